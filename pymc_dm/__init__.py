@@ -1,0 +1,45 @@
+"""Robust mixture models for PyMC, by divergence minimisation.
+
+Everything that is not named here is private.
+"""
+
+from pymc_dm.divergences.base import Divergence
+from pymc_dm.divergences.families import (
+    KL,
+    NED,
+    VNED,
+    BlendedHellinger,
+    CressieRead,
+    Hellinger,
+    PowerDivergence,
+)
+from pymc_dm.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    InvalidDataError,
+    UnsupportedModelError,
+)
+from pymc_dm.fitting import DMFit, fit
+from pymc_dm.summaries import summary
+from pymc_dm.version import __version__
+
+__all__ = [
+    "KL",
+    "NED",
+    "VNED",
+    "BlendedHellinger",
+    "ConvergenceWarning",
+    "CressieRead",
+    "DMFit",
+    "DataWarning",
+    "Divergence",
+    "Hellinger",
+    "IdentifiabilityWarning",
+    "InvalidDataError",
+    "PowerDivergence",
+    "UnsupportedModelError",
+    "__version__",
+    "fit",
+    "summary",
+]

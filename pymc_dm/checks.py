@@ -1,0 +1,179 @@
+"""Looks for the ways in which a fit could be silently wrong, and raises or warns."""
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.density.cells import LARGEST_COUNT, Cells
+from pymc_dm.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    InvalidDataError,
+    UnsupportedModelError,
+    listing,
+    warn,
+)
+from pymc_dm.mixture.reader import Mixture
+from pymc_dm.naming import Naming
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.results import Fitted
+
+# A component with more of its mass than this on unseen values is fitted with a large bias.
+_SPARSE = 0.35
+
+
+def check_weights(mixture: Mixture, near: Array) -> None:
+    """Refuse weights that do not sum to one for all values of the parameters."""
+    for x in near + np.random.default_rng(0).uniform(-0.5, 0.5, (2, len(near))):
+        total = float(mixture.weights(x)[0].sum())
+        if abs(total - 1) > 1e-5:
+            raise UnsupportedModelError(
+                f"The weights of {mixture.name!r} can sum to {total:.4g}, not 1. Give them a "
+                "pm.Dirichlet prior, or divide them by their sum."
+            )
+
+
+def no_valid_point(mixture: Mixture, objective: Objective, initial: Array) -> ValueError:
+    """The error for a model whose log-probability is NaN wherever it was tried."""
+    undefined = np.isnan(objective.model_at(initial).log_joint).any(axis=1)
+    if undefined.any() and not undefined.all():
+        return InvalidDataError(
+            f"The log-probability of {mixture.name!r} is NaN at "
+            f"{listing(objective.cells.values[undefined])}. Remove those values, or make it -inf "
+            "outside its support."
+        )
+    return UnsupportedModelError(
+        f"The parameters of {mixture.name!r} are invalid, or have no gradient, at every point "
+        "tried. Give each a prior whose support is its valid range, or pass valid `initvals`."
+    )
+
+
+def no_finite_start(mixture: Mixture, cells: Cells, at: Evaluation, name: str) -> ValueError:
+    """The error for data that make the divergence infinite at every start."""
+    if at.is_impossible.any():
+        return InvalidDataError(
+            f"{mixture.name!r} has values that the model cannot produce "
+            f"({listing(cells.values[at.is_impossible])}), which make {name} infinite. "
+            "Remove them, or use a robust divergence such as 'ned'."
+        )
+    worst = cells.values[at.log_fitted.argmin()]
+    return InvalidDataError(
+        f"{name} overflows at every start, as the value {worst} of {mixture.name!r} is too "
+        "improbable there. Use a robust divergence such as 'ned', or other `initvals`."
+    )
+
+
+def check_estimate(mixture: Mixture, objective: Objective, at: Evaluation) -> None:
+    """Refuse an estimate that does not mean what it seems to."""
+    cells, name = objective.cells, mixture.name
+    if at.is_impossible.all():
+        raise InvalidDataError(
+            f"The model cannot produce any of the values of {name!r} ({listing(cells.values)}). "
+            "Check the data against the components' support."
+        )
+    _check_normalised(mixture, objective, at)
+    clipped = (cells.values != cells.points) & (np.abs(at.omega.sum(axis=1)) > 1e-12 * cells.mass)
+    if clipped.any():
+        raise InvalidDataError(
+            f"{name!r} has counts beyond {LARGEST_COUNT:.2g} ({listing(cells.values[clipped])}), "
+            "which can only be outliers. Remove them, or use a robust divergence such as 'ned'."
+        )
+
+
+def _check_normalised(mixture: Mixture, objective: Objective, at: Evaluation) -> None:
+    """The cost of the empty cells is taken from one minus the rest, so the total must be one."""
+    total = float(np.exp(at.log_fitted[np.abs(objective.cells.points) < 1e7]).sum())
+    if total <= 1 + 1e-4 and mixture.has_custom_density:
+        values = np.arange(min(max(objective.cells.points[0], -5000), 0), 5000)
+        whole = Objective(objective.compiled, Cells(values, np.ones_like(values))).model_at(at.x)
+        mass = np.nan_to_num(np.exp(whole.log_joint))
+        # Only components that lie well inside the range can be summed.
+        inside = (values[0] == 0 or mass[0] < 1e-12) & (mass[-1] < 1e-12) & (mass.sum(axis=0) > 0)
+        lost = (mixture.weights(at.x)[0] - mass.sum(axis=0))[inside]
+        total = 1 - float(lost.clip(0).sum())
+        if total > 1 - 1e-3:
+            return
+    elif total <= 1 + 1e-4:
+        return
+    raise UnsupportedModelError(
+        f"The probabilities of {mixture.name!r} sum to {total:.4g}, not 1. A divergence needs the "
+        "whole log-probability: keep the constant terms in a custom `logp`."
+    )
+
+
+def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
+    """Refuse an estimate outside a prior's support, which only a missing transform allows."""
+    parameters = mixture.parameters
+    for variable, log_prior in zip(
+        parameters.variables, parameters.log_priors(fitted.at.x), strict=False
+    ):
+        errors = fitted.variables[variable.name].standard_error
+        if log_prior == -np.inf and np.isfinite(errors).all():
+            raise UnsupportedModelError(
+                f"The estimate of {variable.name!r} is outside its prior's support, as no "
+                "transform keeps it inside. Leave its default transform on, or widen the prior."
+            )
+
+
+def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool) -> None:
+    """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
+    run, cells, impossible = fitted.solution.run, fitted.cells, fitted.at.is_impossible
+    if not run.reason.success:
+        warn(
+            f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
+            f"its result is the best point found. {run.reason.value}",
+            ConvergenceWarning,
+        )
+    if impossible.any():
+        warn(
+            f"{cells.counts[impossible].sum()} value(s) of {mixture.name!r} have probability zero "
+            f"under the model ({listing(cells.values[impossible])}), and count as outliers of "
+            "weight 0. If they are codes for missing data, remove them.",
+            DataWarning,
+        )
+    if robust:
+        _warn_if_sparse(mixture, fitted)
+    _warn_if_unidentified(fitted, naming)
+
+
+def _warn_if_sparse(mixture: Mixture, fitted: Fitted) -> None:
+    (weights,) = mixture.weights(fitted.at.x)
+    unseen = 1 - np.exp(fitted.at.log_joint).sum(axis=0) / weights
+    # A component that is meant for hardly any of the data is no sign of a sparse table.
+    members = fitted.cells.counts @ np.exp(fitted.at.log_responsibility)
+    singles = (fitted.cells.counts <= 2) @ np.exp(fitted.at.log_responsibility)
+    sparse = (unseen > _SPARSE) & (weights * fitted.cells.n_observations >= 3)
+    sparse &= singles >= np.minimum(3, members)
+    if sparse.any():
+        warn(
+            f"The frequency table of {mixture.name!r} is sparse: {unseen[sparse].max():.0%} of a "
+            "fitted component's mass is on values that were never seen. A robust fit to such "
+            "frequencies is biased, often badly, towards too small a spread. Use more data, "
+            "coarser counts, or divergence='kl'.",
+            DataWarning,
+        )
+
+
+def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
+    unused, undetermined = [], []
+    for name, variable in fitted.variables.items():
+        if np.isnan(variable.standard_error).any():
+            labels = np.array(naming.labels(name, variable.estimate.shape))
+            no_estimate = np.isnan(variable.estimate).ravel()
+            unused += list(labels[no_estimate])
+            undetermined += list(labels[np.isnan(variable.standard_error).ravel() & ~no_estimate])
+    sentences = []
+    if unused:
+        sentences.append(
+            f"The data's distribution does not determine {listing(unused, 30)}: priors are not "
+            "part of the divergence, so the estimate is NaN."
+        )
+    if undetermined:
+        sentences.append(
+            f"The data do not identify {listing(undetermined, 30)}, so the standard error is NaN. "
+            "The cause is a redundant parameter, an estimate at a boundary (a weight or rate at "
+            "zero, a shape at infinity), coinciding components, or too few distinct values. "
+            "Try fewer components or a simpler family."
+        )
+    if sentences:
+        warn(" ".join(sentences), IdentifiabilityWarning)

@@ -1,0 +1,1 @@
+"""From data to cells. NumPy and pandas only."""

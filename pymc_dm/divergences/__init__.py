@@ -1,0 +1,1 @@
+"""Divergences as PyTensor graphs. Nothing here knows of PyMC."""

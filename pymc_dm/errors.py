@@ -1,0 +1,71 @@
+"""The package's errors and warnings."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class UnsupportedModelError(ValueError):
+    """The model is not one that can be fitted.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Gamma("lam", 1, 1)
+    ...     dm.fit()
+    Traceback (most recent call last):
+    pymc_dm.errors.UnsupportedModelError: The model has no observed variable...
+    """
+
+
+class InvalidDataError(ValueError):
+    """The data or their frequencies cannot be used.
+
+    Examples
+    --------
+    >>> dm.fit(model=model, data=[1, 2.5, 3])
+    Traceback (most recent call last):
+    pymc_dm.errors.InvalidDataError: The data for 'y' must be whole numbers...
+    """
+
+
+class ConvergenceWarning(UserWarning):
+    """The fit stopped short of a minimum, and its result is the best point found.
+
+    Examples
+    --------
+    >>> warnings.simplefilter("error", dm.ConvergenceWarning)
+    """
+
+
+class IdentifiabilityWarning(UserWarning):
+    """The data do not determine some quantities, whose standard errors are NaN.
+
+    Examples
+    --------
+    >>> warnings.simplefilter("error", dm.IdentifiabilityWarning)
+    """
+
+
+class DataWarning(UserWarning):
+    """Some values were dropped or ignored, or the table is too sparse to trust.
+
+    Examples
+    --------
+    >>> warnings.simplefilter("error", dm.DataWarning)
+    """
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pymc_dm."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 10) -> str:
+    """Join items for a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,305 @@
+"""`DMFit` and `fit`: the public calls, which wire the stages together."""
+
+import inspect
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+
+from pymc_dm.arguments import FitOptions, Initvals, Seed, one_of
+from pymc_dm.arrays import Array, Point
+from pymc_dm.backends.functions import BACKENDS
+from pymc_dm.checks import check_weights, warn_about
+from pymc_dm.density.cells import tabulate
+from pymc_dm.density.data import Sample, check_sample
+from pymc_dm.divergences.base import Divergence, empty_cell_cost
+from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
+from pymc_dm.estimation import estimate
+from pymc_dm.mixture.observations import constant_data, current_value, data_source
+from pymc_dm.mixture.quantities import Quantities
+from pymc_dm.mixture.reader import read_mixture
+from pymc_dm.naming import Naming
+from pymc_dm.objective import CompiledObjective, Evaluation, Objective
+from pymc_dm.results import Result, build_result
+from pymc_dm.solver.newton import Search
+from pymc_dm.solver.steps import STEPS
+
+
+class DMFit(BlockedStep):
+    """A compiled divergence-minimisation fit of one model, to be run on any number of data sets.
+
+    Parameters
+    ----------
+    divergence : {"ned", "vned", "hellinger", "kl"} or Divergence
+        What to minimise. ``"kl"`` is maximum likelihood; the other names resist outliers.
+    model : pymc.Model, optional
+        By default, the model in context.
+    density : {"auto", "empirical"}
+        How to estimate the data's density. For counts, both are the relative frequencies.
+    algorithm : {"auto", "joint", "blockwise", "dm-mix", "reweighted"}
+        How to iterate. All lower the divergence at every step; ``"auto"`` is much the fastest.
+    backend : {"auto", "c", "numba", "python"}
+        ``"auto"`` is C, or Python with a warning where there is no compiler.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If the model is not a mixture, or a plain distribution, of independent counts.
+
+    Examples
+    --------
+    >>> fitter = dm.DMFit("hellinger", model=model)
+    >>> first = fitter.fit()
+    >>> second = fitter.fit(counts[::2])  # no new compile
+    """
+
+    name = "dm_fit"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "objective": (np.float64, []),
+        "gradient_norm": (np.float64, []),
+    }
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "DMFit":
+        # BlockedStep would take the first argument for a list of variables.
+        return object.__new__(cls)
+
+    def __init__(
+        self,
+        divergence: str | Divergence = "ned",
+        *,
+        model: pm.Model | None = None,
+        density: str = "auto",
+        algorithm: str = "auto",
+        backend: str = "auto",
+    ) -> None:
+        self._divergence = as_divergence(divergence)
+        self._choices = {
+            "density": one_of("density", density, ("auto", "empirical")),
+            "algorithm": one_of("algorithm", algorithm, STEPS),
+            "backend": one_of("backend", backend, BACKENDS),
+        }
+        self._model = pm.modelcontext(model)
+        if not isinstance(self._model, pm.Model):
+            raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
+        self._mixture = read_mixture(self._model)
+        self._quantities = Quantities(self._mixture)
+        form = log_form(self._divergence)
+        empty_cost = empty_cell_cost(self._divergence, form)
+        self._compiled = CompiledObjective(self._mixture, form, empty_cost, backend)
+        # A compiled function keeps its arguments and results in storage of its own.
+        self._lock = threading.RLock()
+
+        # What pm.sample asks of a step method.
+        self.vars = list(self._mixture.parameters.value_variables)
+        self.rng = np.random.default_rng()
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), self._divergence, model=self._model, **self._choices), ()
+
+    def fit(
+        self,
+        data: Any = None,
+        *,
+        frequencies: Any = None,
+        initvals: Initvals = None,
+        starts: int | str = "auto",
+        draws: int = 1000,
+        tol: float = 1e-8,
+        maxiter: int = 1000,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+    ) -> Result:
+        """Minimise the divergence, and return the estimate with its uncertainty.
+
+        Parameters
+        ----------
+        data : array_like, optional
+            Counts, of any length. By default, the model's current observed values.
+        frequencies : array_like, optional
+            How many times each value was seen.
+        initvals : dict or list of dict, optional
+            Starts of your own, as `pymc.sample` takes them. They count towards `starts`.
+        starts : int or "auto"
+            How many starts to try. With 1, `initvals` is the only start.
+        draws : int
+            How many draws from the normal approximation to put in ``posterior``.
+        tol : float
+            Stop when the step to the minimum is this short. The unit is one observation's
+            standard error, so the estimate is within ``tol * sqrt(n)`` of its own.
+        maxiter : int
+            The most iterations for the winning start.
+        random_seed : int or numpy.random.Generator, optional
+            Seeds the random starts and the draws.
+        progressbar : bool
+            Whether to show a progress bar once the fit has taken a second.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ uses.
+
+        Examples
+        --------
+        >>> fitter = dm.DMFit(model=model)
+        >>> idata = fitter.fit([0, 1, 2, 8, 9, 10, 11], frequencies=[24, 12, 4, 7, 8, 8, 7])
+        """
+        options = FitOptions(
+            initvals=initvals,
+            starts=starts,
+            draws=draws,
+            tol=tol,
+            maxiter=maxiter,
+            random_seed=random_seed,
+            progressbar=progressbar,
+        )
+        mixture, name = self._mixture, name_of(self._divergence)
+        sample = self._sample(data, frequencies)
+        with self._objective_on(sample) as objective:
+            quantities = partial(self._quantities.evaluate, data=sample.values)
+            step = STEPS[self._choices["algorithm"]]
+            fitted = estimate(mixture, objective, step, quantities, options, name)
+            naming = self._naming()
+            warn_about(mixture, fitted, naming, robust=not is_likelihood(self._divergence))
+            settings: dict[str, str | float] = {
+                "divergence": name,
+                "empty_cell_weight": self._compiled.empty_cost,
+                "density": "empirical",
+                "bandwidth": 0.0,
+                "algorithm": self._choices["algorithm"],
+                "backend": self._compiled.backend,
+            }
+            observed = self._observed_data(sample)
+            constant = constant_data(self._model, mixture.observed)
+            return build_result(
+                fitted, naming, self._compiled.empty_cost, settings, observed, constant
+            )
+
+    def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
+        """Take one iteration on the model's observed values. At a minimum, stay there.
+
+        Parameters
+        ----------
+        point : dict
+            Values keyed by the value variables' names, as in ``model.initial_point()``.
+
+        Returns
+        -------
+        point : dict
+            The next point.
+        stats : list of dict
+            One dict, with D at that point as ``objective``, and its ``gradient_norm``.
+
+        Examples
+        --------
+        >>> point, [stats] = dm.DMFit(model=model).step(model.initial_point())
+        """
+        with self._objective_on(self._sample()) as objective:
+            at = self._evaluate(objective, point)
+            if not at.value < np.inf:
+                raise ValueError("The divergence is infinite at this point. Start from another.")
+            lower = STEPS[self._choices["algorithm"]](objective, Search(at))
+        at = at if lower is None else lower.at
+        stats = {"objective": at.value, "gradient_norm": float(np.linalg.norm(at.gradient))}
+        return {**point, **self._mixture.parameters.unflatten(at.x)}, [stats]
+
+    def objective(self, point: Mapping[str, Any]) -> float:
+        """Return the divergence D between the model's observed values and the model at `point`.
+
+        Examples
+        --------
+        >>> dm.DMFit(model=model).objective(model.initial_point()) > 0
+        True
+        """
+        with self._objective_on(self._sample()) as objective:
+            return self._evaluate(objective, point).value
+
+    def surrogate(self, point: Mapping[str, Any], given: Mapping[str, Any]) -> float:
+        """Return Q(point | given), which is at least D(point), and equals it at `given`.
+
+        Examples
+        --------
+        >>> fitter, start = dm.DMFit(model=model), model.initial_point()
+        >>> point, _ = fitter.step(start)
+        >>> fitter.surrogate(point, start) >= fitter.objective(point) - 1e-12
+        True
+        """
+        with self._objective_on(self._sample()) as objective:
+            log_target = objective.log_target(self._evaluate(objective, given))
+            return objective.surrogate(self._evaluate(objective, point).x, log_target).value
+
+    def _sample(self, data: Any = None, frequencies: Any = None) -> Sample:
+        if data is None:
+            # The reader has made sure that all of them share one distribution.
+            data = current_value(data_source(self._model, self._mixture.observed)).reshape(-1)
+        return check_sample(self._mixture.name, data, frequencies)
+
+    @contextmanager
+    def _objective_on(self, sample: Sample) -> Iterator[Objective]:
+        # Overflow far from the data is expected, and handled where it happens.
+        with self._lock, np.errstate(all="ignore"):
+            self._mixture.parameters.check_shapes()
+            yield Objective(self._compiled, tabulate(sample))
+
+    def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
+        at = objective.divergence(self._mixture.parameters.flatten(point))
+        if np.isnan(at.log_joint).any():
+            raise ValueError(f"The parameters of {self._mixture.name!r} are invalid at this point.")
+        check_weights(self._mixture, at.x)
+        return at
+
+    def _naming(self) -> Naming:
+        parameters = self._mixture.parameters
+        free_names = [variable.name for variable in parameters.variables]
+        layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
+        return Naming(self._model.named_vars_to_dims, self._model.coords, layout)
+
+    def _observed_data(self, sample: Sample) -> dict[str, Array]:
+        name = self._mixture.name
+        shape = current_value(data_source(self._model, self._mixture.observed)).shape
+        if sample.frequencies is not None:
+            return {name: sample.values, f"{name}_frequency": sample.frequencies}
+        return {name: sample.values.reshape(shape if sample.values.size == np.prod(shape) else -1)}
+
+
+def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
+    """Fit the model's mixture robustly: ``DMFit(divergence, ...).fit(...)`` in one call.
+
+    Parameters
+    ----------
+    divergence : {"ned", "vned", "hellinger", "kl"} or Divergence
+        What to minimise. ``"kl"`` is maximum likelihood; the other names resist outliers.
+    **keywords
+        Any keyword of `DMFit` or of `DMFit.fit`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        Whichever the installed ArviZ uses.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     w = pm.Dirichlet("w", [1, 1])
+    ...     lam = pm.Gamma("lam", 1, 0.1, shape=2)
+    ...     _ = pm.Mixture("y", w, pm.Poisson.dist(lam), observed=counts)
+    ...     idata = dm.fit()
+    """
+    for_fitter, for_fit = (
+        [name for name in inspect.signature(each).parameters if name not in ("self", "divergence")]
+        for each in (DMFit.__init__, DMFit.fit)
+    )
+    if unknown := [name for name in keywords if name not in for_fitter + for_fit]:
+        raise TypeError(
+            f"fit() has no keyword {unknown[0]!r}. It takes: {', '.join(for_fitter + for_fit)}."
+        )
+    fitter_keywords = {name: keywords.pop(name) for name in for_fitter if name in keywords}
+    data = {name: keywords.pop(name) for name in ("data", "frequencies") if name in keywords}
+    # A mistake should not cost the user a compile.
+    FitOptions(**keywords)
+    return DMFit(divergence, **fitter_keywords).fit(**data, **keywords)

@@ -1,0 +1,1 @@
+"""Uncertainty and model scores at an estimate."""

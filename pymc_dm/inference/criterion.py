@@ -1,0 +1,55 @@
+"""The generalised divergence information criterion, and the parameter count that it needs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.density.cells import Cells
+from pymc_dm.objective import Objective
+
+
+class Structure(NamedTuple):
+    """What the model can identify with any data, whatever happened in this fit."""
+
+    n_parameters: int
+    # A mask of the coordinates that the density does not depend on.
+    unused: Array
+
+
+def gdic(divergence: float, n_parameters: int, n_observations: int) -> float:
+    """``D + p b / n`` with ``b = log(n) / 2``."""
+    return divergence + n_parameters * math.log(n_observations) / (2 * n_observations)
+
+
+def structure(objective: Objective, neutral: Array, estimate: Array) -> Structure:
+    """The largest rank of the scores over some generic points and a wide range of values."""
+    seen = objective.cells.points
+    sampled = seen[np.linspace(0, len(seen) - 1, 40).astype(int)]
+    values = np.unique(np.concatenate([np.arange(-3, 40), 2 ** np.arange(6, 12), sampled]))
+    wide = Objective(objective.compiled, Cells(values, np.ones_like(values)))
+    rng = np.random.default_rng(0)
+    rank, used = 0, np.zeros(len(neutral), dtype=bool)
+    for centre, spread in [(neutral, 1.0), (estimate, 0.3), (neutral, 2.0), (neutral, 0.1)] * 2:
+        x = centre + spread * rng.uniform(-1, 1, len(centre))
+        # A custom log-probability may be NaN outside its support, which spoils the wide table.
+        table = wide if wide.model_at(x).value < np.inf else objective
+        at = table.model_at(x)
+        if at.value < np.inf:
+            # The scores of far outliers have too few correct digits to tell a rank by.
+            scores = np.nan_to_num(table.scores(x))[at.log_fitted > -1e4]
+            used |= (np.abs(scores) > 0).any(axis=0)
+            rank = max(rank, _rank(scores))
+        if rank == len(neutral):
+            break
+    return Structure(rank, ~used)
+
+
+def _rank(scores: Array) -> int:
+    if not scores.size:
+        return 0
+    # Only large rows and columns are scaled: scaling up would turn rounding error into rank.
+    scores = scores / np.maximum(np.abs(scores).max(axis=1, keepdims=True), 1)
+    scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-3)
+    return int((np.linalg.svd(scores, compute_uv=False) > 1e-9).sum())

@@ -1,0 +1,96 @@
+"""Carries the estimate and its covariance to the model's own variables."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.inference.godambe import Godambe
+
+# Maps rows of parameter vectors to each quantity's values, one leading entry a row.
+Evaluate = Callable[[Array], dict[str, Array]]
+
+
+class Reported(NamedTuple):
+    """One variable, on its own scale."""
+
+    estimate: Array
+    standard_error: Array
+    draws: Array
+    # The ends of the range of values that it can take.
+    lower_bound: Array
+    upper_bound: Array
+
+
+def report(
+    evaluate: Evaluate,
+    x: Array,
+    godambe: Godambe,
+    unused: Array,
+    draws: int,
+    rng: np.random.Generator,
+) -> dict[str, Reported]:
+    """Each variable's estimate, delta-method standard error, normal draws and range."""
+    steps = np.maximum(1e-4 * godambe.unit, 1e-12 * np.abs(x))
+    steps = (x + steps) - x
+    batches = {
+        "estimate": x[None],
+        "ahead": x + np.diag(steps),
+        "behind": x - np.diag(steps),
+        "unused": _elsewhere(x, unused),
+        "undetermined": _elsewhere(x, godambe.undetermined_coordinates),
+        "far": _far_points(len(x)) / 2,
+        "further": _far_points(len(x)),
+        "draws": x + rng.standard_normal((draws, godambe.root.shape[1])) @ godambe.root.T,
+    }
+    ends = np.cumsum([len(batch) for batch in batches.values()])[:-1]
+    return {
+        name: _report_one(dict(zip(batches, np.split(values, ends), strict=True)), steps, godambe)
+        for name, values in evaluate(np.concatenate(list(batches.values()))).items()
+    }
+
+
+def _report_one(values: dict[str, Array], steps: Array, godambe: Godambe) -> Reported:
+    (estimate,) = values["estimate"]
+    gradients = np.moveaxis(values["ahead"] - values["behind"], 0, -1) / (2 * steps)
+    error = np.linalg.norm(gradients @ godambe.root, axis=-1)
+
+    def moves_with(batch: str) -> Array:
+        return ~np.isclose(values[batch], estimate, rtol=1e-9, atol=0).all(axis=0)
+
+    # A weight of 1 - 1e-16 has no gradient left to judge it by.
+    pinned = (error <= 1e-9 * np.abs(estimate)) & moves_with("undetermined")
+    arbitrary = moves_with("unused") & np.isfinite(estimate)
+    missing = godambe.is_undetermined(gradients) | pinned | arbitrary
+    return Reported(
+        np.where(arbitrary, np.nan, estimate),
+        np.where(missing, np.nan, error),
+        np.where(missing, np.nan, values["draws"]),
+        *_range(values["far"], values["further"], estimate),
+    )
+
+
+def _elsewhere(x: Array, coordinates: Array) -> Array:
+    """Points that differ from `x` in the masked coordinates alone."""
+    return np.where(coordinates, np.random.default_rng(0).uniform(-1, 1, (2, len(x))), x)
+
+
+def _far_points(size: int) -> Array:
+    """Points far out along each axis, and in many other directions."""
+    directions = np.vstack(
+        [np.eye(size), np.ones(size), np.random.default_rng(0).uniform(-1, 1, (16, size))]
+    )
+    return 120 * np.vstack([directions, -directions])
+
+
+def _range(far: Array, further: Array, estimate: Array) -> tuple[Array, Array]:
+    """A quantity's bounds: the values where it levels off as the parameters grow without limit."""
+    bounds = []
+    for extreme, limit in ((np.fmin, -np.inf), (np.fmax, np.inf)):
+        near, end = (extreme(extreme.reduce(each), estimate) for each in (far, further))
+        end = np.where(np.abs(end) < 1e-20, 0.0, end)
+        levels_off = np.isclose(near, end, rtol=1e-9, atol=1e-12) & (end != estimate)
+        bounds.append((np.where(levels_off, end, limit), end))
+    (lower, least), (upper, _) = bounds
+    return np.where(np.isinf(lower) & (least >= 0), 0.0, lower), upper

@@ -1,0 +1,1 @@
+"""Reads a PyMC model. The only place that knows PyMC's Ops."""

@@ -1,0 +1,78 @@
+"""Copies parts of the user's graph into a form that can be compiled."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar import Cast
+from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor.basic import AllocEmpty, MakeVector
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+
+
+def rebuild(
+    outputs: Sequence[TensorVariable], replacements: Mapping[TensorVariable, TensorVariable]
+) -> list[TensorVariable]:
+    """Copy a graph onto new inputs, in float64, with NaN where a parameter is invalid.
+
+    PyMC marks an invalid parameter with a log-probability of -inf, which a bounded divergence
+    would take for a valid model that misses the data.
+    """
+    copies: dict[Any, Any] = dict(replacements)
+    for node in toposort(outputs, blockers=list(replacements)):
+        inputs = [copies[each] if each in copies else _widen(each) for each in node.inputs]
+        for old, new in zip(node.outputs, _reapply(node, inputs), strict=True):
+            copies.setdefault(old, _widen(new))
+    return [copies[each] if each in copies else _widen(each) for each in outputs]
+
+
+def random_ancestors(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """The random variables that a graph still draws from."""
+    return [
+        variable
+        for variable in ancestors(outputs)
+        if variable.owner is not None
+        and isinstance(variable.type, TensorType)
+        and isinstance(variable.owner.op, MeasurableOp)
+    ]
+
+
+def _is_narrow(variable: Any) -> bool:
+    return isinstance(variable.type, TensorType) and variable.dtype in ("float16", "float32")
+
+
+def _widen(variable: Any) -> Any:
+    if not _is_narrow(variable):
+        return variable
+    if isinstance(variable, Constant):
+        return pt.constant(np.asarray(variable.data, dtype="float64"))
+    return variable.astype("float64")
+
+
+def _reapply(node: Any, inputs: list[Any]) -> list[Any]:
+    op = node.op
+    if isinstance(op, CheckParameterValue):
+        value, *conditions = inputs
+        return [pt.switch(pt.all(conditions), value, np.float64("nan"))]
+    if any(map(_is_narrow, node.outputs)):
+        if isinstance(op, Elemwise):
+            # Small integers count too: PyTensor takes the logarithm of an int8 in float32.
+            inputs = [each.astype("float64") for each in inputs]
+            if isinstance(op.scalar_op, Cast):
+                return inputs
+        elif isinstance(op, MakeVector):
+            return [pt.stack([each.astype("float64") for each in inputs])]
+        elif isinstance(op, AllocEmpty):
+            op = AllocEmpty("float64")
+        elif isinstance(op, CAReduce) and op.dtype is not None:
+            op = op.clone(dtype="float64", acc_dtype="float64")
+        elif hasattr(op, "fgraph") or isinstance(op, MeasurableOp):
+            # An inner graph has its types fixed.
+            pairs = zip(inputs, node.inputs, strict=True)
+            inputs = [new.astype(old.dtype) if _is_narrow(old) else new for new, old in pairs]
+    return list(op.make_node(*inputs).outputs)

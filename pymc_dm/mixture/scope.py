@@ -1,0 +1,109 @@
+"""Decides whether a model is of a kind that can be fitted, and says why not."""
+
+from typing import Any
+
+from pymc import Model
+from pymc.data import MinibatchOp
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorType, TensorVariable
+
+from pymc_dm.errors import UnsupportedModelError, listing, warn
+
+
+def observed_variable(model: Model) -> TensorVariable:
+    """Return the model's one observed count variable, or refuse the model."""
+    if not model.observed_RVs:
+        potentials = listing(repr(each.name) for each in model.potentials)
+        hint = f" A likelihood written as a Potential ({potentials}) cannot be read." * bool(
+            potentials
+        )
+        raise UnsupportedModelError(
+            f"The model has no observed variable.{hint} Write the data's distribution as "
+            "pm.Mixture(..., observed=data), with pm.CustomDist for a family that PyMC lacks."
+        )
+    if len(model.observed_RVs) > 1:
+        raise UnsupportedModelError(
+            f"The model has several observed variables ({listing(model.observed_RVs)}), and only "
+            "one can be fitted. Give each a model of its own."
+        )
+    (observed,) = model.observed_RVs
+    _check_observed(observed, model)
+    _check_free_variables(model)
+    if model.potentials:
+        warn(
+            f"The Potential {listing(repr(each.name) for each in model.potentials)} is not part "
+            "of the divergence. Like a prior, it only chooses between equivalent labellings.",
+            UserWarning,
+        )
+    return observed
+
+
+def _check_observed(observed: TensorVariable, model: Model) -> None:
+    name, op = observed.name, observed.owner.op
+    if isinstance(op, PartialObservedRV) or any(
+        each.name == name.removesuffix("_observed") + "_unobserved" for each in model.free_RVs
+    ):
+        raise UnsupportedModelError(
+            f"{name.removesuffix('_observed')!r} has missing values, which PyMC has turned into "
+            "free variables. Drop them from `observed`, or pass the data as dm.fit(data=...)."
+        )
+    sources = ancestors([observed, model.rvs_to_values[observed]])
+    if any(_made_by(each, MinibatchOp | MinibatchRandomVariable) for each in sources):
+        raise UnsupportedModelError(
+            f"{name!r} is observed in minibatches. Observe all the data, without total_size: "
+            "the cost of a fit does not grow with their number."
+        )
+    if not isinstance(observed.type, TensorType) or getattr(op, "ndim_supp", None) != 0:
+        raise UnsupportedModelError(
+            f"{name!r} is multivariate, a time series or a pymc.dims variable. Only independent "
+            "scalar counts can be fitted: write them with pm.Mixture or a plain distribution."
+        )
+    if not _is_discrete(observed):
+        raise UnsupportedModelError(
+            f"{name!r} is continuous, and only counts can be fitted. If it is a pm.CustomDist of "
+            "counts, give it dtype='int64'."
+        )
+
+
+def _check_free_variables(model: Model) -> None:
+    if not model.free_RVs:
+        raise UnsupportedModelError(
+            f"{model.observed_RVs[0].name!r} has no free parameter. Give a prior to each "
+            "quantity that should be estimated."
+        )
+    for variable in model.free_RVs:
+        if not isinstance(variable.type, TensorType):
+            raise UnsupportedModelError(
+                f"{variable.name!r} is a pymc.dims variable. Write it with the plain "
+                "distribution and `dims=`."
+            )
+        if not variable.dtype.startswith("float"):
+            raise UnsupportedModelError(
+                f"The free variable {variable.name!r} is discrete. If it labels the components, "
+                "sum it out by writing the likelihood with pm.Mixture; otherwise fix its value."
+            )
+
+
+def _made_by(variable: TensorVariable, op_type: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, op_type)
+
+
+def _is_discrete(distribution: TensorVariable) -> bool:
+    """Whether all of a distribution's mass is on the integers."""
+    if not distribution.dtype.startswith("float"):
+        return True
+    # An infinite bound makes a censored count a float, and so any mixture that holds one.
+    parts = distribution_parts(distribution)
+    return bool(parts) and all(map(_is_discrete, parts))
+
+
+def distribution_parts(distribution: TensorVariable) -> list[TensorVariable]:
+    """The distributions that a mixture or a censored variable is made of."""
+    op, inputs = distribution.owner.op, distribution.owner.inputs
+    if isinstance(op, _BaseMixtureRV):
+        return list(inputs[2:])
+    return list(inputs[:1]) if isinstance(op, CensoredRV) else []

@@ -1,0 +1,39 @@
+"""Guesses how the parameters move when the components are reordered."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.mixture.reader import Mixture
+
+
+def reordered(mixture: Mixture, x: Array, order: Sequence[int]) -> Array:
+    """A vector that may give component k what component `order[k]` has at `x`.
+
+    It is exact for the usual ways of writing a mixture, but the caller must check.
+    """
+    parameters, k = mixture.parameters, mixture.n_components
+    values = parameters.constrain(x)
+    moved = [
+        value.take(order, axis=value.shape.index(k)) if k in value.shape else value
+        for value in values
+    ]
+    owned = _own_variables(mixture)
+    for target, source in enumerate(order):
+        shapes = [[values[index].shape for index in owned[each]] for each in (target, source)]
+        if shapes[0] == shapes[1]:
+            for to, origin in zip(owned[target], owned[source], strict=True):
+                moved[to] = values[origin]
+    guess = parameters.unconstrain(moved)
+    return np.where(np.isfinite(guess), guess, x)
+
+
+def _own_variables(mixture: Mixture) -> list[list[int]]:
+    """For each component in a list, the free variables that no other component uses."""
+    uses = np.array(mixture.component_coordinates)
+    own = uses & (uses.sum(axis=0) == 1)
+    return [
+        [index for index, where in enumerate(mixture.parameters.slices) if mask[where].any()]
+        for mask in own
+    ]

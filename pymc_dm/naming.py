@@ -1,0 +1,61 @@
+"""Dimensions, coordinates and labels for the model's variables."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_dm.arrays import Array
+
+
+def element_labels(name: str, axes: Iterable[Iterable[Any]], separator: str = ", ") -> list[str]:
+    """A label for each element of a variable, as `az.summary` writes it."""
+    return [
+        f"{name}[{separator.join(map(str, index))}]" if index else name for index in product(*axes)
+    ]
+
+
+class Naming:
+    """A model's `dims` and `coords`, with ArviZ's defaults where it has none."""
+
+    def __init__(
+        self,
+        dims: Mapping[str, Sequence[str | None]],
+        coords: Mapping[str, Sequence[Any] | None],
+        value_variables: Sequence[tuple[str, str, tuple[int, ...]]],
+    ) -> None:
+        """`value_variables` has, for each, its name, its free variable's name and its shape."""
+        self._dims, self._coords, self._value_variables = dims, coords, value_variables
+
+    def axes(self, name: str, shape: Sequence[int]) -> dict[str, Array]:
+        """Each axis's dimension and coordinates. Labels for another length are not used."""
+        dims = list(self._dims.get(name, ()))
+        dims = dims if len(dims) == len(shape) else [None] * len(shape)
+        axes = {}
+        for axis, (dim, length) in enumerate(zip(dims, shape, strict=True)):
+            labels = None if dim is None else self._coords.get(dim)
+            fits = labels is not None and len(labels) == length
+            key = f"{name}_dim_{axis}" if dim is None or dim in axes else dim
+            axes[key] = _as_coordinates(labels) if fits else np.arange(length)
+        return axes
+
+    def labels(self, name: str, shape: Sequence[int]) -> list[str]:
+        """The summary's label for each element of a variable."""
+        return element_labels(name, self.axes(name, shape).values())
+
+    def coordinate_labels(self) -> list[str]:
+        """A label for each coordinate of the unconstrained vector."""
+        return [
+            label
+            for name, variable, shape in self._value_variables
+            for label in element_labels(name, self.axes(variable, shape).values(), ",")
+        ]
+
+
+def _as_coordinates(labels: Any) -> Array:
+    index = pd.Index(list(labels), tupleize_cols=False)
+    # Anything but numbers and times is stored as text, which netCDF can hold.
+    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind != "O"
+    return index.to_numpy() if plain else np.array([str(label) for label in index])

@@ -1,0 +1,162 @@
+"""Lays a fit out in ArviZ's containers. The only place that knows them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_dm.arrays import Array
+from pymc_dm.density.cells import Cells
+from pymc_dm.inference.criterion import gdic
+from pymc_dm.inference.delta import Reported
+from pymc_dm.inference.godambe import Godambe
+from pymc_dm.naming import Naming
+from pymc_dm.objective import Evaluation
+from pymc_dm.solver.multistart import Solution
+from pymc_dm.version import __version__
+
+FORMAT_VERSION = 1
+
+# arviz.InferenceData with ArviZ 0.x, and xarray.DataTree with ArviZ 1.
+Result = Any
+
+
+class Fitted(NamedTuple):
+    """Everything that a fit has found out."""
+
+    cells: Cells
+    solution: Solution
+    # The solution's point, relabelled.
+    at: Evaluation
+    godambe: Godambe
+    n_parameters: int
+    unused: Array
+    variables: dict[str, Reported]
+
+
+def build_result(
+    fitted: Fitted,
+    naming: Naming,
+    empty_cost: float,
+    settings: Mapping[str, str | float],
+    observed: Mapping[str, Array],
+    constant: Mapping[str, Array],
+) -> Result:
+    """Assemble the groups."""
+
+    def each(field: str) -> dict[str, Array]:
+        return {name: getattr(value, field) for name, value in fitted.variables.items()}
+
+    groups = {
+        "estimate": _dataset(each("estimate"), naming),
+        "standard_error": _dataset(each("standard_error"), naming),
+        "fit": _fit_group(fitted, naming, settings),
+        "optimizer_result": _optimizer_group(fitted.solution),
+        "cells": _cells_group(fitted.cells, fitted.at, empty_cost),
+        "observed_data": _dataset(observed, naming),
+        **({"constant_data": _dataset(constant, naming)} if constant else {}),
+    }
+    draws = {name: values[None] for name, values in each("draws").items()}
+    if next(iter(draws.values())).shape[1]:
+        groups = {"posterior": _dataset(draws, naming, ("chain", "draw")), **groups}
+        groups["posterior"].attrs.update(
+            inference_library="pymc_dm", inference_library_version=__version__
+        )
+    if int(az.__version__.partition(".")[0]) >= 1:
+        return xr.DataTree.from_dict(groups)
+    return az.InferenceData(**groups)
+
+
+def read_group(result: Result, name: str) -> xr.Dataset:
+    """One group of a result, from either stack."""
+    try:
+        group = result[name]
+    except (IndexError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"This is not a result of dm.fit(): it has no {name!r} group. "
+            "For MCMC draws, use az.summary."
+        ) from error
+    dataset: xr.Dataset = group.to_dataset() if isinstance(group, xr.DataTree) else group
+    return dataset
+
+
+def _dataset(
+    arrays: Mapping[str, Array], naming: Naming, leading: Sequence[str] = ()
+) -> xr.Dataset:
+    variables, coords = {}, {}
+    for name, values in arrays.items():
+        axes = {dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)}
+        axes |= naming.axes(name, values.shape[len(leading) :])
+        variables[name] = (list(axes), values)
+        coords.update(axes)
+    return xr.Dataset(variables, coords)
+
+
+def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | float]) -> xr.Dataset:
+    divergence, n = fitted.solution.run.at.value, fitted.cells.n_observations
+    square, rows = ("rows", "columns"), naming.coordinate_labels()
+    quantities = [
+        label
+        for name, variable in fitted.variables.items()
+        for label in naming.labels(name, variable.estimate.shape)
+    ]
+    bounds = {
+        end: (
+            "quantity",
+            np.concatenate([getattr(v, end).ravel() for v in fitted.variables.values()]),
+        )
+        for end in ("lower_bound", "upper_bound")
+    }
+    return xr.Dataset(
+        {
+            "mean_vector": ("rows", np.where(fitted.unused, np.nan, fitted.at.x)),
+            "covariance_matrix": (square, fitted.godambe.covariance),
+            "sensitivity": (square, fitted.godambe.sensitivity),
+            "variability": (square, fitted.godambe.variability),
+            "divergence": divergence,
+            "gdic": gdic(divergence, fitted.n_parameters, n),
+            "n_parameters": fitted.n_parameters,
+            "n_observations": n,
+            **bounds,
+        },
+        coords={"rows": rows, "columns": rows, "quantity": quantities},
+        attrs={**settings, "package_version": __version__, "format_version": FORMAT_VERSION},
+    )
+
+
+def _optimizer_group(solution: Solution) -> xr.Dataset:
+    run = solution.run
+    return xr.Dataset(
+        {
+            "success": run.reason.success,
+            "message": run.reason.value,
+            "nit": run.iterations,
+            "fun": run.at.value,
+            "history": ("iteration", np.array(run.history)),
+            "start_fun": ("start", solution.start_values),
+        },
+        coords={
+            "iteration": np.arange(len(run.history)),
+            "start": np.arange(len(solution.start_values)),
+        },
+    )
+
+
+def _cells_group(cells: Cells, at: Evaluation, empty_cost: float) -> xr.Dataset:
+    g, f = cells.mass, np.exp(at.log_fitted)
+    # (A + 1) / u, from sum(omega) = f (A + empty_cost).
+    weight = (at.omega.sum(axis=1) + f * (1 - empty_cost)) / g
+    responsibility = np.where(at.is_impossible[:, None], np.nan, np.exp(at.log_responsibility))
+    return xr.Dataset(
+        {
+            "value": ("cell", cells.values),
+            "observed": ("cell", g),
+            "fitted": ("cell", f),
+            "pearson_residual": ("cell", np.expm1(np.log(g) - at.log_fitted)),
+            "weight": ("cell", np.where(g > f, weight, 1.0)),
+            "responsibility": (("cell", "component"), responsibility),
+        },
+        coords={"cell": np.arange(len(g)), "component": np.arange(responsibility.shape[1])},
+    )

@@ -1,0 +1,1 @@
+"""Starts, steps and the loop that drives them."""

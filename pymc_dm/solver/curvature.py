@@ -1,0 +1,70 @@
+"""Second derivatives, as differences of the exact gradient, which need no further compile."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_dm.arrays import EPS, Array
+from pymc_dm.objective import Evaluation
+
+Function = Callable[[Array], Evaluation]
+
+
+def reach(x: Array) -> Array:
+    """How far one step may move each coordinate: beyond this, a local model says little."""
+    return np.maximum(np.abs(x), 2.0)
+
+
+def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Array:
+    """The Hessian, with each difference sized to its parameter's own curvature."""
+    columns = np.zeros((len(at.x), len(at.x)))
+    steps = np.empty(len(at.x))
+    for index in range(len(at.x)):
+        columns[:, index], steps[index] = _column(function, at, index, central)
+    # Each entry is measured twice. The longer difference has less rounding error.
+    trust = steps[None, :] / (steps[None, :] + steps[:, None])
+    weighted = columns * trust
+    return weighted + weighted.T
+
+
+def _column(function: Function, at: Evaluation, index: int, central: bool) -> tuple[Array, float]:
+    fraction = 1e-4 if central else 1e-5
+    size = abs(at.x[index])
+    shortest, longest = 1e3 * EPS * size, 1e-2 * max(size, 1.0)
+    column, step = np.zeros(len(at.x)), max(3 * fraction, shortest)
+    for _ in range(8):
+        ahead = _moved(function, at, index, step)
+        behind = _moved(function, at, index, -step) if central or ahead is at else at
+        if ahead is behind:
+            step /= 64
+            continue
+        column = (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index])
+        ideal = min(max(fraction / (abs(column[index]) ** 0.5 + 1e-150), shortest), longest)
+        if ideal / 10 <= step <= ideal * 30:
+            break
+        step = ideal
+    return column, step
+
+
+def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evaluation:
+    """The function a step away, or `at` itself if that is invalid or no step at all."""
+    x = at.x.copy()
+    x[index] += step
+    moved = function(x)
+    return moved if moved.value < np.inf and x[index] != at.x[index] else at
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues and eigenvectors in units that give the matrix a unit diagonal, and the units."""
+    diagonal = np.abs(np.diag(matrix))
+    unit = np.sqrt(np.maximum(diagonal, 1e-30))
+    scaled = np.nan_to_num(matrix / unit / unit[:, None]).clip(-1e3, 1e3)
+    values, vectors = np.linalg.eigh(scaled)
+    return values, vectors, unit
+
+
+def made_positive(matrix: Array) -> Array:
+    """The matrix with its curvatures made positive, so that Newton's step goes downhill."""
+    values, vectors, unit = spectrum(matrix)
+    vectors = vectors * unit[:, None]
+    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T

@@ -1,0 +1,147 @@
+"""The label rule: the highest prior density, then increasing weight, then increasing location."""
+
+from collections.abc import Iterable
+from functools import cache, cmp_to_key
+from itertools import combinations, permutations, product
+from math import factorial, isclose, prod
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.mixture.reader import Mixture
+from pymc_dm.mixture.symmetry import reordered
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.solver.newton import minimise
+
+Order = tuple[int, ...]
+
+# With more labellings than this, the best is sought by swapping pairs.
+_MOST_LABELLINGS = 120
+_SAME_DENSITY = 1e-10
+
+
+def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
+    """Whether the components are plainly interchangeable."""
+    k = mixture.n_components
+    at = objective.model_at(near + np.random.default_rng(0).uniform(0, 0.3, len(near)))
+    # These two generate every order.
+    generators = {_swapped(tuple(range(k)), 0, k - 1), (*range(1, k), 0)}
+    return at.value < np.inf and all(
+        np.allclose(
+            objective.model_at(reordered(mixture, at.x, order)).log_joint, at.log_joint[:, order]
+        )
+        for order in generators
+    )
+
+
+def label(mixture: Mixture, objective: Objective, at: Evaluation) -> Evaluation:
+    """The same density, with its components in the order that the rule gives."""
+    labellings = _Labellings(mixture, objective, at)
+    x = labellings.point(labellings.best())
+    assert x is not None
+    return at if x is at.x else objective.divergence(x)
+
+
+class _Labellings:
+    """The orders of one fit's components. In an order, place k holds component `order[k]`."""
+
+    def __init__(self, mixture: Mixture, objective: Objective, at: Evaluation) -> None:
+        self._mixture, self._objective, self._at = mixture, objective, at
+        self._identity = tuple(range(mixture.n_components))
+        self.point = cache(self._point)
+        self._log_prior = cache(self._compute_log_prior)
+
+        # Where each component has its say, scaled so that a light one is matched as well.
+        presence = np.abs(at.omega) + np.exp(at.log_joint)
+        self._presence = presence / np.maximum(presence.sum(axis=0), 1e-300)
+        (self._weights,) = mixture.weights(at.x)
+        self._locations = objective.cells.points @ softmax(at.log_joint, axis=0)
+        self._rank = np.argsort(sorted(self._identity, key=cmp_to_key(self._by_weight)))
+
+    def best(self) -> Order:
+        groups = self._interchangeable_groups()
+        by_weight = self._arranged(groups, [sorted(g, key=self._rank.__getitem__) for g in groups])
+        swaps = [_swapped(self._identity, group[0], k) for group in groups for k in group[1:]]
+        exchangeable = all(self._priors_tie(swap, self._identity) for swap in swaps)
+        if exchangeable and self.point(by_weight) is not None:
+            return by_weight
+        if prod(factorial(len(group)) for group in groups) <= _MOST_LABELLINGS:
+            every = product(*map(permutations, groups))
+            return self._best_of(self._arranged(groups, each) for each in every)
+
+        by_location = [sorted(group, key=self._locations.__getitem__) for group in groups]
+        best = self._best_of([self._identity, by_weight, self._arranged(groups, by_location)])
+        pairs = [pair for group in groups for pair in combinations(group, 2)]
+        visited = set()
+        while best not in visited:
+            visited.add(best)
+            best = self._best_of([best, *(_swapped(best, *pair) for pair in pairs)])
+        return best
+
+    def _interchangeable_groups(self) -> list[list[int]]:
+        groups: list[list[int]] = []
+        for k in self._identity:
+            for group in groups:
+                if self.point(_swapped(self._identity, group[0], k)) is not None:
+                    group.append(k)
+                    break
+            else:
+                groups.append([k])
+        return groups
+
+    def _arranged(self, groups: list[list[int]], contents: Iterable[Iterable[int]]) -> Order:
+        order = np.array(self._identity)
+        for places, components in zip(groups, contents, strict=True):
+            order[places] = list(components)
+        return tuple(order.tolist())
+
+    def _best_of(self, orders: Iterable[Order]) -> Order:
+        possible = [order for order in orders if self.point(order) is not None]
+        top = max(possible, key=self._log_prior)
+        tied = [order for order in possible if order == top or self._priors_tie(order, top)]
+        return min(tied, key=lambda order: self._rank[list(order)].tolist())
+
+    def _by_weight(self, first: int, second: int) -> int:
+        tie = isclose(self._weights[first], self._weights[second], rel_tol=1e-6)
+        key = self._locations if tie else self._weights
+        return int(np.sign(key[first] - key[second]))
+
+    def _priors_tie(self, first: Order, second: Order) -> bool:
+        a, b = self._log_prior(first), self._log_prior(second)
+        return a > -np.inf and isclose(a, b, rel_tol=1e-9, abs_tol=1e-6)
+
+    def _compute_log_prior(self, order: Order) -> float:
+        x = self.point(order)
+        assert x is not None
+        return float(self._mixture.parameters.log_priors(x).sum())
+
+    def _point(self, order: Order) -> Array | None:
+        """The parameters that give this order, or None if the model cannot express it."""
+        if order == self._identity:
+            return self._at.x
+        target, presence = self._at.log_joint[:, order], self._presence[:, order]
+
+        def mismatch(x: Array) -> Evaluation:
+            gap = np.where(presence > 0, self._objective.model_at(x).log_joint - target, 0)
+            # Quadratic near a match and linear far from one.
+            size = np.hypot(1, gap)
+            at = self._objective.weighted_loss(x, -presence * gap / size)
+            value = float((presence * gap * (gap / (size + 1))).sum())
+            return at._replace(value=value if at.value < np.inf else np.inf)
+
+        guess = reordered(self._mixture, self._at.x, order)
+        if mismatch(guess).value < 1e-20:
+            return guess
+        for start in (guess, self._at.x):
+            found = mismatch(minimise(mismatch, start, tol=1e-12, maxiter=60))
+            same_support = np.array_equal(found.log_joint > LOG_ZERO, target > LOG_ZERO)
+            if found.value < _SAME_DENSITY and same_support:
+                return found.x
+        return None
+
+
+def _swapped(order: Order, first: int, second: int) -> Order:
+    swapped = list(order)
+    swapped[first], swapped[second] = order[second], order[first]
+    return tuple(swapped)

@@ -1,0 +1,115 @@
+"""The one loop that drives every algorithm, and the reasons that it stops."""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.solver.curvature import hessian, made_positive
+from pymc_dm.solver.newton import Search, distance_left, leave_saddle, rounding_error
+from pymc_dm.solver.steps import Step
+
+# Where no step lowers D, a point this close in D to the predicted minimum counts as that minimum.
+_NEGLIGIBLE = 1e-11
+
+
+class Reason(Enum):
+    """Why a run stopped."""
+
+    CONVERGED = "Converged: the step to the minimum is below tol."
+    PRECISION = "Converged: the divergence is at its minimum to within rounding error."
+    MAXITER = "The iteration limit was reached. Raise maxiter, or use algorithm='auto'."
+    STUCK = (
+        "No step lowers the divergence, though its gradient is not zero. A parameter may be at "
+        "the edge of its valid range: give it a prior whose support is that range."
+    )
+
+    @property
+    def success(self) -> bool:
+        return self in (Reason.CONVERGED, Reason.PRECISION)
+
+
+class Run(NamedTuple):
+    """Where a run has got to, with D at its start and after each iteration."""
+
+    search: Search
+    history: tuple[float, ...]
+    reason: Reason = Reason.MAXITER
+
+    @classmethod
+    def starting(cls, at: Evaluation) -> "Run":
+        return cls(Search(at), (at.value,))
+
+    @property
+    def at(self) -> Evaluation:
+        return self.search.at
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+
+def explore(
+    step: Step, objective: Objective, run: Run, maxiter: int, report: Callable[[float], None]
+) -> Run:
+    """Iterate until D has nearly settled: enough to tell one local minimum from another."""
+    search, history = run.search, list(run.history)
+    while len(history) <= maxiter and (lower := step(objective, search)) is not None:
+        search = lower
+        history.append(search.at.value)
+        report(search.at.value)
+        if len(history) > 2 and history[-3] - history[-1] < 1e-7:
+            break
+    return Run(search, tuple(history))
+
+
+def finish(
+    step: Step,
+    objective: Objective,
+    run: Run,
+    tol: float,
+    maxiter: int,
+    report: Callable[[float], None],
+) -> Run:
+    """Iterate until the point is a minimum, or the run has `maxiter` iterations in all."""
+    search, history = run.search, list(run.history)
+    while True:
+        lower, reason = None, None
+        if _looks_finished(search, history, tol):
+            lower, reason = _examine(objective, search.at, tol, stalled=False)
+        if reason is None and len(history) > maxiter:
+            reason = Reason.MAXITER
+        if reason is None and lower is None:
+            lower = step(objective, search)
+            if lower is None:
+                lower, reason = _examine(objective, search.at, tol, stalled=True)
+        if reason is not None:
+            return Run(search, tuple(history), reason)
+        assert lower is not None
+        search = lower
+        history.append(search.at.value)
+        report(search.at.value)
+
+
+def _looks_finished(search: Search, history: list[float], tol: float) -> bool:
+    """A cheap sign that the Hessian is worth measuring. Slow EM shows it far too early."""
+    if search.curvature is not None:
+        return distance_left(search) <= tol
+    return len(history) < 2 or history[-2] - history[-1] <= tol**2
+
+
+def _examine(
+    objective: Objective, at: Evaluation, tol: float, *, stalled: bool
+) -> tuple[Search | None, Reason | None]:
+    """A reason to stop here, or a way off a saddle point, or neither if the run should go on."""
+    function = objective.divergence
+    curvature = hessian(function, at, central=True)
+    left = distance_left(Search(at, made_positive(curvature)))
+    if left > tol and not stalled:
+        return None, None
+    if (lower := leave_saddle(function, at, curvature)) is not None:
+        return Search(lower), None
+    if left <= tol:
+        return None, Reason.CONVERGED
+    within_noise = left**2 / 2 <= max(_NEGLIGIBLE, 100 * rounding_error(function, at))
+    return None, Reason.PRECISION if within_noise else Reason.STUCK

@@ -1,0 +1,172 @@
+"""A monotone quasi-Newton search.
+
+SciPy's minimisers are not used because this must take one step at a time, back away from invalid
+parameters, and never leap onto the flat part of a bounded divergence.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from pymc_dm.arrays import EPS, Array
+from pymc_dm.objective import Evaluation
+from pymc_dm.solver.curvature import Function, hessian, made_positive, reach, spectrum
+
+# A smaller fall than this cannot be seen in a sum of terms of order one.
+INVISIBLE = EPS / 8
+
+
+class Search(NamedTuple):
+    """A point, with the positive definite curvature learnt on the way there, if any."""
+
+    at: Evaluation
+    curvature: Array | None = None
+
+
+def measured(function: Function, at: Evaluation) -> Search:
+    """A search at `at`, with its curvature measured afresh."""
+    return Search(at, made_positive(hessian(function, at)))
+
+
+def newton_direction(search: Search) -> Array:
+    """Newton's step, damped so that no coordinate goes far beyond its reach."""
+    gradient, limit = search.at.gradient, reach(search.at.x)
+    assert search.curvature is not None
+    damped = search.curvature + np.diag(np.abs(gradient) / limit)
+    _, direction, failed = dposv(damped, -gradient)
+    if failed or not np.isfinite(direction).all():
+        direction = -gradient / np.diag(damped)
+    return direction / max(1.0, np.abs(direction / limit).max())
+
+
+def distance_left(search: Search) -> float:
+    """The length of Newton's step in the curvature's metric, which no rescaling changes."""
+    return float(np.sqrt(abs(search.at.gradient @ newton_direction(search))))
+
+
+def quasi_newton_step(function: Function, search: Search) -> Search | None:
+    """One step that lowers the function, or None if no lower point is found."""
+    is_fresh = search.curvature is None
+    if search.curvature is None:
+        search = measured(function, search.at)
+    at, curvature = search
+    assert curvature is not None
+    lower = _line_search(function, at, newton_direction(search))
+    if lower is None:
+        return None if is_fresh else quasi_newton_step(function, Search(at))
+
+    moved, change = lower.x - at.x, lower.gradient - at.gradient
+    expected = curvature @ moved
+    seen, predicted = moved @ change, moved @ expected
+    if not 0 < seen < 50 * predicted:
+        return Search(lower)
+    # The BFGS update.
+    learnt = change[:, None] * (change / seen) - expected[:, None] * (expected / predicted)
+    return Search(lower, curvature + learnt)
+
+
+def _line_search(function: Function, at: Evaluation, direction: Array) -> Evaluation | None:
+    slope = at.gradient @ direction
+    length = 1.0
+    for _ in range(60):
+        if not -slope * length > INVISIBLE:
+            return None
+        trial = function(at.x + length * direction)
+        rise = trial.value - at.value
+        if rise < 1e-4 * length * slope:
+            return trial if length < 1 else _extend(function, at, trial)
+        # The minimum of the parabola through what is known.
+        length *= min(max(-slope * length / (2 * (rise - slope * length)), 0.1), 0.5)
+    return None
+
+
+def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
+    """Double a step for as long as the slope has hardly eased."""
+    step = best.x - at.x
+    while best.gradient @ step < 0.9 * (at.gradient @ step):
+        step = 2 * step
+        if (np.abs(step) > reach(at.x)).any():
+            break
+        trial = function(at.x + step)
+        if not trial.value < best.value:
+            break
+        best = trial
+    return best
+
+
+def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evaluation | None:
+    """A clearly lower point along the Hessian's most negative direction, if it has one."""
+    values, vectors, unit = spectrum(curvature)
+    if values[0] > -1e-4:
+        return None
+    direction = vectors[:, 0] / unit
+    direction /= max(1.0, np.abs(direction / reach(at.x)).max())
+    enough = max(1e-12, 100 * rounding_error(function, at))
+    for length in 0.5 * 0.25 ** np.arange(6):
+        for sign in (1, -1):
+            trial = function(at.x + sign * length * direction)
+            if trial.value < at.value - enough:
+                return trial
+    return None
+
+
+def rounding_error(function: Function, at: Evaluation) -> float:
+    """The noise in the function's value, from how it varies over a few tiny steps."""
+    nearby = [function(at.x + 1e-12 * step * reach(at.x)) for step in (-3, -1, 1, 2, 5)]
+    errors = [
+        abs(each.value - at.value - at.gradient @ (each.x - at.x))
+        for each in nearby
+        if each.value < np.inf
+    ]
+    return max([EPS * abs(at.value), *errors])
+
+
+def minimise(
+    function: Function,
+    x: Array,
+    *,
+    free: Array | None = None,
+    tol: float = 1e-10,
+    maxiter: int = 100,
+) -> Array:
+    """Minimise over the coordinates in the mask `free`; return `x` itself if it is invalid."""
+    if free is not None:
+        return _minimise_block(function, x, free, tol, maxiter)
+    at = function(x)
+    if not at.value < np.inf or not len(x):
+        return x
+    search = Search(at)
+    for _ in range(maxiter):
+        if search.curvature is None:
+            search = measured(function, search.at)
+        left = distance_left(search)
+        if left <= tol:
+            break
+        if left**2 < 1e3 * EPS * max(1.0, abs(search.at.value)):
+            # The value can no longer show progress, but the gradient can.
+            polished = Search(function(search.at.x + newton_direction(search)), search.curvature)
+            following = polished if _is_closer(polished, left) else None
+        else:
+            following = quasi_newton_step(function, search)
+        if following is None:
+            break
+        search = following
+    return search.at.x
+
+
+def _is_closer(search: Search, distance: float) -> bool:
+    return search.at.value < np.inf and distance_left(search) < 0.9 * distance
+
+
+def _minimise_block(function: Function, x: Array, free: Array, tol: float, maxiter: int) -> Array:
+    def filled(part: Array) -> Array:
+        whole = x.copy()
+        whole[free] = part
+        return whole
+
+    def restricted(part: Array) -> Evaluation:
+        whole = function(filled(part))
+        return whole._replace(x=part, gradient=whole.gradient[free])
+
+    return filled(minimise(restricted, x[free], tol=tol, maxiter=maxiter))
