@@ -60,7 +60,7 @@ def _as_list(initvals: Initvals) -> list[Mapping[Any, Any]]:
     listed = list(initvals) if isinstance(initvals, list | tuple) else [initvals]
     if not all(each is None or isinstance(each, Mapping) for each in listed):
         raise ValueError(
-            f"initvals must be a dict from variables to values, or a list of them; got {initvals!r}."
+            f"initvals must be a dict of values, or a list of dicts; got {initvals!r}."
         )
     return [each for each in listed if each]
 

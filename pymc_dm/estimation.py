@@ -13,8 +13,8 @@ from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.progress import Progress
 from pymc_dm.results import Fitted
 from pymc_dm.solver.labels import is_symmetric, label
-from pymc_dm.solver.multistart import solve
-from pymc_dm.solver.starts import data_starts, neutral_point
+from pymc_dm.solver.multistart import best_of, finish_best, scout
+from pymc_dm.solver.starts import data_starts, neutral_point, rearranged_starts
 from pymc_dm.solver.steps import Step
 
 
@@ -32,7 +32,7 @@ def estimate(
     given = _given_starts(mixture, objective, options, int(seeds[0]))
     initial = given[0].x if given else mixture.parameters.initial_vector()
     checks.check_weights(mixture, initial)
-    neutral = neutral_point(objective, initial)
+    neutral = neutral_point(objective, initial, mixture.used_coordinates)
     if neutral is None:
         raise checks.no_valid_point(mixture, objective, initial)
 
@@ -50,7 +50,12 @@ def estimate(
             )
         if not any(at.value < np.inf for at in starts):
             raise checks.no_finite_start(mixture, objective.cells, starts[0], divergence_name)
-        solution = solve(step, objective, starts, options.tol, options.maxiter, progress)
+        # A lone start has no rival, and its run is the chosen algorithm's from the first step.
+        scouted = scout(objective, starts, options.maxiter if len(starts) > 1 else 0, progress)
+        if options.starts is None:
+            more = rearranged_starts(objective, neutral, best_of(scouted).run.at)
+            scouted += scout(objective, more, options.maxiter, progress)
+        solution = finish_best(step, objective, scouted, options.tol, options.maxiter, progress)
 
     checks.check_estimate(mixture, objective, solution.run.at)
     at = label(mixture, objective, solution.run.at)

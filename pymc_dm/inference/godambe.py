@@ -10,6 +10,8 @@ from pymc_dm.solver.curvature import hessian, reach
 
 # A direction with less information than this, relative to its coordinates', is not identified.
 _NO_INFORMATION = 1e-8
+# With less than this, it is identified only if D rises on both sides.
+_LITTLE_INFORMATION = 1e-4
 # A quantity whose gradient has more than this share in such directions is not identified either.
 _NEGLIGIBLE_SHARE = 1e-3
 
@@ -58,22 +60,32 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     information = weighted.T @ weighted
     strength = np.maximum(np.diag(information), np.abs(np.diag(sensitivity)))
     unit = 1 / np.sqrt(np.maximum(strength, reach(at.x) ** -2))
-    informed, flat = _split(np.eye(len(unit)), _in_units(information, unit), _NO_INFORMATION)
+    amounts, directions = np.linalg.eigh(_in_units(information, unit))
+    is_flat = np.array(
+        [
+            amount <= _NO_INFORMATION
+            or (amount <= _LITTLE_INFORMATION and _levels_off(objective, at, step, amount))
+            for amount, step in zip(amounts, directions.T * unit, strict=True)
+        ]
+    )
+    informed = directions[:, ~is_flat]
+
     curvature = _in_units(sensitivity, unit)
-    curved, uncurved = _split(informed, curvature, _NO_INFORMATION)
+    bends, turned = np.linalg.eigh(informed.T @ curvature @ informed)
+    curved = informed @ turned[:, bends > _NO_INFORMATION]
+    flat = np.hstack([directions[:, is_flat], informed @ turned[:, bends <= _NO_INFORMATION]])
 
     inverse = curved @ np.linalg.solve(curved.T @ curvature @ curved, curved.T)
     influence = (centred * unit) @ inverse * unit
     root = np.linalg.qr(influence, mode="r").T / np.sqrt(cells.n_observations)
-    return Godambe(sensitivity, variability, root, unit, np.hstack([flat, uncurved]))
+    return Godambe(sensitivity, variability, root, unit, flat)
 
 
 def _in_units(matrix: Array, unit: Array) -> Array:
     return np.nan_to_num(matrix * unit * unit[:, None], posinf=0, neginf=0)
 
 
-def _split(basis: Array, matrix: Array, threshold: float) -> tuple[Array, Array]:
-    """Divide a space into the directions where a matrix is above a threshold, and the rest."""
-    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
-    directions = basis @ vectors
-    return directions[:, values > threshold], directions[:, values <= threshold]
+def _levels_off(objective: Objective, at: Evaluation, step: Array, information: float) -> bool:
+    """Whether D fails to rise on one side, as when rounding error stops a run to infinity early."""
+    lowest = min(objective.divergence(at.x + sign * step).value for sign in (1, -1))
+    return lowest < at.value + 1e-3 * information

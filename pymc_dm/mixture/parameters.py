@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc import Model
+from pymc import Model, logp
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.graph.traversal import ancestors
@@ -30,7 +31,7 @@ class Parameters:
         self._initial_point = self._initial_point_function({})
         self.shapes = self._current_shapes()
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
-        self.slices = [slice(int(a), int(b)) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        self.slices = [slice(int(a), int(b)) for a, b in pairwise(ends)]
         self.size = int(ends[-1])
         self.vector = pt.tensor("theta", dtype="float64", shape=(self.size,))
         self.blocks = [
@@ -166,7 +167,10 @@ class Parameters:
 
     @cached_property
     def _log_priors(self) -> Function:
-        terms = self.model.logp(
-            [*self.variables, *self.model.potentials], jacobian=False, sum=False
-        )
-        return interpret([self.vector], self.in_terms_of_vector([each.sum() for each in terms]))
+        # Not model.logp, which also builds the likelihood, and fails on a censored component.
+        copies = [each.owner.clone().outputs[each.index] for each in self.variables]
+        priors = self.model.replace_rvs_by_values(copies)
+        values = self.model.replace_rvs_by_values(self.variables)
+        terms = [logp(*pair, warn_rvs=False) for pair in zip(priors, values, strict=True)]
+        totals = [each.sum() for each in (*terms, *self.model.potentials)]
+        return interpret([self.vector], self.in_terms_of_vector(totals))

@@ -41,6 +41,11 @@ class Mixture:
         return str(self.observed.name)
 
     @property
+    def used_coordinates(self) -> Array:
+        """A mask of the coordinates whose variables the density depends on."""
+        return self.weight_coordinates | np.any(self.component_coordinates, axis=0)
+
+    @property
     def has_custom_density(self) -> bool:
         """Whether the user wrote some component's log-probability."""
         custom = CustomDistRV | CustomSymbolicDistRV
@@ -126,6 +131,8 @@ def _log_density(
     point = pt.expand_dims(own_values, padding).astype(component.dtype)
     try:
         resized = change_dist_size(component, (point.shape[0], *row_shape))
+        # Before pm.logp, which may copy the graph, and the free variables would then be lost.
+        (resized,) = parameters.model.replace_rvs_by_values([resized])
         (log_density,) = parameters.in_terms_of_vector([pm.logp(resized, point, warn_rvs=False)])
         _check_no_draws([log_density], observed)
         # A parameter that varies by observation suits one number of rows at most.

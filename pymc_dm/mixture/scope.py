@@ -17,10 +17,9 @@ from pymc_dm.errors import UnsupportedModelError, listing, warn
 def observed_variable(model: Model) -> TensorVariable:
     """Return the model's one observed count variable, or refuse the model."""
     if not model.observed_RVs:
-        potentials = listing(repr(each.name) for each in model.potentials)
-        hint = f" A likelihood written as a Potential ({potentials}) cannot be read." * bool(
-            potentials
-        )
+        hint = ""
+        if model.potentials:
+            hint = f" A likelihood in a Potential ({listing(model.potentials)}) cannot be read."
         raise UnsupportedModelError(
             f"The model has no observed variable.{hint} Write the data's distribution as "
             "pm.Mixture(..., observed=data), with pm.CustomDist for a family that PyMC lacks."
@@ -49,7 +48,7 @@ def _check_observed(observed: TensorVariable, model: Model) -> None:
     ):
         raise UnsupportedModelError(
             f"{name.removesuffix('_observed')!r} has missing values, which PyMC has turned into "
-            "free variables. Drop them from `observed`, or pass the data as dm.fit(data=...)."
+            "free variables. Drop them from `observed`."
         )
     sources = ancestors([observed, model.rvs_to_values[observed]])
     if any(_made_by(each, MinibatchOp | MinibatchRandomVariable) for each in sources):

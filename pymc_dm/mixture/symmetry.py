@@ -26,7 +26,7 @@ def reordered(mixture: Mixture, x: Array, order: Sequence[int]) -> Array:
             for to, origin in zip(owned[target], owned[source], strict=True):
                 moved[to] = values[origin]
     guess = parameters.unconstrain(moved)
-    return np.where(np.isfinite(guess), guess, x)
+    return np.where(np.isfinite(guess) & mixture.used_coordinates, guess, x)
 
 
 def _own_variables(mixture: Mixture) -> list[list[int]]:

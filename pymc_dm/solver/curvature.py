@@ -12,7 +12,9 @@ Function = Callable[[Array], Evaluation]
 
 def reach(x: Array) -> Array:
     """How far one step may move each coordinate: beyond this, a local model says little."""
-    return np.maximum(np.abs(x), 2.0)
+    # A logarithm stays small and needs short steps; a large coordinate is linear, and may double.
+    size = np.abs(x)
+    return np.maximum(size * np.minimum(size / 100, 1), 2.0)
 
 
 def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Array:
@@ -39,11 +41,21 @@ def _column(function: Function, at: Evaluation, index: int, central: bool) -> tu
             step /= 64
             continue
         column = (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index])
+        # A step can clear a narrow component altogether, and land where all is flat.
+        if (change := _density_change(at, ahead)) > 0.03:
+            longest = max(step * max(1e-3 / change, 1e-4), shortest)
         ideal = min(max(fraction / (abs(column[index]) ** 0.5 + 1e-150), shortest), longest)
         if ideal / 10 <= step <= ideal * 30:
             break
         step = ideal
     return column, step
+
+
+def _density_change(at: Evaluation, moved: Evaluation) -> float:
+    """The mean change in the log-probabilities that changed, weighted by their say in the fit."""
+    change = np.abs(moved.log_joint - at.log_joint).ravel()
+    say = np.abs(at.omega).ravel()
+    return float(say @ change / (say @ np.sign(change) + 1e-300))
 
 
 def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evaluation:
@@ -59,6 +71,8 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     diagonal = np.abs(np.diag(matrix))
     unit = np.sqrt(np.maximum(diagonal, 1e-30))
     scaled = np.nan_to_num(matrix / unit / unit[:, None]).clip(-1e3, 1e3)
+    # An unused parameter's zero row would otherwise mix with the other flat directions.
+    scaled += np.diag(diagonal == 0)
     values, vectors = np.linalg.eigh(scaled)
     return values, vectors, unit
 

@@ -10,7 +10,14 @@ from pymc_dm.progress import Progress
 from pymc_dm.solver.loop import Run, explore, finish
 from pymc_dm.solver.steps import Step, accelerated
 
-_BRIEF_ITERATIONS = 40
+_BRIEF = 40
+
+
+class Scouted(NamedTuple):
+    """A start, and how far a brief run took it."""
+
+    start: Evaluation
+    run: Run
 
 
 class Solution(NamedTuple):
@@ -20,32 +27,41 @@ class Solution(NamedTuple):
     start_values: Array
 
 
-def solve(
+def scout(
+    objective: Objective, starts: list[Evaluation], maxiter: int, progress: Progress
+) -> list[Scouted]:
+    """Run each start briefly. A few plain steps would say little, so they are accelerated."""
+    progress.stage("Trying starts", len(starts))
+    scouted = []
+    for start in starts:
+        run = Run.starting(start)
+        if start.value < np.inf:
+            run = explore(accelerated, objective, run, min(maxiter, _BRIEF), progress.pulse)
+        scouted.append(Scouted(start, run))
+        progress.advance(run.at.value)
+    return scouted
+
+
+def best_of(scouted: list[Scouted]) -> Scouted:
+    """The start that has got lowest."""
+    return min(scouted, key=lambda each: each.run.at.value)
+
+
+def finish_best(
     step: Step,
     objective: Objective,
-    starts: list[Evaluation],
+    scouted: list[Scouted],
     tol: float,
     maxiter: int,
     progress: Progress,
 ) -> Solution:
-    """Minimise D from several starts, at least one of which must be finite."""
-    runs = [Run.starting(at) for at in starts]
-    if len(runs) > 1:
-        # A few plain steps say little about where a start leads, so all are scouted accelerated.
-        progress.stage("Trying starts", len(runs))
-        for index, run in enumerate(runs):
-            if run.at.value < np.inf:
-                brief = min(maxiter, _BRIEF_ITERATIONS)
-                runs[index] = explore(accelerated, objective, run, brief, progress.pulse)
-            progress.advance(runs[index].at.value)
-    reached = np.array([run.at.value for run in runs])
-    best = int(reached.argmin())
-
+    """Take the best start to its minimum with the chosen algorithm."""
+    best = best_of(scouted)
     progress.stage("Iterating", maxiter)
-    begun = runs[best] if step is accelerated else Run.starting(starts[best])
+    begun = best.run if step is accelerated else Run.starting(best.start)
     run = finish(step, objective, begun, tol, maxiter, progress.advance)
-    if run.reason.success and run.at.value > reached[best] + 1e-9:
+    if run.reason.success and run.at.value > best.run.at.value + 1e-9:
         # This algorithm took the start to a worse minimum than the scout did.
-        run = finish(step, objective, Run.starting(runs[best].at), tol, maxiter, progress.advance)
-    reached[best] = run.at.value
-    return Solution(run, reached)
+        run = finish(step, objective, Run.starting(best.run.at), tol, maxiter, progress.advance)
+    reached = [(run if each is best else each.run).at.value for each in scouted]
+    return Solution(run, np.array(reached))

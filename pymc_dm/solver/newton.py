@@ -31,18 +31,25 @@ def measured(function: Function, at: Evaluation) -> Search:
 
 def newton_direction(search: Search) -> Array:
     """Newton's step, damped so that no coordinate goes far beyond its reach."""
-    gradient, limit = search.at.gradient, reach(search.at.x)
-    assert search.curvature is not None
-    damped = search.curvature + np.diag(np.abs(gradient) / limit)
-    _, direction, failed = dposv(damped, -gradient)
-    if failed or not np.isfinite(direction).all():
-        direction = -gradient / np.diag(damped)
-    return direction / max(1.0, np.abs(direction / limit).max())
+    # A coordinate with next to nothing to add to the gain would otherwise wander on rounding
+    # error, to where the density can no longer be computed.
+    return _damped_step(search, 0.02 * distance_left(search) ** 2)
 
 
 def distance_left(search: Search) -> float:
     """The length of Newton's step in the curvature's metric, which no rescaling changes."""
-    return float(np.sqrt(abs(search.at.gradient @ newton_direction(search))))
+    return float(abs(search.at.gradient @ _damped_step(search, 0.0))) ** 0.5
+
+
+def _damped_step(search: Search, toll: float) -> Array:
+    """The step when moving a coordinate by its reach costs about `toll` and its own gain."""
+    gradient, limit = search.at.gradient, reach(search.at.x)
+    assert search.curvature is not None
+    damped = search.curvature + np.diag((np.abs(gradient) + toll / limit) / limit)
+    _, step, failed = dposv(damped, -gradient)
+    if failed or not np.isfinite(step).all():
+        step = -gradient / np.diag(damped)
+    return step / max(1.0, np.abs(step / limit).max())
 
 
 def quasi_newton_step(function: Function, search: Search) -> Search | None:

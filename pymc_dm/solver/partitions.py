@@ -49,6 +49,25 @@ def random_partition(values: Array, mass: Array, k: int, rng: np.random.Generato
     return _without_strays(_nearest(root, centres), root, mass)
 
 
+def rearranged_partitions(mass: Array, shares: Array) -> Iterator[Array]:
+    """Variations on a fit's own shares: take one component away, and use it to split another."""
+    k, weighted = shares.shape[1], shares * mass[:, None]
+    sizes = weighted.sum(axis=0)
+    profiles = np.sqrt(weighted / (sizes + 1e-300))
+    likeness = profiles.T @ profiles - np.eye(k)
+    # The lightest component, and the one that is most like another.
+    for spare in {int(sizes.argmin()), int(likeness.max(axis=1).argmax())}:
+        merged = shares.copy()
+        heir = int(likeness[spare].argmax())
+        merged[:, heir] += shares[:, spare] * (likeness[spare, heir] > 0.3)
+        for split in np.flatnonzero((np.arange(k) != spare) & (sizes > 0)):
+            own = mass * merged[:, split]
+            halves = _overlapping(own / own.sum(), 2)
+            moved = merged.copy()
+            moved[:, [split, spare]] = merged[:, [split]] * halves
+            yield moved
+
+
 def _root(values: Array) -> Array:
     return np.sign(values) * np.sqrt(np.abs(values))
 

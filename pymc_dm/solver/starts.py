@@ -9,22 +9,23 @@ import numpy as np
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.newton import minimise
-from pymc_dm.solver.partitions import planned_partitions, random_partition
+from pymc_dm.solver.partitions import planned_partitions, random_partition, rearranged_partitions
 
 # However few starts are asked for, they are the best of at least this many partitions.
 _FEWEST_PARTITIONS = 4
 
 
-def neutral_point(objective: Objective, initial: Array) -> Evaluation | None:
+def neutral_point(objective: Objective, initial: Array, used: Array) -> Evaluation | None:
     """A valid point from which to fit the partitions, or None if none is found.
 
-    The model's own initial point comes late, as a vague prior can put it anywhere.
+    The model's own initial point comes late, as a vague prior can put it anywhere. Coordinates
+    outside the mask `used` keep their initial values, which the label rule's priors rest on.
     """
     flat = [np.full(len(initial), level) for level in (0.0, 0.5)]
     noise = np.random.default_rng(0).uniform(-1, 1, (4, len(initial)))
     best, most = None, -1
     for x in (*flat, initial, *(initial + noise), *np.abs(noise)):
-        at = objective.model_at(x)
+        at = objective.model_at(np.where(used, x, initial))
         possible = int((at.log_joint > LOG_ZERO).sum())
         if at.value < np.inf and possible > most:
             best, most = at, possible
@@ -58,6 +59,20 @@ def data_starts(
     by_partition.sort(key=lambda starts: starts[0].value)
     ranked = [at for at in chain(*zip_longest(*by_partition)) if at is not None]
     return ranked[:count]
+
+
+def rearranged_starts(
+    objective: Objective, neutral: Evaluation, best: Evaluation
+) -> list[Evaluation]:
+    """Starts near the best minimum so far, for when it has wasted a component."""
+    if best.log_joint.shape[1] < 3:
+        return []
+    mass = objective.cells.mass
+    # What the fit ignores stays out.
+    shares = np.minimum(best.omega.clip(0) / mass[:, None], np.exp(best.log_responsibility))
+    return [
+        _fit_partition(objective, neutral, each) for each in rearranged_partitions(mass, shares)
+    ]
 
 
 def _distinct_partitions(
