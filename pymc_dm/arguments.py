@@ -57,7 +57,7 @@ class FitOptions:
 
 
 def _as_list(initvals: Initvals) -> list[Mapping[Any, Any]]:
-    listed = list(initvals) if isinstance(initvals, list | tuple) else [initvals]
+    listed: list[Any] = list(initvals) if isinstance(initvals, list | tuple) else [initvals]
     if not all(each is None or isinstance(each, Mapping) for each in listed):
         raise ValueError(
             f"initvals must be a dict of values, or a list of dicts; got {initvals!r}."

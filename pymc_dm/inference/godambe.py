@@ -77,7 +77,7 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
 
     inverse = curved @ np.linalg.solve(curved.T @ curvature @ curved, curved.T)
     influence = (centred * unit) @ inverse * unit
-    root = np.linalg.qr(influence, mode="r").T / np.sqrt(cells.n_observations)
+    root = np.asarray(np.linalg.qr(influence, mode="r")).T / np.sqrt(cells.n_observations)
     return Godambe(sensitivity, variability, root, unit, flat)
 
 

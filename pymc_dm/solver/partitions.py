@@ -64,7 +64,7 @@ def rearranged_partitions(mass: Array, shares: Array) -> Iterator[Array]:
             own = mass * merged[:, split]
             halves = _overlapping(own / own.sum(), 2)
             moved = merged.copy()
-            moved[:, [split, spare]] = merged[:, [split]] * halves
+            moved[:, [int(split), spare]] = merged[:, [split]] * halves
             yield moved
 
 

@@ -111,7 +111,7 @@ def _fit_partition(objective: Objective, neutral: Evaluation, shares: Array) -> 
     at, possible = neutral, None
     # A value that underflows at the neutral point can become possible as the fit moves.
     for _ in range(5):
-        if np.array_equal(possible, at.log_joint > LOG_ZERO):
+        if possible is not None and np.array_equal(possible, at.log_joint > LOG_ZERO):
             break
         possible = at.log_joint > LOG_ZERO
         omega = objective.cells.mass[:, None] * _within_support(shares, possible)
