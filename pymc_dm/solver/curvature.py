@@ -68,11 +68,13 @@ def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evalu
 
 def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     """Eigenvalues and eigenvectors in units that give the matrix a unit diagonal, and the units."""
-    diagonal = np.abs(np.diag(matrix))
-    unit = np.sqrt(np.maximum(diagonal, 1e-30))
-    scaled = np.nan_to_num(matrix / unit / unit[:, None]).clip(-1e3, 1e3)
+    size = np.abs(np.nan_to_num(matrix))
+    # At a saddle a coordinate can be flat by itself and still be coupled to another.
+    coupling = size * (size / np.maximum(np.maximum(np.diag(size), size), 1e-300))
+    strength = coupling.max(axis=1)
+    unit = np.sqrt(np.maximum(strength, 1e-300))
     # An unused parameter's zero row would otherwise mix with the other flat directions.
-    scaled += np.diag(diagonal == 0)
+    scaled = np.nan_to_num(matrix) / unit / unit[:, None] + np.diag(strength == 0)
     values, vectors = np.linalg.eigh(scaled)
     return values, vectors, unit
 
