@@ -3,6 +3,9 @@
 Everything that is not named here is private.
 """
 
+from pymc_dm.distributions.compound import Compound
+from pymc_dm.distributions.poisson_gamma import PoissonGamma
+from pymc_dm.distributions.poisson_lognormal import PoissonLogNormal
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.families import (
     KL,
@@ -29,6 +32,7 @@ __all__ = [
     "NED",
     "VNED",
     "BlendedHellinger",
+    "Compound",
     "ConvergenceWarning",
     "CressieRead",
     "DMFit",
@@ -37,6 +41,8 @@ __all__ = [
     "Hellinger",
     "IdentifiabilityWarning",
     "InvalidDataError",
+    "PoissonGamma",
+    "PoissonLogNormal",
     "PowerDivergence",
     "UnsupportedModelError",
     "__version__",

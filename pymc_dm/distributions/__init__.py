@@ -1,0 +1,1 @@
+"""Compound distributions: a kernel whose parameter is itself random."""
