@@ -84,13 +84,15 @@ def derivative(function, x, step=1e-5):
     return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in shifts], axis=-1)
 
 
-def godambe(generator, data, density, theta):
+def godambe(generator, data, density, theta, empty_cell_weight=None):
     """H, V and the covariance H^-1 V H^-1 / n."""
     g = frequencies(data)
     seen = g > 0
 
     def gradient(x):
-        return derivative(lambda y: divergence(generator, g, density(y)), x, 1e-4)
+        return derivative(
+            lambda y: divergence(generator, g, density(y), empty_cell_weight), x, 1e-4
+        )
 
     sensitivity = derivative(gradient, theta, 1e-4)
     u = g[seen] / density(theta)[seen]
