@@ -18,10 +18,10 @@ from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import GammaRV
 
 from pymc_dm.distributions.draws import two_stage_variable
-from pymc_dm.distributions.numerics import LOG_SQRT_2PI, as_float64, stirling_error
+from pymc_dm.distributions.mixing import mixing_logp
+from pymc_dm.distributions.numerics import as_float64
 from pymc_dm.distributions.quadrature import integrate
 from pymc_dm.distributions.recipe import Recipe, read_recipe
 from pymc_dm.distributions.supports import support_of
@@ -117,7 +117,7 @@ def _compound_logp(
 
     def log_joint(latent: TensorVariable) -> TensorVariable:
         _, kernel = op.recipe.kernel(latent, parameters)
-        return pm.logp(kernel, value) + _mixing_logp(mixing, latent)
+        return pm.logp(kernel, value) + mixing_logp(mixing, latent)
 
     ndim = max(each.ndim for each in (value, *parameters))
     # A count's log-probability is a difference of terms of the order of count * log(count).
@@ -132,17 +132,6 @@ def _compound_logp(
         "with no narrow second peak",
     )
     return logp + pt.zeros(size)
-
-
-def _mixing_logp(mixing: TensorVariable, latent: TensorVariable) -> TensorVariable:
-    if not isinstance(mixing.owner.op, GammaRV):
-        return pm.logp(mixing, latent)
-    # A fit to data with no overdispersion drives the shape up until PyMC's formula is all noise.
-    shape, scale = mixing.owner.op.dist_params(mixing.owner)
-    excess = pt.log(latent) - pt.log(shape * scale)
-    constant = pt.log(shape) / 2 - LOG_SQRT_2PI - stirling_error(shape)
-    logp = constant - shape * (pt.expm1(excess) - excess) - pt.log(latent)
-    return check_parameters(logp, shape > 0, scale > 0, msg="alpha > 0, beta > 0")
 
 
 def _typical_kernel(op: CompoundRV, parameters: Any) -> TensorVariable:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.scalar.basic import Cast, UnaryScalarOp, same_out
+from pytensor.scalar.basic import Cast, UnaryScalarOp
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
@@ -23,6 +23,10 @@ class Hold(UnaryScalarOp):
     # Numba and JAX find their implementation under this name.
     nfunc_spec = ("positive", 1, 1)
 
+    def output_types(self, types: Any) -> Any:
+        # Only PyTensor 2 asks.
+        return types
+
     def impl(self, x: Any) -> Any:
         return x
 
@@ -37,7 +41,7 @@ class Hold(UnaryScalarOp):
 
 
 # An integral does not depend on where its nodes lie, so their placement needs no derivative.
-held = Elemwise(Hold(same_out, name="hold"))
+held = Elemwise(Hold())
 
 
 def as_float64(value: Any) -> TensorVariable:
@@ -52,6 +56,11 @@ def as_float64(value: Any) -> TensorVariable:
             return inputs[0].astype("float64")
         tensor = op.make_node(*inputs).outputs[tensor.index]
     return tensor.astype("float64")
+
+
+def clip(x: Any, low: Any, high: Any) -> TensorVariable:
+    """As `pt.clip`, which the Python backend would run element by element."""
+    return pt.minimum(pt.maximum(x, low), high)
 
 
 def leading(table: Array, ndim: int) -> TensorVariable:

@@ -10,7 +10,7 @@ from pymc.distributions.distribution import Discrete
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.distributions.draws import MixedPoissonRV, draw
-from pymc_dm.distributions.numerics import LOG_SQRT_2PI, as_float64, held, leading
+from pymc_dm.distributions.numerics import LOG_SQRT_2PI, as_float64, clip, held, leading
 
 # The nodes cover the range in which the integrand is within exp(-_DROP) of its peak.
 _DROP = 22.0
@@ -83,7 +83,7 @@ def _log_mass(count: TensorVariable, mu: TensorVariable, sigma: TensorVariable) 
     step = sigma * offset
     change = count * step - rate * pt.expm1(step) - offset * (peak + offset / 2)
     # The change is never positive, but rounding can make it overflow at absurd parameters.
-    terms = pt.exp(pt.clip(change, -700, 10) + leading(_LOG_WEIGHTS, peak.ndim))
+    terms = pt.exp(clip(change, -700, 10) + leading(_LOG_WEIGHTS, peak.ndim))
     at_peak = count * log_rate - rate - pt.gammaln(count + 1) - peak**2 / 2 - LOG_SQRT_2PI
     return at_peak + pt.log(width * terms.sum(axis=0))
 

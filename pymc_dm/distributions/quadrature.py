@@ -14,14 +14,14 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_dm.distributions.numerics import held, leading
+from pymc_dm.distributions.numerics import clip, held, leading
 from pymc_dm.distributions.supports import Support
 
 LogFunction = Callable[[TensorVariable], TensorVariable]
 
 # Each round of the search narrows it 32-fold. The grid holds its own centre, so a mixing
 # distribution that is a mere spike at its support point is not lost.
-_ROUNDS = 5
+_ROUNDS = 8
 _HALF_GRID = 32
 _DISTANCES = 2.0 ** np.arange(-40, 41)
 _PROBES = np.concatenate([-_DISTANCES[::-1], _DISTANCES])
@@ -30,6 +30,8 @@ _DROP = 25.0
 _NODES = 160
 # The distance between the two points that give a tail's slope.
 _BASELINE = 4 * math.log(2)
+# Those points go this far past a support's limits, to within a few floats of its bound.
+_OVERRUN = 14 * math.log(2)
 # The trapezoid rule's error is the integrand's spectrum at one cycle a node. It is checked at a
 # little under half of that, where the spectrum is far larger and can be seen from the same nodes.
 _PHASES = 0.9 * np.pi * np.arange(_NODES)
@@ -60,7 +62,7 @@ def integrate(
     terms = _extended(log_function, support, peak + scale * pt.sinh(u)) + pt.log(pt.cosh(u))
     top = held(terms.max(axis=0))
     # The clip changes nothing, but keeps rewrites from regrouping a difference of huge sums.
-    weights = pt.exp(pt.clip(terms - top, -700, 1))
+    weights = pt.exp(clip(terms - top, -700, 1))
     total = weights.sum(axis=0)
 
     noise = noise + 1e-14 * pt.maximum(-top, 0)
@@ -83,7 +85,7 @@ def _find_peak(
     reach = 36.0 if limits is None else 256.0
 
     def coordinate(s: Any) -> TensorVariable:
-        return centre + pt.sinh(s) if limits is None else pt.clip(s, *limits)
+        return centre + pt.sinh(s) if limits is None else clip(s, *limits)
 
     best = 0.0 if limits is None else coordinate(centre)
     for _ in range(_ROUNDS):
@@ -120,19 +122,23 @@ def _bend_at_peaks(heights: TensorVariable) -> TensorVariable:
 
 
 def _extended(log_function: LogFunction, support: Support, t: TensorVariable) -> TensorVariable:
-    """The log integrand in the support's coordinate, continued in a straight line past its limits.
+    """The log integrand in the support's coordinate, taken as a straight line past its limits.
 
     A density is a power of the distance there, and may still hold much mass: a gamma of shape
     0.001 has half of it below the smallest float.
     """
     if support.limits is None:
         return log_function(t)
-    inside = held(pt.clip(t, *support.limits))
+    low, high = support.limits
+    outward = pt.sign(t - clip(t, low, high))
     is_second = leading(np.array([0, 1]), t.ndim)
-    beyond = t - inside
-    latent, log_slope = support.latent(inside - is_second * _BASELINE * pt.sign(beyond))
-    pair = log_function(latent) + log_slope
-    shares = 1 - is_second + (1 - 2 * is_second) * pt.abs(beyond) / _BASELINE
+    wanted = held(clip(t, low - _OVERRUN, high + _OVERRUN) - is_second * _BASELINE * outward)
+    latent, _ = support.latent(wanted)
+    # So near a bound the latent value is coarsely rounded: use the points that it really has.
+    actual = held(pt.switch(outward, support.coordinate(latent), wanted))
+    pair = log_function(latent) + support.latent(actual)[1]
+    share = held(pt.switch(outward, (t - actual[0]) / (actual[1] - actual[0]), 0))
+    shares = pt.switch(is_second, share, 1 - share)
     return pt.switch(pt.isinf(pair), pair, shares * pair).sum(axis=0)
 
 

@@ -28,6 +28,7 @@ _KINKED = {"laplace", "asymmetriclaplace", "triangular"}
 # By name, as PyTensor's versions call some of these classes differently.
 _NOT_SMOOTH = {"LT", "LE", "GT", "GE", "Abs", "Sign", "Clip", "Maximum", "Minimum"}
 _NOT_SMOOTH |= {"ScalarMaximum", "ScalarMinimum"}
+_STEPPED = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,11 @@ def _sources(outputs: list[TensorVariable], latent: TensorVariable) -> list[Tens
                 f"The kernel applies {node.op} to the latent value. Each value has one scalar "
                 "latent value of its own, so use elementwise operations only."
             )
+        if _makes_steps(node, dependent):
+            raise UnsupportedModelError(
+                "The kernel rounds the latent value or branches on it, and the quadrature can "
+                "miss a step. Use a smooth function, or pm.Mixture for a choice between cases."
+            )
         dependent.update(node.outputs)
         used += node.inputs
     if dependent.isdisjoint(outputs):
@@ -121,6 +127,19 @@ def _sources(outputs: list[TensorVariable], latent: TensorVariable) -> list[Tens
             "The kernel does not use its argument. Make a parameter depend on the latent value."
         )
     return [each for each in dict.fromkeys([*used, *outputs]) if each not in dependent]
+
+
+def _makes_steps(node: Any, dependent: set[Any]) -> bool:
+    """Whether a number comes from rounding the latent value or from a condition on it."""
+    if not isinstance(node.op, Elemwise) or node.outputs[0].dtype == "bool":
+        return False
+    touched = [*node.outputs, *dependent.intersection(node.inputs)]
+    is_real = all(each.dtype.startswith("float") for each in touched)
+    return not is_real or _scalar_name(node) in _STEPPED
+
+
+def _scalar_name(node: Any) -> str:
+    return type(getattr(node.op, "scalar_op", None)).__name__
 
 
 def _is_padding(op: Any) -> bool:
@@ -188,6 +207,11 @@ def _check_mixing(mixing: Any) -> None:
             f"The density of the mixing distribution {op.name} has a kink, across which the "
             "quadrature is not accurate. Use a family with a smooth density."
         )
+    if op.name == "kumaraswamy":
+        raise UnsupportedModelError(
+            "The density of the mixing distribution kumaraswamy loses its digits near 1, where it "
+            "may have much of its mass. Use pm.Beta."
+        )
     support_of(mixing)
 
 
@@ -196,8 +220,9 @@ def _check_smooth(recipe: Recipe, parameters: list[TensorVariable]) -> None:
     _, variable = recipe.kernel(recipe.latent, parameters)
     value = pt.scalar(dtype=variable.dtype)
     for node in toposort([pm.logp(variable, value)]):
-        is_rough = type(getattr(node.op, "scalar_op", None)).__name__ in _NOT_SMOOTH
-        if is_rough and {value, recipe.latent} <= set(ancestors(node.inputs)):
+        if _scalar_name(node) in _NOT_SMOOTH and {value, recipe.latent} <= set(
+            ancestors(node.inputs)
+        ):
             raise UnsupportedModelError(
                 f"The density of the kernel {variable.owner.op.name} has a jump or a kink that "
                 "moves with the latent value, across which the quadrature is not accurate. "

@@ -13,10 +13,11 @@ from pytensor.tensor import TensorVariable
 from pymc_dm.distributions.numerics import as_float64
 from pymc_dm.errors import UnsupportedModelError
 
-# How close to a bound a density is evaluated: to zero, and relative to any other bound. The
-# second is a power of two, so that 1 - x is exact there.
+# How close to a bound the latent value keeps enough digits: to zero, and relative to any other.
 _TINY = 1e-100
 _NEAR = 2.0**-36
+# The largest share of an interval that is given up at each end.
+_MARGIN = 0.01
 _FAR = -math.log(_TINY)
 
 
@@ -65,11 +66,13 @@ class Interval:
         width = self.upper - self.lower
         low = _NEAR * pt.abs(self.lower) / width
         high = pt.maximum(low, _NEAR * pt.abs(self.upper) / width)
-        return pt.log(pt.clip(low, _TINY, 2.0**-24)), -pt.log(pt.minimum(high, 2.0**-24))
+        return pt.log(pt.clip(low, _TINY, _MARGIN)), -pt.log(pt.minimum(high, _MARGIN))
 
     def latent(self, t: TensorVariable) -> tuple[TensorVariable, Any]:
         width = self.upper - self.lower
-        return self.lower + width * pt.sigmoid(t), pt.log(width) - t - 2 * pt.softplus(-t)
+        # The minimum changes nothing, but stops rewrites from undoing the rounding in some uses.
+        position = pt.minimum(pt.sigmoid(t), 1)
+        return self.lower + width * position, pt.log(width) - t - 2 * pt.softplus(-t)
 
     def coordinate(self, latent: TensorVariable) -> TensorVariable:
         return pt.log(latent - self.lower) - pt.log(self.upper - latent)
