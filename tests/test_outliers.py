@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
-from support import COUNTS, QUIET, TRUTH, point_of, shared_fitter, theta_of
+from support import COUNTS, QUIET, TRUTH, point_of, poisson_model, shared_fitter, theta_of
 
 import pymc_dm as dm
 
@@ -19,13 +19,18 @@ OUTLIER_COST = {
 }
 
 
+@pytest.fixture(scope="module")
+def default_fitter():
+    return dm.DMFit(model=poisson_model())
+
+
 @pytest.mark.parametrize("outlier", [50, 10**9])
 @pytest.mark.parametrize("percent", [10, 20, 30])
-def test_default_fit_stays_near_the_truth(outlier, percent):
+def test_default_fit_stays_near_the_truth(default_fitter, outlier, percent):
     for seed in range(5):
         data = oracle.two_poissons(2000, seed)
         data[: 20 * percent] = outlier
-        idata = shared_fitter().fit(data, draws=0, **QUIET)
+        idata = default_fitter.fit(data, draws=0, **QUIET)
         errors = theta_of(idata, "standard_error")
         assert (np.abs(theta_of(idata) - TRUTH) < 4 * errors).all()
         # A huge standard error would pass the line above.
