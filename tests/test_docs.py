@@ -1,4 +1,4 @@
-"""The examples in the docstrings and the README run as written."""
+"""The examples in the docstrings, the README and the manual run as written."""
 
 import doctest
 import re
@@ -27,8 +27,23 @@ def test_docstring_examples(public):
     assert runner.failures == 0
 
 
+def blocks(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
 def test_readme_example():
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     names = {}
-    exec(code, names)
+    exec(blocks("README.md", "python")[0], names)
     assert_allclose(names["idata"]["estimate"]["lam"], [0.5, 10], rtol=0.15)
+
+
+def test_manual_runs_and_prints_what_it_shows(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks("docs/getting-started.md", "python")), names)
+    assert capsys.readouterr().out == "".join(blocks("docs/getting-started.md", "text"))
+    for page in ("divergences", "fitting", "results"):
+        exec("\n".join(blocks(f"docs/{page}.md", "python")), names)
+    assert_allclose(names["table"]["estimate"]["lam"], names["idata"]["estimate"]["lam"], rtol=1e-6)
+    assert (np.diff(names["path"]["sample_stats"]["objective"]) <= 0).all()
