@@ -326,12 +326,13 @@ def test_fit_of_gamma_components():
     check_fit(dm.PoissonGamma.dist, np.array([10.0, 1]), np.array([1.0, 2]), True, "python")
 
 
-def test_fit_of_lognormal_components():
-    check_fit(dm.PoissonLogNormal.dist, np.array([3.0, 1]), np.full(2, 0.4), False, "python")
-
-
 @pytest.mark.skipif(not COMPILER, reason="there is no C++ compiler")
-def test_fit_of_compound_components_is_one_c_module(monkeypatch):
+@pytest.mark.parametrize(
+    ("family", "a", "b"),
+    [(compound_gamma, [10.0, 1], [1.0, 2]), (dm.PoissonLogNormal.dist, [3.0, 1], [0.4, 0.4])],
+    ids=["Compound", "PoissonLogNormal"],
+)
+def test_fit_by_quadrature_is_one_c_module(family, a, b, monkeypatch):
     linkers, original = [], functions._compile
 
     def record(inputs, outputs, mode):
@@ -341,7 +342,7 @@ def test_fit_of_compound_components_is_one_c_module(monkeypatch):
 
     monkeypatch.setattr(functions, "_compile", record)
     with pytensor.config.change_flags(cxx=COMPILER):
-        check_fit(compound_gamma, np.array([10.0, 1]), np.array([1.0, 2]), False, "c")
+        check_fit(family, np.array(a), np.array(b), False, "c")
     assert linkers.count(WholeGraphLinker) == 1
 
 
