@@ -3,6 +3,7 @@
 Everything that is not named here is private.
 """
 
+from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.distributions.compound import Compound
 from pymc_dm.distributions.poisson_gamma import PoissonGamma
 from pymc_dm.distributions.poisson_lognormal import PoissonLogNormal
@@ -28,6 +29,7 @@ from pymc_dm.summaries import summary
 from pymc_dm.version import __version__
 
 __all__ = [
+    "KDE",
     "KL",
     "NED",
     "VNED",
@@ -37,6 +39,7 @@ __all__ = [
     "CressieRead",
     "DMFit",
     "DataWarning",
+    "DiscreteKernel",
     "Divergence",
     "Hellinger",
     "IdentifiabilityWarning",

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.cells import LARGEST_COUNT, Cells
+from pymc_dm.density.cells import LARGEST_COUNT, Cells, Density
+from pymc_dm.density.table import Table
 from pymc_dm.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -15,11 +16,14 @@ from pymc_dm.errors import (
 )
 from pymc_dm.mixture.reader import Mixture
 from pymc_dm.naming import Naming
+from pymc_dm.normalisation import check_normalised
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.results import Fitted
 
 # A component with more of its mass than this on unseen values is fitted with a large bias.
 _SPARSE = 0.35
+# In standard errors.
+_LARGEST_QUADRATURE_ERROR = 0.5
 
 
 def check_weights(mixture: Mixture, near: Array) -> None:
@@ -63,7 +67,9 @@ def no_finite_start(mixture: Mixture, cells: Cells, at: Evaluation, name: str) -
     )
 
 
-def check_estimate(mixture: Mixture, objective: Objective, at: Evaluation) -> None:
+def check_estimate(
+    mixture: Mixture, objective: Objective, density: Density, at: Evaluation
+) -> None:
     """Refuse an estimate that does not mean what it seems to."""
     cells, name = objective.cells, mixture.name
     if at.is_impossible.all():
@@ -71,34 +77,14 @@ def check_estimate(mixture: Mixture, objective: Objective, at: Evaluation) -> No
             f"The model cannot produce any of the values of {name!r} ({listing(cells.values)}). "
             "Check the data against the components' support."
         )
-    _check_normalised(mixture, objective, at)
-    clipped = (cells.values != cells.points) & (np.abs(at.omega.sum(axis=1)) > 1e-12 * cells.mass)
-    if clipped.any():
+    check_normalised(mixture, objective.on(density.sketch), at.x)
+    is_huge = (np.abs(cells.values) > LARGEST_COUNT).reshape(len(cells.mass), -1).any(axis=1)
+    clipped = is_huge & (np.abs(at.omega.sum(axis=1)) > 1e-12 * cells.mass)
+    if mixture.kind.discrete and clipped.any():
         raise InvalidDataError(
             f"{name!r} has counts beyond {LARGEST_COUNT:.2g} ({listing(cells.values[clipped])}), "
             "which can only be outliers. Remove them, or use a robust divergence such as 'ned'."
         )
-
-
-def _check_normalised(mixture: Mixture, objective: Objective, at: Evaluation) -> None:
-    """The cost of the empty cells is taken from one minus the rest, so the total must be one."""
-    total = float(np.exp(at.log_fitted[np.abs(objective.cells.points) < 1e7]).sum())
-    if total <= 1 + 1e-4 and mixture.has_custom_density:
-        values = np.arange(min(max(objective.cells.points[0], -5000), 0), 5000)
-        whole = Objective(objective.compiled, Cells(values, np.ones_like(values))).model_at(at.x)
-        mass = np.nan_to_num(np.exp(whole.log_joint))
-        # Only components that lie well inside the range can be summed.
-        inside = (values[0] == 0 or mass[0] < 1e-12) & (mass[-1] < 1e-12) & (mass.sum(axis=0) > 0)
-        lost = (mixture.weights(at.x)[0] - mass.sum(axis=0))[inside]
-        total = 1 - float(lost.clip(0).sum())
-        if total > 1 - 1e-3:
-            return
-    elif total <= 1 + 1e-4:
-        return
-    raise UnsupportedModelError(
-        f"The probabilities of {mixture.name!r} sum to {total:.4g}, not 1. A divergence needs the "
-        "whole log-probability: keep the constant terms in a custom `logp`."
-    )
 
 
 def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
@@ -117,23 +103,43 @@ def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
 
 def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool) -> None:
     """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
-    run, cells, impossible = fitted.solution.run, fitted.cells, fitted.at.is_impossible
+    run, impossible = fitted.solution.run, _impossible_values(fitted)
     if not run.reason.success:
         warn(
             f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
             f"its result is the best point found. {run.reason.value}",
             ConvergenceWarning,
         )
-    if impossible.any():
+    if len(impossible):
         warn(
-            f"{cells.counts[impossible].sum()} value(s) of {mixture.name!r} have probability zero "
-            f"under the model ({listing(cells.values[impossible])}), and count as outliers of "
+            f"{impossible.n_observations} value(s) of {mixture.name!r} have probability zero "
+            f"under the model ({listing(impossible.values)}), and count as outliers of "
             "weight 0. If they are codes for missing data, remove them.",
             DataWarning,
         )
-    if robust:
+    if fitted.collapsed.any():
+        warn(
+            f"Component {listing(np.flatnonzero(fitted.collapsed))} of {mixture.name!r} has "
+            "narrowed onto one value, or a handful. Its spread and its standard "
+            "errors mean nothing. Use fewer components, or model a spike as a point mass.",
+            IdentifiabilityWarning,
+        )
+    elif fitted.solution.quadrature_error > _LARGEST_QUADRATURE_ERROR:
+        warn(
+            f"The smoothed model for {mixture.name!r} could not be integrated closely enough: the "
+            f"estimate may be off by up to {fitted.solution.quadrature_error:.2g} standard errors. "
+            "Try another bandwidth, or fewer components.",
+            ConvergenceWarning,
+        )
+    if robust and mixture.kind.discrete and fitted.cells.sources is None:
         _warn_if_sparse(mixture, fitted)
     _warn_if_unidentified(fitted, naming)
+
+
+def _impossible_values(fitted: Fitted) -> Table:
+    if fitted.density.impossible is not None:
+        return fitted.density.impossible
+    return Table(fitted.cells.values, fitted.cells.counts)[fitted.at.is_impossible]
 
 
 def _warn_if_sparse(mixture: Mixture, fitted: Fitted) -> None:
@@ -148,8 +154,8 @@ def _warn_if_sparse(mixture: Mixture, fitted: Fitted) -> None:
         warn(
             f"The frequency table of {mixture.name!r} is sparse: {unseen[sparse].max():.0%} of a "
             "fitted component's mass is on values that were never seen. A robust fit to such "
-            "frequencies is biased, often badly, towards too small a spread. Use more data, "
-            "coarser counts, or divergence='kl'.",
+            "frequencies is biased, often badly, towards too small a spread. Smooth them with "
+            "density=dm.KDE(), or use divergence='kl'.",
             DataWarning,
         )
 
@@ -172,7 +178,7 @@ def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
         sentences.append(
             f"The data do not identify {listing(undetermined, 30)}, so the standard error is NaN. "
             "The cause is a redundant parameter, an estimate at a boundary (a weight or rate at "
-            "zero, a shape at infinity), coinciding components, or too few distinct values. "
+            "zero, a shape at infinity), coinciding components, or too few distinct values in one. "
             "Try fewer components or a simpler family."
         )
     if sentences:

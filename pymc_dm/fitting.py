@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
@@ -15,8 +16,10 @@ from pymc_dm.arguments import FitOptions, Initvals, Seed, one_of
 from pymc_dm.arrays import Array, Point
 from pymc_dm.backends.functions import BACKENDS
 from pymc_dm.checks import check_weights, warn_about
-from pymc_dm.density.cells import tabulate
+from pymc_dm.density.choice import check_option
 from pymc_dm.density.data import Sample, check_sample
+from pymc_dm.density.options import KDE, DiscreteKernel
+from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import Divergence, empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
 from pymc_dm.estimation import estimate
@@ -24,7 +27,9 @@ from pymc_dm.mixture.observations import constant_data, current_value, data_sour
 from pymc_dm.mixture.quantities import Quantities
 from pymc_dm.mixture.reader import read_mixture
 from pymc_dm.naming import Naming
-from pymc_dm.objective import CompiledObjective, Evaluation, Objective
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.objective_graph import CompiledObjective
+from pymc_dm.problem import Method
 from pymc_dm.results import Result, build_result
 from pymc_dm.solver.newton import Search
 from pymc_dm.solver.steps import STEPS
@@ -39,8 +44,9 @@ class DMFit(BlockedStep):
         What to minimise. ``"kl"`` is maximum likelihood; the other names resist outliers.
     model : pymc.Model, optional
         By default, the model in context.
-    density : {"auto", "empirical"}
-        How to estimate the data's density. For counts, both are the relative frequencies.
+    density : {"auto", "empirical"}, KDE or DiscreteKernel
+        How to estimate the data's density. ``"auto"`` is the frequencies for dense counts, and a
+        `KDE` for sparse counts and continuous data. With ``"kl"`` it is the exact likelihood.
     algorithm : {"auto", "joint", "blockwise", "dm-mix", "reweighted"}
         How to iterate. All lower the divergence at every step; ``"auto"`` is much the fastest.
     backend : {"auto", "c", "numba", "python"}
@@ -49,7 +55,7 @@ class DMFit(BlockedStep):
     Raises
     ------
     UnsupportedModelError
-        If the model is not a mixture, or a plain distribution, of independent counts.
+        If the model is not a mixture, or a plain distribution, of independent observations.
 
     Examples
     --------
@@ -73,24 +79,26 @@ class DMFit(BlockedStep):
         divergence: str | Divergence = "ned",
         *,
         model: pm.Model | None = None,
-        density: str = "auto",
+        density: str | KDE | DiscreteKernel = "auto",
         algorithm: str = "auto",
         backend: str = "auto",
     ) -> None:
         self._divergence = as_divergence(divergence)
         self._choices = {
-            "density": one_of("density", density, ("auto", "empirical")),
             "algorithm": one_of("algorithm", algorithm, STEPS),
             "backend": one_of("backend", backend, BACKENDS),
         }
         self._model = pm.modelcontext(model)
         if not isinstance(self._model, pm.Model):
             raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
-        self._mixture = read_mixture(self._model)
-        self._quantities = Quantities(self._mixture)
+        self._mixture = mixture = read_mixture(self._model)
+        likelihood = is_likelihood(self._divergence)
+        density = check_option(density, mixture.name, mixture.kind, likelihood=likelihood)
+        self._quantities = Quantities(mixture)
         form = log_form(self._divergence)
         empty_cost = empty_cell_cost(self._divergence, form)
-        self._compiled = CompiledObjective(self._mixture, form, empty_cost, backend)
+        self._compiled = CompiledObjective(mixture, form, empty_cost, backend)
+        self._method = Method(mixture, self._compiled, density, likelihood)
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
 
@@ -100,7 +108,9 @@ class DMFit(BlockedStep):
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), self._divergence, model=self._model, **self._choices), ()
+        choices = {"model": self._model, "density": self._method.density, **self._choices}
+        # Plain pickle cannot take a pm.Model.
+        return _unpickled, (cloudpickle.dumps(partial(type(self), self._divergence, **choices)),)
 
     def fit(
         self,
@@ -120,7 +130,7 @@ class DMFit(BlockedStep):
         Parameters
         ----------
         data : array_like, optional
-            Counts, of any length. By default, the model's current observed values.
+            Any number of observations, one a row. By default, the model's current observed values.
         frequencies : array_like, optional
             How many times each value was seen.
         initvals : dict or list of dict, optional
@@ -160,17 +170,17 @@ class DMFit(BlockedStep):
         )
         mixture, name = self._mixture, name_of(self._divergence)
         sample = self._sample(data, frequencies)
-        with self._objective_on(sample) as objective:
+        with self._in_use():
             quantities = partial(self._quantities.evaluate, data=sample.values)
             step = STEPS[self._choices["algorithm"]]
-            fitted = estimate(mixture, objective, step, quantities, options, name)
+            fitted = estimate(self._method, tabulate(sample), step, quantities, options, name)
             naming = self._naming()
-            warn_about(mixture, fitted, naming, robust=not is_likelihood(self._divergence))
+            warn_about(mixture, fitted, naming, robust=not self._method.is_likelihood)
             settings: dict[str, str | float] = {
                 "divergence": name,
                 "empty_cell_weight": self._compiled.empty_cost,
-                "density": "empirical",
-                "bandwidth": 0.0,
+                "density": fitted.density.name,
+                "bandwidth": fitted.density.bandwidth,
                 "algorithm": self._choices["algorithm"],
                 "backend": self._compiled.backend,
             }
@@ -199,7 +209,8 @@ class DMFit(BlockedStep):
         --------
         >>> point, [stats] = dm.DMFit(model=model).step(model.initial_point())
         """
-        with self._objective_on(self._sample()) as objective:
+        with self._in_use():
+            objective = self._objective_near(point)
             at = self._evaluate(objective, point)
             if not at.value < np.inf:
                 raise ValueError("The divergence is infinite at this point. Start from another.")
@@ -216,7 +227,8 @@ class DMFit(BlockedStep):
         >>> dm.DMFit(model=model).objective(model.initial_point()) > 0
         True
         """
-        with self._objective_on(self._sample()) as objective:
+        with self._in_use():
+            objective = self._objective_near(point)
             return self._evaluate(objective, point).value
 
     def surrogate(self, point: Mapping[str, Any], given: Mapping[str, Any]) -> float:
@@ -229,22 +241,29 @@ class DMFit(BlockedStep):
         >>> fitter.surrogate(point, start) >= fitter.objective(point) - 1e-12
         True
         """
-        with self._objective_on(self._sample()) as objective:
+        with self._in_use():
+            objective = self._objective_near(given)
             log_target = objective.log_target(self._evaluate(objective, given))
             return objective.surrogate(self._evaluate(objective, point).x, log_target).value
 
     def _sample(self, data: Any = None, frequencies: Any = None) -> Sample:
         if data is None:
             # The reader has made sure that all of them share one distribution.
-            data = current_value(data_source(self._model, self._mixture.observed)).reshape(-1)
-        return check_sample(self._mixture.name, data, frequencies)
+            data = current_value(data_source(self._model, self._mixture.observed))
+            data = data.reshape(-1) if self._mixture.kind.dimension is None else data
+        return check_sample(self._mixture.name, data, frequencies, self._mixture.kind)
 
     @contextmanager
-    def _objective_on(self, sample: Sample) -> Iterator[Objective]:
+    def _in_use(self) -> Iterator[None]:
         # Overflow far from the data is expected, and handled where it happens.
         with self._lock, np.errstate(all="ignore"):
             self._mixture.parameters.check_shapes()
-            yield Objective(self._compiled, tabulate(sample))
+            yield
+
+    def _objective_near(self, point: Mapping[str, Any]) -> Objective:
+        """The objective on the model's observed values, scaled for steps from `point`."""
+        x = self._mixture.parameters.flatten(point)
+        return self._method.pose(tabulate(self._sample())).near(x)[0]
 
     def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
         at = objective.divergence(self._mixture.parameters.flatten(point))
@@ -264,7 +283,14 @@ class DMFit(BlockedStep):
         shape = current_value(data_source(self._model, self._mixture.observed)).shape
         if sample.frequencies is not None:
             return {name: sample.values, f"{name}_frequency": sample.frequencies}
+        if sample.values.ndim > 1:
+            return {name: sample.values}
         return {name: sample.values.reshape(shape if sample.values.size == np.prod(shape) else -1)}
+
+
+def _unpickled(recipe: bytes) -> DMFit:
+    fitter: DMFit = cloudpickle.loads(recipe)()
+    return fitter
 
 
 def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.cells import Cells
+from pymc_dm.density.cells import Cells, Density
 from pymc_dm.inference.criterion import gdic
 from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.godambe import Godambe
@@ -26,14 +26,20 @@ Result = Any
 class Fitted(NamedTuple):
     """Everything that a fit has found out."""
 
-    cells: Cells
+    density: Density
     solution: Solution
     # The solution's point, relabelled.
     at: Evaluation
     godambe: Godambe
     n_parameters: int
     unused: Array
+    # A mask of the components that have narrowed onto next to no values.
+    collapsed: Array
     variables: dict[str, Reported]
+
+    @property
+    def cells(self) -> Cells:
+        return self.solution.objective.cells
 
 
 def build_result(
@@ -149,14 +155,20 @@ def _cells_group(cells: Cells, at: Evaluation, empty_cost: float) -> xr.Dataset:
     # (A + 1) / u, from sum(omega) = f (A + empty_cost).
     weight = (at.omega.sum(axis=1) + f * (1 - empty_cost)) / g
     responsibility = np.where(at.is_impossible[:, None], np.nan, np.exp(at.log_responsibility))
-    return xr.Dataset(
+    by_cell = {
+        "value": cells.values,
+        "observed": g,
+        "fitted": f,
+        "pearson_residual": np.expm1(np.log(g) - at.log_fitted),
+        "weight": np.where(g > f, weight, 1.0),
+        "responsibility": responsibility,
+    }
+    order = np.lexsort(cells.values.reshape(len(g), -1).T[::-1])
+    second = {"value": "dimension", "responsibility": "component"}
+    dataset = xr.Dataset(
         {
-            "value": ("cell", cells.values),
-            "observed": ("cell", g),
-            "fitted": ("cell", f),
-            "pearson_residual": ("cell", np.expm1(np.log(g) - at.log_fitted)),
-            "weight": ("cell", np.where(g > f, weight, 1.0)),
-            "responsibility": (("cell", "component"), responsibility),
-        },
-        coords={"cell": np.arange(len(g)), "component": np.arange(responsibility.shape[1])},
+            name: (("cell", second.get(name))[: each.ndim], each[order])
+            for name, each in by_cell.items()
+        }
     )
+    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})

@@ -1,8 +1,8 @@
 """A DMFit as a step method, as an object that is pickled, and in threads."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
-import cloudpickle
 import numpy as np
 import oracle
 import pymc as pm
@@ -79,7 +79,7 @@ def test_bad_point_is_refused(point, message):
 
 def test_fitter_can_be_pickled():
     fitter = shared_fitter("custom", "joint")
-    idata = cloudpickle.loads(cloudpickle.dumps(fitter)).fit(**QUIET)
+    idata = pickle.loads(pickle.dumps(fitter)).fit(**QUIET)
     assert idata["fit"].attrs["algorithm"] == "joint"
     assert_allclose(theta_of(idata), expected_fit("custom")[0], rtol=1e-5)
 

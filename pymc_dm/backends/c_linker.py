@@ -7,8 +7,8 @@ import re
 from typing import Any
 
 from pytensor.link.c.basic import CLinker
-from pytensor.link.c.op import COp
-from pytensor.tensor.basic import TensorFromScalar
+
+from pymc_dm.backends.callbacks import Callback, call_back_where_needed
 
 # The indexing Ops read an array `V3` through its Python handle `py_V3`. In a whole-graph module
 # only inputs have a handle, so these uses are pointed at the array itself.
@@ -27,11 +27,18 @@ class WholeGraphLinker(CLinker):
     """PyTensor's C linker, mended for indexing and tuned for a quick build."""
 
     def accept(self, fgraph: Any, *args: Any, **kwargs: Any) -> Any:
-        for node in fgraph.apply_nodes:
-            # TensorFromScalar needs a handle too, and has no array to use in its place.
-            if not isinstance(node.op, COp) or isinstance(node.op, TensorFromScalar):
-                raise NotImplementedError(f"{node.op} cannot be part of a whole-graph module")
+        call_back_where_needed(fgraph)
         return super().accept(fgraph, *args, **kwargs)
+
+    def cmodule_key(self) -> Any:
+        # A callback's C code is the same whatever it calls, and the key has to be pickled.
+        if (key := super().cmodule_key()) is None:
+            return None
+        version, signature = key
+        return version, tuple(
+            ("Callback", *each[0].output_types, *each[1:]) if _is_callback(each) else each
+            for each in signature
+        )
 
     def code_gen(self) -> str:
         code: str = super().code_gen()
@@ -43,3 +50,7 @@ class WholeGraphLinker(CLinker):
     def compile_args(self) -> list[str]:
         # The run time is spent in exp, log and lgamma, which a higher level does not speed up.
         return ["-O1" if flag == "-O3" else flag for flag in super().compile_args()] + ["-g0"]
+
+
+def _is_callback(entry: Any) -> bool:
+    return isinstance(entry, tuple) and bool(entry) and isinstance(entry[0], Callback)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pytensor
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.c.exceptions import CompileError
 from pytensor.tensor import TensorVariable
@@ -15,12 +17,27 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.c_linker import WholeGraphLinker
 from pymc_dm.errors import warn
 
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:
+    # PyTensor 2.
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node
+
 Function = Callable[..., list[Array]]
 
 BACKENDS = ("auto", "c", "numba", "python")
 
+
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: Any, node: Any) -> Any:
+    """Left whole, an inner graph would be compiled by itself, in PyTensor's default mode."""
+    return inline_ofg_node(node)
+
+
 # These graphs need no BLAS, and looking for one is slow and warns on a pip install.
 _WITHOUT_BLAS = RewriteDatabaseQuery(["fast_run"], exclude=["BlasOpt", "c_blas", "local_usmm"])
+# Before the other rewrites, and again before fusion.
+_WITHOUT_BLAS = _WITHOUT_BLAS.register(*((dfs_rewriter(_inline), at) for at in (0.05, 1.9)))
 # A fused Op runs element by element in Python, where separate ones run in NumPy.
 _FOR_NUMPY = _WITHOUT_BLAS.excluding("fusion", "inplace")
 
@@ -72,7 +89,7 @@ def _compile_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariabl
     try:
         return _compile(inputs, outputs, Mode(WholeGraphLinker(), _WITHOUT_BLAS))
     except (NotImplementedError, CompileError):
-        # Some Op has no C code, or none that can share a module: build a module for each Op.
+        # Some Op cannot share a module: build a module for each Op.
         return _compile(inputs, outputs, Mode("cvm", _WITHOUT_BLAS))
 
 

@@ -1,1 +1,1 @@
-"""From data to cells. NumPy and pandas only."""
+"""From data to cells. NumPy, SciPy and pandas only."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Cells
-from pymc_dm.objective import Objective
+from pymc_dm.objective import Evaluation, Objective
 
 
 class Structure(NamedTuple):
@@ -23,27 +23,40 @@ def gdic(divergence: float, n_parameters: int, n_observations: int) -> float:
     return divergence + n_parameters * math.log(n_observations) / (2 * n_observations)
 
 
-def structure(objective: Objective, neutral: Array, estimate: Array) -> Structure:
+def structure(objective: Objective, neutral: Array, estimate: Evaluation) -> Structure:
     """The largest rank of the scores over some generic points and a wide range of values."""
-    seen = objective.cells.points
-    sampled = seen[np.linspace(0, len(seen) - 1, 40).astype(int)]
-    values = np.unique(np.concatenate([np.arange(-3, 40), 2 ** np.arange(6, 12), sampled]))
-    wide = Objective(objective.compiled, Cells(values, np.ones_like(values)))
     rng = np.random.default_rng(0)
+    wide = objective.on(Cells.at(_wide_values(objective.cells.points, 2 * len(neutral), rng)))
     rank, used = 0, np.zeros(len(neutral), dtype=bool)
-    for centre, spread in [(neutral, 1.0), (estimate, 0.3), (neutral, 2.0), (neutral, 0.1)] * 2:
+    unit = objective.frame.unit
+    near = [(neutral, unit), (estimate.x, 0.3 * estimate.frame.unit)]
+    for centre, spread in [*near, (neutral, 2 * unit), (neutral, 0.1 * unit)] * 2:
         x = centre + spread * rng.uniform(-1, 1, len(centre))
         # A custom log-probability may be NaN outside its support, which spoils the wide table.
         table = wide if wide.model_at(x).value < np.inf else objective
         at = table.model_at(x)
         if at.value < np.inf:
             # The scores of far outliers have too few correct digits to tell a rank by.
-            scores = np.nan_to_num(table.scores(x))[at.log_fitted > -1e4]
+            scores = np.nan_to_num(table.exact_scores(x) * unit)[at.log_fitted > -1e4]
             used |= (np.abs(scores) > 0).any(axis=0)
             rank = max(rank, _rank(scores))
         if rank == len(neutral):
             break
     return Structure(rank, ~used)
+
+
+def _wide_values(seen: Array, count: int, rng: np.random.Generator) -> Array:
+    """Some of the values seen, and others, since too few distinct values would lower the rank."""
+    sampled = seen[np.linspace(0, len(seen) - 1, max(count, 40)).astype(int)]
+    if seen.dtype.kind == "f":
+        middle = np.median(sampled, axis=0)
+        spread = np.median(np.abs(sampled - middle), axis=0) + 1e-3 * np.abs(middle) + 1e-300
+        others = middle + 2 * spread * rng.standard_normal(sampled.shape)
+    elif seen.ndim == 1:
+        others = np.concatenate([np.arange(-3, 40), 2 ** np.arange(6, 12)])
+    else:
+        others = rng.permuted(sampled, axis=1)
+    return np.unique(np.concatenate([sampled, others]), axis=0)
 
 
 def _rank(scores: Array) -> int:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import EPS, Array
 from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.solver.curvature import hessian, reach
+from pymc_dm.solver.curvature import hessian
 
 # A direction with less information than this, relative to its coordinates', is not identified.
 _NO_INFORMATION = 1e-8
@@ -14,6 +14,8 @@ _NO_INFORMATION = 1e-8
 _LITTLE_INFORMATION = 1e-4
 # A quantity whose gradient has more than this share in such directions is not identified either.
 _NEGLIGIBLE_SHARE = 1e-3
+# With more cells than this, differences take fewer calls than exact scores.
+_MOST_EXACT_SCORES = 300
 
 
 class Godambe(NamedTuple):
@@ -46,11 +48,13 @@ class Godambe(NamedTuple):
 
 def godambe(objective: Objective, at: Evaluation) -> Godambe:
     """Estimate the covariance of the minimiser `at`."""
-    cells, scores = objective.cells, objective.scores(at.x)
+    cells = objective.cells
     sensitivity = hessian(objective.divergence, at, central=True)
+    scores = _scores(objective, at, sensitivity)
     # An outlier's score can be huge, but its slope is then exactly zero.
     psi = np.where(at.adjustment_slope[:, None] == 0, 0, at.adjustment_slope[:, None] * scores)
-    centred = (psi - cells.mass @ psi) * np.sqrt(cells.mass)[:, None]
+    by_observation, mass = cells.over_observations(psi - cells.mass @ psi)
+    centred = by_observation * np.sqrt(mass)[:, None]
     variability = centred.T @ centred
 
     # H alone misses a boundary or coinciding components, where D still curves but the density
@@ -59,7 +63,7 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     weighted = np.sqrt(say / max(1.0, say.sum()))[:, None] * scores
     information = weighted.T @ weighted
     strength = np.maximum(np.diag(information), np.abs(np.diag(sensitivity)))
-    unit = 1 / np.sqrt(np.maximum(strength, reach(at.x) ** -2))
+    unit = 1 / np.sqrt(np.maximum(strength, at.reach**-2))
     amounts, directions = np.linalg.eigh(_in_units(information, unit))
     is_flat = np.array(
         [
@@ -79,6 +83,23 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     influence = (centred * unit) @ inverse * unit
     root = np.asarray(np.linalg.qr(influence, mode="r")).T / np.sqrt(cells.n_observations)
     return Godambe(sensitivity, variability, root, unit, flat)
+
+
+def _scores(objective: Objective, at: Evaluation, sensitivity: Array) -> Array:
+    """(cell, parameter): the gradient of log f, which is zero where f is."""
+    if objective.cells.smoother is None and len(at.log_fitted) <= _MOST_EXACT_SCORES:
+        return objective.exact_scores(at.x)
+    natural = 1 / np.sqrt(np.maximum(np.abs(np.diag(sensitivity)), at.reach**-2))
+    steps = np.maximum(1e-4 * natural, 1e2 * EPS * np.abs(at.x))
+    scores = np.zeros((len(at.log_fitted), len(at.x)))
+    for index, move in enumerate(np.diag(steps)):
+        moved = [objective.divergence(at.x + sign * move) for sign in (1, -1)]
+        ahead, behind = (each if each.value < np.inf else at for each in moved)
+        if ahead is not behind:
+            change = ahead.log_fitted - behind.log_fitted
+            is_sound = ~(ahead.is_impossible | behind.is_impossible)
+            scores[is_sound, index] = change[is_sound] / (ahead.x - behind.x)[index]
+    return scores
 
 
 def _in_units(matrix: Array, unit: Array) -> Array:

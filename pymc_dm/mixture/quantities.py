@@ -65,6 +65,8 @@ class Quantities:
         if not self._uses_data:
             return np.zeros((0,) * self._source.ndim)
         original = current_value(self._source).shape
+        if data.ndim > 1:
+            return data
         if data.size == np.prod(original):
             return data.reshape(original)
         return data.reshape((-1,) + (1,) * (len(original) - 1))

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
@@ -13,10 +14,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function, interpret
+from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.mixture.graphs import random_ancestors
 from pymc_dm.mixture.parameters import Parameters
-from pymc_dm.mixture.scope import observed_variable
+from pymc_dm.mixture.scope import data_kind, observed_variable
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,12 @@ class Mixture:
     observed: TensorVariable
     parameters: Parameters
     n_components: int
-    # (cell, component): each component has its own column, so that one can skip a value.
+    kind: DataKind
+    # (cell, component, ...): each component has its own column, so that one can skip a value.
     values: TensorVariable
     # (cell, component): log(pi_k h_k(y)); NaN where the parameters are invalid.
     log_joint: TensorVariable
+    log_weights: TensorVariable
     # Masks over the parameter vector: what moves the weights alone, and each component.
     weight_coordinates: Array
     component_coordinates: list[Array]
@@ -58,7 +62,7 @@ class Mixture:
 def read_mixture(model: pm.Model) -> Mixture:
     """Read the mixture that a model observes. A plain distribution has one component."""
     observed = observed_variable(model)
-    parameters = Parameters(model)
+    kind, parameters = data_kind(observed, model), Parameters(model)
     weights, components = _split(observed)
     batched = isinstance(observed.owner.op, _BaseMixtureRV) and len(components) == 1
 
@@ -69,7 +73,8 @@ def read_mixture(model: pm.Model) -> Mixture:
     n_components = _count_components(observed, initial_weights, None if batched else components)
     weights = pt.specify_shape(weights.reshape((n_components,)), (n_components,))
 
-    values = pt.tensor("values", dtype="int64", shape=(None, n_components))
+    shape = (None, n_components) + (() if kind.dimension is None else (kind.dimension,))
+    values = pt.tensor("values", dtype="int64" if kind.discrete else "float64", shape=shape)
     log_densities = [
         _log_density(component, values, None if batched else k, observed, parameters)
         for k, component in enumerate(components)
@@ -82,12 +87,15 @@ def read_mixture(model: pm.Model) -> Mixture:
             f"{observed.name!r} depends on no free variable. Give a prior to each of its "
             "parameters that should be estimated."
         )
+    log_weights = pt.log(weights)
     return Mixture(
         observed=observed,
         parameters=parameters,
         n_components=n_components,
+        kind=kind,
         values=values,
-        log_joint=pt.specify_shape(pt.log(weights) + log_components, (None, n_components)),
+        log_joint=pt.specify_shape(log_weights + log_components, (None, n_components)),
+        log_weights=log_weights,
         weight_coordinates=parameters.coordinates_of(weights) & ~np.any(moves, axis=0),
         component_coordinates=moves * n_components if batched else moves,
         weights=interpret([parameters.vector], [weights]),
@@ -126,21 +134,24 @@ def _log_density(
     `column` is the component's place in a list, or None for a batch of all the components.
     """
     own_values = values if column is None else values[:, column]
-    padding = tuple(range(1, observed.ndim))
-    row_shape = (1,) * len(padding) + own_values.type.shape[1:]
-    point = pt.expand_dims(own_values, padding).astype(component.dtype)
+    n_vector_axes = values.ndim - 2
+    padding = tuple(range(1, observed.ndim - n_vector_axes))
+    row_shape = (1,) * len(padding) + own_values.type.shape[1 : own_values.ndim - n_vector_axes]
+    point = pt.expand_dims(own_values, padding)
+    if values.dtype == "int64":
+        point = point.astype(component.dtype)
     try:
         resized = change_dist_size(component, (point.shape[0], *row_shape))
         # Before pm.logp, which may copy the graph, and the free variables would then be lost.
         (resized,) = parameters.model.replace_rvs_by_values([resized])
-        (log_density,) = parameters.in_terms_of_vector([pm.logp(resized, point, warn_rvs=False)])
+        (log_density,) = parameters.in_terms_of_vector([_logp(resized, point)])
         _check_no_draws([log_density], observed)
         # A parameter that varies by observation suits one number of rows at most.
         probe, start = (
             interpret([parameters.vector, values], [log_density]),
             parameters.initial_vector(),
         )
-        shapes = [probe(start, np.ones((rows, values.type.shape[1])))[0].shape for rows in (1, 2)]
+        shapes = [probe(start, np.ones((n, *values.type.shape[1:])))[0].shape for n in (1, 2)]
     except UnsupportedModelError:
         raise
     except NotImplementedError as error:
@@ -153,6 +164,13 @@ def _log_density(
     if shapes != [(1, *row_shape), (2, *row_shape)]:
         raise _varies_by_observation(observed, "parameters")
     return log_density.squeeze(padding)
+
+
+def _logp(component: TensorVariable, point: TensorVariable) -> TensorVariable:
+    if isinstance(component.owner.op, DiracDeltaRV):
+        # PyMC's takes any value within 1e-8 for the point itself, however small the data are.
+        return pt.switch(pt.eq(point, component.owner.inputs[-1]), 0, np.float64(-np.inf))
+    return pm.logp(component, point, warn_rvs=False)
 
 
 def _check_no_draws(graphs: list[TensorVariable], observed: TensorVariable) -> None:

@@ -11,11 +11,15 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType, TensorVariable
 
+from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError, listing, warn
+from pymc_dm.mixture.observations import current_value, data_source
+
+MOST_DIMENSIONS = 8
 
 
 def observed_variable(model: Model) -> TensorVariable:
-    """Return the model's one observed count variable, or refuse the model."""
+    """Return the model's one observed variable, or refuse the model."""
     if not model.observed_RVs:
         hint = ""
         if model.potentials:
@@ -56,16 +60,36 @@ def _check_observed(observed: TensorVariable, model: Model) -> None:
             f"{name!r} is observed in minibatches. Observe all the data, without total_size: "
             "the cost of a fit does not grow with their number."
         )
-    if not isinstance(observed.type, TensorType) or getattr(op, "ndim_supp", None) != 0:
+    if not isinstance(observed.type, TensorType):
         raise UnsupportedModelError(
-            f"{name!r} is multivariate, a time series or a pymc.dims variable. Only independent "
-            "scalar counts can be fitted: write them with pm.Mixture or a plain distribution."
+            f"{name!r} is a pymc.dims variable. Write it with the plain distribution and `dims=`."
         )
-    if not _is_discrete(observed):
+    n_axes = getattr(op, "ndim_supp", None)
+    if _is_time_series(observed) or not (n_axes == 0 or (n_axes == 1 and observed.ndim == 2)):
         raise UnsupportedModelError(
-            f"{name!r} is continuous, and only counts can be fitted. If it is a pm.CustomDist of "
-            "counts, give it dtype='int64'."
+            f"{name!r} is a time series, a matrix or a single vector. Only independent numbers or "
+            "vectors can be fitted: observe one of them a row, in a pm.Mixture or a plain "
+            "distribution."
         )
+
+
+def data_kind(observed: TensorVariable, model: Model) -> DataKind:
+    """What one observation is; refuses vectors that are too long."""
+    if observed.owner.op.ndim_supp == 0:
+        return DataKind(_is_discrete(observed))
+    dimension = current_value(data_source(model, observed)).shape[-1]
+    if dimension > MOST_DIMENSIONS:
+        raise UnsupportedModelError(
+            f"{observed.name!r} has {dimension} dimensions, and the limit is {MOST_DIMENSIONS}: "
+            "beyond that, data are too sparse for a density estimate. Fit fewer columns, or their "
+            "leading principal components."
+        )
+    return DataKind(_is_discrete(observed), dimension)
+
+
+def _is_time_series(distribution: TensorVariable) -> bool:
+    is_own = type(distribution.owner.op).__module__ == "pymc.distributions.timeseries"
+    return is_own or any(map(_is_time_series, distribution_parts(distribution)))
 
 
 def _check_free_variables(model: Model) -> None:

@@ -10,13 +10,6 @@ from pymc_dm.objective import Evaluation
 Function = Callable[[Array], Evaluation]
 
 
-def reach(x: Array) -> Array:
-    """How far one step may move each coordinate: beyond this, a local model says little."""
-    # A logarithm stays small and needs short steps; a large coordinate is linear, and may double.
-    size = np.abs(x)
-    return np.maximum(size * np.minimum(size / 100, 1), 2.0)
-
-
 def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Array:
     """The Hessian, with each difference sized to its parameter's own curvature."""
     columns = np.zeros((len(at.x), len(at.x)))
@@ -31,9 +24,10 @@ def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Arr
 
 def _column(function: Function, at: Evaluation, index: int, central: bool) -> tuple[Array, float]:
     fraction = 1e-4 if central else 1e-5
-    size = abs(at.x[index])
-    shortest, longest = 1e3 * EPS * size, 1e-2 * max(size, 1.0)
-    column, step = np.zeros(len(at.x)), max(3 * fraction, shortest)
+    origin, unit = at.frame.origin[index], at.frame.unit[index]
+    shortest = 1e3 * EPS * abs(at.x[index])
+    longest = max(1e-2 * max(abs(at.x[index] - origin), unit), shortest)
+    column, step = np.zeros(len(at.x)), max(3 * fraction * unit, shortest)
     for _ in range(8):
         ahead = _moved(function, at, index, step)
         behind = _moved(function, at, index, -step) if central or ahead is at else at
@@ -42,7 +36,7 @@ def _column(function: Function, at: Evaluation, index: int, central: bool) -> tu
             continue
         column = (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index])
         # A step can clear a narrow component altogether, and land where all is flat.
-        if (change := _density_change(at, ahead)) > 0.03:
+        if (change := density_change(at, ahead)) > 0.03:
             longest = max(step * max(1e-3 / change, 1e-4), shortest)
         ideal = min(max(fraction / (abs(column[index]) ** 0.5 + 1e-150), shortest), longest)
         if ideal / 10 <= step <= ideal * 30:
@@ -51,7 +45,7 @@ def _column(function: Function, at: Evaluation, index: int, central: bool) -> tu
     return column, step
 
 
-def _density_change(at: Evaluation, moved: Evaluation) -> float:
+def density_change(at: Evaluation, moved: Evaluation) -> float:
     """The mean change in the log-probabilities that changed, weighted by their say in the fit."""
     change = np.abs(moved.log_joint - at.log_joint).ravel()
     say = np.abs(at.omega).ravel()

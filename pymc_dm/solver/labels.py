@@ -24,7 +24,8 @@ _SAME_DENSITY = 1e-10
 def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
     """Whether the components are plainly interchangeable."""
     k = mixture.n_components
-    at = objective.model_at(near + np.random.default_rng(0).uniform(0, 0.3, len(near)))
+    noise = np.random.default_rng(0).uniform(0, 0.3, len(near))
+    at = objective.model_at(near + noise * objective.frame.unit)
     # These two generate every order.
     generators = {_swapped(tuple(range(k)), 0, k - 1), (*range(1, k), 0)}
     return at.value < np.inf and all(
@@ -35,12 +36,12 @@ def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
     )
 
 
-def label(mixture: Mixture, objective: Objective, at: Evaluation) -> Evaluation:
+def label(mixture: Mixture, objective: Objective, x: Array) -> Array:
     """The same density, with its components in the order that the rule gives."""
-    labellings = _Labellings(mixture, objective, at)
-    x = labellings.point(labellings.best())
-    assert x is not None
-    return at if x is at.x else objective.divergence(x)
+    labellings = _Labellings(mixture, objective, objective.divergence(x))
+    labelled = labellings.point(labellings.best())
+    assert labelled is not None
+    return labelled
 
 
 class _Labellings:
@@ -56,7 +57,8 @@ class _Labellings:
         presence = np.abs(at.omega) + np.exp(at.log_joint)
         self._presence = presence / np.maximum(presence.sum(axis=0), 1e-300)
         (self._weights,) = mixture.weights(at.x)
-        self._locations = objective.cells.points @ softmax(at.log_joint, axis=0)
+        first_column = objective.cells.points.reshape(len(presence), -1)[:, 0]
+        self._locations = first_column @ softmax(at.log_joint, axis=0)
         self._rank = np.argsort(sorted(self._identity, key=cmp_to_key(self._by_weight)))
 
     def best(self) -> Order:

@@ -6,11 +6,19 @@ from typing import NamedTuple
 
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.curvature import hessian, made_positive
-from pymc_dm.solver.newton import Search, distance_left, leave_saddle, rounding_error
+from pymc_dm.solver.newton import (
+    Search,
+    distance_left,
+    leave_saddle,
+    newton_direction,
+    rounding_error,
+)
 from pymc_dm.solver.steps import Step
 
 # Where no step lowers D, a point this close in D to the predicted minimum counts as that minimum.
 _NEGLIGIBLE = 1e-11
+# Nearer to the minimum than this, D can show at most one more step.
+_LAST_STEP = 1e-7
 
 
 class Reason(Enum):
@@ -50,7 +58,12 @@ class Run(NamedTuple):
 
 
 def explore(
-    step: Step, objective: Objective, run: Run, maxiter: int, report: Callable[[float], None]
+    step: Step,
+    objective: Objective,
+    run: Run,
+    maxiter: int,
+    report: Callable[[float], None],
+    settled: float = 1e-7,
 ) -> Run:
     """Iterate until D has nearly settled: enough to tell one local minimum from another."""
     search, history = run.search, list(run.history)
@@ -58,7 +71,9 @@ def explore(
         search = lower
         history.append(search.at.value)
         report(search.at.value)
-        if len(history) > 2 and history[-3] - history[-1] < 1e-7:
+        if search.curvature is not None and distance_left(search) < _LAST_STEP:
+            break
+        if len(history) > 2 and history[-3] - history[-1] < settled:
             break
     return Run(search, tuple(history))
 
@@ -75,41 +90,49 @@ def finish(
     search, history = run.search, list(run.history)
     while True:
         lower, reason = None, None
+        has_time = len(history) <= maxiter
         if _looks_finished(search, history, tol):
-            lower, reason = _examine(objective, search.at, tol, stalled=False)
-        if reason is None and len(history) > maxiter:
-            reason = Reason.MAXITER
+            may_step = has_time and search.curvature is not None
+            lower, reason = _examine(objective, search.at, tol, stalled=False, may_step=may_step)
+        if reason is None and not has_time:
+            lower, reason = None, Reason.MAXITER
         if reason is None and lower is None:
             lower = step(objective, search)
             if lower is None:
-                lower, reason = _examine(objective, search.at, tol, stalled=True)
+                lower, reason = _examine(objective, search.at, tol, stalled=True, may_step=False)
+        if lower is not None:
+            search = lower
+            history.append(search.at.value)
+            report(search.at.value)
         if reason is not None:
             return Run(search, tuple(history), reason)
-        assert lower is not None
-        search = lower
-        history.append(search.at.value)
-        report(search.at.value)
 
 
 def _looks_finished(search: Search, history: list[float], tol: float) -> bool:
     """A cheap sign that the Hessian is worth measuring. Slow EM shows it far too early."""
     if search.curvature is not None:
-        return distance_left(search) <= tol
+        return distance_left(search) <= max(tol, _LAST_STEP)
     return len(history) < 2 or history[-2] - history[-1] <= tol**2
 
 
 def _examine(
-    objective: Objective, at: Evaluation, tol: float, *, stalled: bool
+    objective: Objective, at: Evaluation, tol: float, *, stalled: bool, may_step: bool
 ) -> tuple[Search | None, Reason | None]:
-    """A reason to stop here, or a way off a saddle point, or neither if the run should go on."""
+    """A lower point that the Hessian shows, if any, and the reason to stop, if there is one."""
     function = objective.divergence
     curvature = hessian(function, at, central=True)
-    left = distance_left(Search(at, made_positive(curvature)))
-    if left > tol and not stalled:
+    search = Search(at, made_positive(curvature))
+    left = distance_left(search)
+    is_last = may_step and left <= 10 * _LAST_STEP
+    if left > tol and not stalled and not is_last:
         return None, None
     if (lower := leave_saddle(function, at, curvature)) is not None:
         return Search(lower), None
     if left <= tol:
         return None, Reason.CONVERGED
+    if is_last:
+        last = Search(function(at.x + newton_direction(search)), search.curvature)
+        if last.at.value <= at.value:
+            return last, Reason.CONVERGED if distance_left(last) <= tol else Reason.PRECISION
     within_noise = left**2 / 2 <= max(_NEGLIGIBLE, 100 * rounding_error(function, at))
     return None, Reason.PRECISION if within_noise else Reason.STUCK

@@ -1,67 +1,145 @@
 """Runs each start briefly, and finishes the best."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.density.cells import Density
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.progress import Progress
 from pymc_dm.solver.loop import Run, explore, finish
+from pymc_dm.solver.newton import Search, distance_left, measured
 from pymc_dm.solver.steps import Step, accelerated
 
 _BRIEF = 40
+_MOST_FINISHED = 4
+# A finer quadrature is not needed if it would move the estimate by fewer standard errors.
+_NEGLIGIBLE_SHIFT = 0.05
+
+
+class Landscape(Protocol):
+    """What a search needs of a `Problem`."""
+
+    @property
+    def density(self) -> Density: ...
+
+    def near(self, x: Array, *, roughly: bool = False) -> tuple[Objective, Evaluation]: ...
+
+    def collapsed(self, x: Array) -> Array: ...
 
 
 class Scouted(NamedTuple):
     """A start, and how far a brief run took it."""
 
-    start: Evaluation
+    start: Array
+    objective: Objective
     run: Run
+    n_collapsed: int
+
+    @property
+    def rank(self) -> tuple[bool, int, float]:
+        """Lower is better. D can be as low as one likes where a component has collapsed."""
+        return not self.run.at.value < np.inf, self.n_collapsed, self.run.at.value
 
 
 class Solution(NamedTuple):
     """The winning run, and the D that each start had reached when it was left."""
 
+    # What the run minimised: its cells can be finer than those that the search began with.
+    objective: Objective
     run: Run
     start_values: Array
+    # In standard errors, how far the last refinement of the quadrature moved the estimate.
+    quadrature_error: float = 0.0
 
 
-def scout(
-    objective: Objective, starts: list[Evaluation], maxiter: int, progress: Progress
-) -> list[Scouted]:
-    """Run each start briefly. A few plain steps would say little, so they are accelerated."""
-    progress.stage("Trying starts", len(starts))
-    scouted = []
-    for start in starts:
-        run = Run.starting(start)
-        if start.value < np.inf:
-            run = explore(accelerated, objective, run, min(maxiter, _BRIEF), progress.pulse)
-        scouted.append(Scouted(start, run))
-        progress.advance(run.at.value)
-    return scouted
+@dataclass(frozen=True)
+class Searcher:
+    """One search for the lowest minimum."""
 
+    problem: Landscape
+    step: Step
+    tol: float
+    maxiter: int
+    progress: Progress
 
-def best_of(scouted: list[Scouted]) -> Scouted:
-    """The start that has got lowest."""
-    return min(scouted, key=lambda each: each.run.at.value)
+    def scout(self, starts: list[Array], *, is_alone: bool = False) -> list[Scouted]:
+        """Run each start briefly. A few plain steps would say little, so they are accelerated."""
+        self.progress.stage("Trying starts", len(starts))
+        density, scouted = self.problem.density, []
+        for start in starts:
+            objective, at = self.problem.near(start, roughly=not is_alone)
+            run = Run.starting(at)
+            # A lone start has no rival, and its run is the chosen algorithm's from the first step.
+            if not is_alone and at.value < np.inf:
+                brief = min(self.maxiter, _BRIEF)
+                run = explore(accelerated, objective, run, brief, self.progress.pulse)
+            if not is_alone and (density.is_local or density.rough is not None):
+                objective, at = self.problem.near(run.at.x)
+                run = Run(Search(at, run.search.curvature), (at.value,))
+            scouted.append(self._scouted(start, objective, run))
+            self.progress.advance(run.at.value)
+        return scouted
 
+    def finish_best(self, scouted: list[Scouted]) -> Solution:
+        """Take the best start to its minimum, and the next if a component collapses on the way."""
+        reached, winner = list(scouted), None
+        for index in sorted(range(len(scouted)), key=lambda i: scouted[i].rank)[:_MOST_FINISHED]:
+            each = scouted[index]
+            if winner is not None and reached[winner[0]].rank[:2] <= each.rank[:2]:
+                break
+            objective, run, error = self._finished(each)
+            reached[index] = self._scouted(each.start, objective, run)
+            if winner is None or reached[index].rank < reached[winner[0]].rank:
+                winner = index, error
+        assert winner is not None
+        best, values = reached[winner[0]], np.array([each.run.at.value for each in reached])
+        return Solution(best.objective, best.run, values, winner[1])
 
-def finish_best(
-    step: Step,
-    objective: Objective,
-    scouted: list[Scouted],
-    tol: float,
-    maxiter: int,
-    progress: Progress,
-) -> Solution:
-    """Take the best start to its minimum with the chosen algorithm."""
-    best = best_of(scouted)
-    progress.stage("Iterating", maxiter)
-    begun = best.run if step is accelerated else Run.starting(best.start)
-    run = finish(step, objective, begun, tol, maxiter, progress.advance)
-    if run.reason.success and run.at.value > best.run.at.value + 1e-9:
-        # This algorithm took the start to a worse minimum than the scout did.
-        run = finish(step, objective, Run.starting(best.run.at), tol, maxiter, progress.advance)
-    reached = [(run if each is best else each.run).at.value for each in scouted]
-    return Solution(run, np.array(reached))
+    def _scouted(self, start: Array, objective: Objective, run: Run) -> Scouted:
+        return Scouted(start, objective, run, int(self.problem.collapsed(run.at.x).sum()))
+
+    def _finished(self, scouted: Scouted) -> tuple[Objective, Run, float]:
+        start, objective, reached, _ = scouted
+        if self.step is accelerated:
+            return self._refined(objective, reached)
+        begun = objective.divergence(start)
+        run = self._finish(objective, Run.starting(begun if begun.value < np.inf else reached.at))
+        if run.reason.success and run.at.value > reached.at.value + 1e-9:
+            # This algorithm took the start to a worse minimum than the scout did.
+            run = Run.starting(reached.at)
+        return self._refined(objective, run)
+
+    def _refined(self, objective: Objective, run: Run) -> tuple[Objective, Run, float]:
+        """Finish on a quadrature so fine that a finer one would change nothing."""
+        refine, n, shift = self.problem.density.refine, objective.cells.n_observations, 0.0
+        for done in count():
+            if refine is None:
+                break
+            if self.step is accelerated:
+                run = explore(
+                    accelerated, objective, run, self.maxiter, self.progress.pulse, 1e-4 / n
+                )
+            elif not run.reason.success:
+                run = self._finish(objective, run)
+            x, curvature = run.at.x, run.search.curvature
+            if not (cells := refine(done, objective.cells, objective.log_mass_at_points(x))):
+                break
+            finer = objective.on(cells)
+            if not (at := finer.divergence(x)).value < np.inf:
+                break
+            search = measured(finer.divergence, at) if curvature is None else Search(at, curvature)
+            change = at._replace(gradient=at.gradient - run.at.gradient)
+            shift = distance_left(search._replace(at=change)) * (n / len(x)) ** 0.5
+            # GDIC needs the value as well.
+            if shift < _NEGLIGIBLE_SHIFT and abs(at.value - run.at.value) * n < 0.1 * len(x):
+                break
+            objective, run = finer, Run(search, (at.value,))
+        return objective, run if run.reason.success else self._finish(objective, run), shift
+
+    def _finish(self, objective: Objective, run: Run) -> Run:
+        self.progress.stage("Iterating", self.maxiter)
+        return finish(self.step, objective, run, self.tol, self.maxiter, self.progress.advance)

@@ -11,10 +11,12 @@ from scipy.linalg.lapack import dposv
 
 from pymc_dm.arrays import EPS, Array
 from pymc_dm.objective import Evaluation
-from pymc_dm.solver.curvature import Function, hessian, made_positive, reach, spectrum
+from pymc_dm.solver.curvature import Function, hessian, made_positive, spectrum
 
 # A smaller fall than this cannot be seen in a sum of terms of order one.
 INVISIBLE = EPS / 8
+# Keeps rounding error from moving a coordinate that has neither slope nor curvature.
+_LEAST_TOLL = 1e-24
 
 
 class Search(NamedTuple):
@@ -33,23 +35,24 @@ def newton_direction(search: Search) -> Array:
     """Newton's step, damped so that no coordinate goes far beyond its reach."""
     # A coordinate with next to nothing to add to the gain would otherwise wander on rounding
     # error, to where the density can no longer be computed.
-    return _damped_step(search, 0.02 * distance_left(search) ** 2)
+    step = _damped_step(search, 0.02 * distance_left(search) ** 2 + _LEAST_TOLL)
+    return step / max(1.0, np.abs(step / search.at.reach).max())
 
 
 def distance_left(search: Search) -> float:
     """The length of Newton's step in the curvature's metric, which no rescaling changes."""
-    return float(abs(search.at.gradient @ _damped_step(search, 0.0))) ** 0.5
+    return float(abs(search.at.gradient @ _damped_step(search, _LEAST_TOLL))) ** 0.5
 
 
 def _damped_step(search: Search, toll: float) -> Array:
     """The step when moving a coordinate by its reach costs about `toll` and its own gain."""
-    gradient, limit = search.at.gradient, reach(search.at.x)
+    gradient, limit = search.at.gradient, search.at.reach
     assert search.curvature is not None
     damped = search.curvature + np.diag((np.abs(gradient) + toll / limit) / limit)
     _, step, failed = dposv(damped, -gradient)
     if failed or not np.isfinite(step).all():
         step = -gradient / np.diag(damped)
-    return step / max(1.0, np.abs(step / limit).max())
+    return np.asarray(step)
 
 
 def quasi_newton_step(function: Function, search: Search) -> Search | None:
@@ -93,7 +96,7 @@ def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
     step = best.x - at.x
     while best.gradient @ step < 0.9 * (at.gradient @ step):
         step = 2 * step
-        if (np.abs(step) > reach(at.x)).any():
+        if (np.abs(step) > at.reach).any():
             break
         trial = function(at.x + step)
         if not trial.value < best.value:
@@ -108,7 +111,7 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
     if values[0] > -1e-4:
         return None
     direction = vectors[:, 0] / unit
-    direction /= max(1.0, np.abs(direction / reach(at.x)).max())
+    direction /= max(1.0, np.abs(direction / at.reach).max())
     enough = max(1e-12, 100 * rounding_error(function, at))
     for length in 0.5 * 0.25 ** np.arange(6):
         for sign in (1, -1):
@@ -120,7 +123,8 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
 
 def rounding_error(function: Function, at: Evaluation) -> float:
     """The noise in the function's value, from how it varies over a few tiny steps."""
-    nearby = [function(at.x + 1e-12 * step * reach(at.x)) for step in (-3, -1, 1, 2, 5)]
+    tiny = np.maximum(1e-12 * at.reach, np.spacing(np.abs(at.x)))
+    nearby = [function(at.x + step * tiny) for step in (-3, -1, 1, 2, 5)]
     errors = [
         abs(each.value - at.value - at.gradient @ (each.x - at.x))
         for each in nearby
@@ -139,9 +143,9 @@ def minimise(
 ) -> Array:
     """Minimise over the coordinates in the mask `free`; return `x` itself if it is invalid."""
     if free is not None:
-        return _minimise_block(function, x, free, tol, maxiter)
+        return _minimise_block(function, x, free, tol, maxiter) if free.any() else x
     at = function(x)
-    if not at.value < np.inf or not len(x):
+    if not at.value < np.inf:
         return x
     search = Search(at)
     for _ in range(maxiter):
@@ -174,6 +178,6 @@ def _minimise_block(function: Function, x: Array, free: Array, tol: float, maxit
 
     def restricted(part: Array) -> Evaluation:
         whole = function(filled(part))
-        return whole._replace(x=part, gradient=whole.gradient[free])
+        return whole._replace(x=part, gradient=whole.gradient[free], frame=whole.frame.part(free))
 
     return filled(minimise(restricted, x[free], tol=tol, maxiter=maxiter))

@@ -1,15 +1,17 @@
 """Turns partitions of the cells into starting points, whatever the parametrisation."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice, permutations, zip_longest
+from operator import itemgetter
 
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.density.cells import Partitioner
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.newton import minimise
-from pymc_dm.solver.partitions import planned_partitions, random_partition, rearranged_partitions
 
 # However few starts are asked for, they are the best of at least this many partitions.
 _FEWEST_PARTITIONS = 4
@@ -34,57 +36,105 @@ def neutral_point(objective: Objective, initial: Array, used: Array) -> Evaluati
     return best
 
 
-def data_starts(
-    objective: Objective,
-    neutral: Evaluation,
-    count: int | None,
-    *,
-    symmetric: bool,
-    rng: np.random.Generator,
-    report: Callable[[float], None],
-) -> list[Evaluation]:
-    """Up to `count` starts made from the data, or as many as the model calls for if None.
+@dataclass(frozen=True)
+class Starter:
+    """Makes starts by fitting partitions of a sketch of the data."""
 
-    Unless the components are interchangeable, it matters which one gets which cluster, and each
-    partition is tried in several orders.
-    """
-    k = neutral.log_joint.shape[1]
-    n_partitions = 8 + 3 * k if count is None else max(count, _FEWEST_PARTITIONS)
-    by_partition = []
-    for shares in _distinct_partitions(objective, k, n_partitions, rng, exactly=count is not None):
-        orders = [np.arange(k)] if symmetric else _orders(objective, neutral, shares)
-        starts = [_fit_partition(objective, neutral, shares[:, order]) for order in orders]
-        by_partition.append(sorted(starts, key=lambda at: at.value)[:2])
-        report(by_partition[-1][0].value)
-    by_partition.sort(key=lambda starts: starts[0].value)
-    ranked = [at for at in chain(*zip_longest(*by_partition)) if at is not None]
-    return ranked[:count]
+    sketch: Objective
+    neutral: Evaluation
+    partitioner: Partitioner
+    # D at a point, which ranks the starts.
+    judge: Callable[[Array], float]
 
+    def from_data(
+        self,
+        count: int | None,
+        *,
+        symmetric: bool,
+        rng: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> list[Array]:
+        """Up to `count` starts, the best first, or as many as the model calls for if None.
 
-def rearranged_starts(
-    objective: Objective, neutral: Evaluation, best: Evaluation
-) -> list[Evaluation]:
-    """Starts near the best minimum so far, for when it has wasted a component."""
-    if best.log_joint.shape[1] < 3:
-        return []
-    mass = objective.cells.mass
-    # What the fit ignores stays out.
-    shares = np.minimum(best.omega.clip(0) / mass[:, None], np.exp(best.log_responsibility))
-    return [
-        _fit_partition(objective, neutral, each) for each in rearranged_partitions(mass, shares)
-    ]
+        Unless the components are interchangeable, it matters which one gets which cluster, and
+        each partition is tried in several orders.
+        """
+        k = self.neutral.log_joint.shape[1]
+        n_partitions = 8 + 3 * k if count is None else max(count, _FEWEST_PARTITIONS)
+        by_partition = []
+        for shares in self._distinct_partitions(k, n_partitions, rng, exactly=count is not None):
+            orders = [np.arange(k)] if symmetric else _orders(self.sketch, self.neutral, shares)
+            starts = [self.fitted_to(shares[:, order]) for order in orders]
+            by_partition.append(sorted(((self.judge(x), x) for x in starts), key=itemgetter(0))[:2])
+            report(by_partition[-1][0][0])
+        by_partition.sort(key=lambda judged: judged[0][0])
+        return [each[1] for each in chain(*zip_longest(*by_partition)) if each is not None][:count]
 
+    def rearranged(self, x: Array) -> list[Array]:
+        """Starts near the best minimum so far, for when it has wasted a component."""
+        if self.neutral.log_joint.shape[1] < 3:
+            return []
+        at, mass = self.sketch.divergence(x), self.sketch.cells.mass
+        # What the fit ignores stays out.
+        shares = np.minimum(at.omega.clip(0) / mass[:, None], np.exp(at.log_responsibility))
+        return [self.fitted_to(each) for each in self._rearrangements(np.nan_to_num(shares))]
 
-def _distinct_partitions(
-    objective: Objective, k: int, count: int, rng: np.random.Generator, *, exactly: bool
-) -> Iterator[Array]:
-    values, mass = objective.cells.points, objective.cells.mass
-    drawn = (random_partition(values, mass, k, rng) for _ in range(count))
-    seen = set()
-    for shares in islice(chain(planned_partitions(values, mass, k), drawn), count):
-        if exactly or shares.tobytes() not in seen:
-            seen.add(shares.tobytes())
-            yield shares
+    def fitted_to(self, shares: Array) -> Array:
+        """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
+        at, possible, objective = self.neutral, None, self._spanning(shares)
+        # A value that underflows at the neutral point can become possible as the fit moves.
+        for _ in range(5):
+            if possible is not None and np.array_equal(possible, at.log_joint > LOG_ZERO):
+                break
+            possible = at.log_joint > LOG_ZERO
+            omega = objective.cells.mass[:, None] * _within_support(shares, possible)
+            if not omega.any():
+                break
+            omega /= omega.sum()
+            sizes = omega.sum(axis=0)
+            tol = 0.05 * float(np.sqrt(sizes[sizes > 0].min()))
+            loss = partial(objective.weighted_loss, omega=omega)
+            # Locations first, or each scale would have to grow to reach its cluster.
+            x = minimise(loss, at.x, free=at.frame.is_linear, tol=tol, maxiter=3)
+            at = objective.model_at(minimise(loss, x, tol=tol))
+        return at.x
+
+    def _spanning(self, shares: Array) -> Objective:
+        """The sketch, in a frame that lets a location cross a partition's values in one step."""
+        frame, points = self.sketch.frame, self.sketch.cells.points[shares.any(axis=1)]
+        if not frame.is_linear.any() or not len(points):
+            return self.sketch
+        span = np.clip(np.ptp(points, axis=0).max(), frame.unit, 1e12 * frame.unit)
+        return self.sketch.framed(frame._replace(unit=np.where(frame.is_linear, span, frame.unit)))
+
+    def _distinct_partitions(
+        self, k: int, count: int, rng: np.random.Generator, *, exactly: bool
+    ) -> Iterator[Array]:
+        drawn = (self.partitioner.random(k, rng) for _ in range(count))
+        seen: list[Array] = []
+        for shares in islice(chain(self.partitioner.planned(k), drawn), count):
+            gaps = (self.sketch.cells.mass @ np.abs(shares - other).sum(axis=1) for other in seen)
+            if exactly or min(gaps, default=1) > self.partitioner.resolution:
+                seen.append(shares)
+                yield shares
+
+    def _rearrangements(self, shares: Array) -> Iterator[Array]:
+        """Variations on a fit's own shares: take one component away, and split another with it."""
+        mass = self.sketch.cells.mass
+        k, weighted = shares.shape[1], shares * mass[:, None]
+        sizes = weighted.sum(axis=0)
+        profiles = np.sqrt(weighted / (sizes + 1e-300))
+        likeness = profiles.T @ profiles - np.eye(k)
+        # The lightest component, and the one that is most like another.
+        for spare in {int(sizes.argmin()), int(likeness.max(axis=1).argmax())}:
+            merged = shares.copy()
+            heir = int(likeness[spare].argmax())
+            merged[:, heir] += shares[:, spare] * (likeness[spare, heir] > 0.3)
+            for split in np.flatnonzero((np.arange(k) != spare) & (sizes > 0)):
+                halves = self.partitioner.halves(mass * merged[:, split])
+                moved = merged.copy()
+                moved[:, [int(split), spare]] = merged[:, [split]] * halves
+                yield moved
 
 
 def _orders(objective: Objective, neutral: Evaluation, shares: Array) -> list[Array]:
@@ -104,25 +154,6 @@ def _orders(objective: Objective, neutral: Evaluation, shares: Array) -> list[Ar
         *(np.insert(left_to_right[1:], place, 0) for place in range(k)),
     ]
     return list(np.unique(orders, axis=0))
-
-
-def _fit_partition(objective: Objective, neutral: Evaluation, shares: Array) -> Evaluation:
-    """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
-    at, possible = neutral, None
-    # A value that underflows at the neutral point can become possible as the fit moves.
-    for _ in range(5):
-        if possible is not None and np.array_equal(possible, at.log_joint > LOG_ZERO):
-            break
-        possible = at.log_joint > LOG_ZERO
-        omega = objective.cells.mass[:, None] * _within_support(shares, possible)
-        if not omega.any():
-            break
-        omega /= omega.sum()
-        sizes = omega.sum(axis=0)
-        tol = 0.05 * float(np.sqrt(sizes[sizes > 0].min()))
-        loss = partial(objective.weighted_loss, omega=omega)
-        at = objective.divergence(minimise(loss, at.x, tol=tol))
-    return objective.divergence(at.x) if at is neutral else at
 
 
 def _within_support(shares: Array, possible: Array) -> Array:

@@ -1,75 +1,72 @@
-"""Ways to share the cells between components, from which the starts are made.
+"""Ways to share values on a line between components, from left to right."""
 
-A partition is a (cell, component) array of shares, components from left to right. A row of zeros
-leaves that cell out, which is how a start ignores outliers.
-"""
-
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 
 # The standard deviation of the square root of a Poisson count: the narrowest usual cluster.
-_POISSON_SPREAD = 0.5
+_NARROW_SPREAD = 0.5
 
 
-def planned_partitions(values: Array, mass: Array, k: int) -> Iterator[Array]:
-    """Partitions that need no random numbers, the most often useful first."""
-    values = values.astype(float)
-    root, log = _root(values), np.sign(values) * np.log1p(np.abs(values))
+class Axes(NamedTuple):
+    """Increasing positions on three scales."""
 
-    def tidy(shares: Array) -> Array:
-        return _without_strays(shares, root, mass)
+    plain: Array
+    # Where usual clusters have about the same spread, `_NARROW_SPREAD`.
+    even: Array
+    # Where outliers are not very far away.
+    compressed: Array
 
-    yield tidy(_nearest(root, _modes(root, mass, k, 2 * _POISSON_SPREAD)))
-    yield tidy(_quantile_split(mass, k, 0, 1))
-    yield tidy(_quantile_split(mass, k, 0, 0.65))
-    # The only start with every cell in it, which a divergence that is not robust needs.
-    yield _k_means(values, mass, _quantiles(values, mass, k), trim=0)
-    yield tidy(_k_means(root, mass, _quantiles(root, mass, k), trim=0.1))
-
-    # One cluster too many lets the outliers have their own, which is then left out.
-    spare = tidy(_k_means(log, mass, _quantiles(log, mass, k + 1), trim=0))
-    for left_out in dict.fromkeys([k, 0, int((mass @ spare).argmin())]):
-        yield np.delete(spare, left_out, axis=1)
-
-    low, high = _quantiles(root, mass, 2)
-    yield tidy(_nearest(root, _modes(root, mass, k, (high - low) / (2 * k))))
-    yield tidy(_quantile_split(mass, k, 0.35, 1))
-    yield _overlapping(mass, k) * tidy(np.ones((len(mass), 1)))
-    yield _core_and_tails(root, mass, k) * tidy(np.ones((len(mass), 1)))
+    @classmethod
+    def of_counts(cls, counts: Array) -> "Axes":
+        values = counts.astype(float)
+        sign, size = np.sign(values), np.abs(values)
+        return cls(values, sign * np.sqrt(size), sign * np.log1p(size))
 
 
-def random_partition(values: Array, mass: Array, k: int, rng: np.random.Generator) -> Array:
-    """Clusters around cells drawn at random, with light cells more likely than their mass."""
-    root = _root(values.astype(float))
-    chance = mass ** rng.uniform(0.2, 1)
-    centres = rng.choice(root, size=k, replace=len(root) < k, p=chance / chance.sum())
-    return _without_strays(_nearest(root, centres), root, mass)
+class LinePartitioner(NamedTuple):
+    """A `Partitioner` for numbers."""
 
+    axes: Axes
+    mass: Array
+    resolution: float = 0.0
 
-def rearranged_partitions(mass: Array, shares: Array) -> Iterator[Array]:
-    """Variations on a fit's own shares: take one component away, and use it to split another."""
-    k, weighted = shares.shape[1], shares * mass[:, None]
-    sizes = weighted.sum(axis=0)
-    profiles = np.sqrt(weighted / (sizes + 1e-300))
-    likeness = profiles.T @ profiles - np.eye(k)
-    # The lightest component, and the one that is most like another.
-    for spare in {int(sizes.argmin()), int(likeness.max(axis=1).argmax())}:
-        merged = shares.copy()
-        heir = int(likeness[spare].argmax())
-        merged[:, heir] += shares[:, spare] * (likeness[spare, heir] > 0.3)
-        for split in np.flatnonzero((np.arange(k) != spare) & (sizes > 0)):
-            own = mass * merged[:, split]
-            halves = _overlapping(own / own.sum(), 2)
-            moved = merged.copy()
-            moved[:, [int(split), spare]] = merged[:, [split]] * halves
-            yield moved
+    def planned(self, k: int) -> list[Array]:
+        (plain, even, compressed), mass = self.axes, self.mass
 
+        def tidy(shares: Array) -> Array:
+            return _without_strays(shares, even, mass)
 
-def _root(values: Array) -> Array:
-    return np.sign(values) * np.sqrt(np.abs(values))
+        # One cluster too many lets the outliers have their own, which is then left out.
+        spare = tidy(_k_means(compressed, mass, _quantiles(compressed, mass, k + 1), trim=0))
+        left_out = dict.fromkeys([k, 0, int((mass @ spare).argmin())])
+        low, high = _quantiles(even, mass, 2)
+        core = tidy(np.ones((len(mass), 1)))
+        return [
+            tidy(_nearest(even, _modes(even, mass, k, 2 * _NARROW_SPREAD))),
+            tidy(_quantile_split(mass, k, 0, 1)),
+            tidy(_quantile_split(mass, k, 0, 0.65)),
+            # The only start with every cell in it, which a divergence that is not robust needs.
+            _k_means(plain, mass, _quantiles(plain, mass, k), trim=0),
+            tidy(_k_means(even, mass, _quantiles(even, mass, k), trim=0.1)),
+            *(np.delete(spare, each, axis=1) for each in left_out),
+            tidy(_nearest(even, _modes(even, mass, k, (high - low) / (2 * k)))),
+            tidy(_quantile_split(mass, k, 0.35, 1)),
+            overlapping(mass, k) * core,
+            _core_and_tails(even, mass, k) * core,
+        ]
+
+    def random(self, k: int, rng: np.random.Generator) -> Array:
+        even, mass = self.axes.even, self.mass
+        # Light cells are more likely than their mass.
+        chance = mass ** rng.uniform(0.2, 1)
+        centres = rng.choice(even, size=k, replace=len(even) < k, p=chance / chance.sum())
+        return _without_strays(_nearest(even, centres), even, mass)
+
+    def halves(self, mass: Array) -> Array:
+        return overlapping(mass / mass.sum(), 2)
 
 
 def _quantiles(position: Array, mass: Array, k: int) -> Array:
@@ -124,7 +121,7 @@ def _modes(position: Array, mass: Array, k: int, width: float) -> Array:
     return np.array(centres)
 
 
-def _overlapping(mass: Array, k: int) -> Array:
+def overlapping(mass: Array, k: int) -> Array:
     """Components that all cover the whole range, each leaning towards its own part."""
     rank = np.cumsum(mass) - mass / 2
     shares = np.exp(-2 * k * (rank[:, None] - (np.arange(k) + 0.5) / k) ** 2)
@@ -134,7 +131,7 @@ def _overlapping(mass: Array, k: int) -> Array:
 def _core_and_tails(position: Array, mass: Array, k: int) -> Array:
     """Components with one centre and different spreads."""
     outwards = np.argsort(np.abs(position - _quantiles(position, mass, 1)))
-    return _overlapping(mass[outwards], k)[np.argsort(outwards)]
+    return overlapping(mass[outwards], k)[np.argsort(outwards)]
 
 
 def _without_strays(shares: Array, position: Array, mass: Array) -> Array:
@@ -146,5 +143,5 @@ def _without_strays(shares: Array, position: Array, mass: Array) -> Array:
             distance = np.abs(position - _quantiles(position, weight, 1))
             outwards = np.argsort(distance)
             spread = 1.48 * _quantiles(distance[outwards], weight[outwards], 1)[0]
-            share[distance > 4 * max(spread, _POISSON_SPREAD)] = 0
+            share[distance > 4 * max(spread, _NARROW_SPREAD)] = 0
     return shares

@@ -1,0 +1,103 @@
+"""Chooses the density estimate for a table."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_dm.density import discrete
+from pymc_dm.density.cells import Cells, Density
+from pymc_dm.density.cloud import Cloud
+from pymc_dm.density.clusters import SpacePartitioner
+from pymc_dm.density.data import DataKind
+from pymc_dm.density.line import Line, is_smoothable
+from pymc_dm.density.options import KDE, DiscreteKernel
+from pymc_dm.density.partitions import Axes, LinePartitioner
+from pymc_dm.density.support import Support
+from pymc_dm.density.table import Table
+
+DensityOption = str | KDE | DiscreteKernel
+
+# With more cells than this, starts are made from fewer.
+_LARGEST_SKETCH = 1000
+
+
+def check_option(option: object, name: str, kind: DataKind, *, likelihood: bool) -> DensityOption:
+    """Check the `density` argument against the kind of data that `name` has."""
+    if isinstance(option, DiscreteKernel):
+        if not kind.discrete or kind.dimension is not None:
+            raise ValueError(
+                f"A DiscreteKernel is for scalar counts, which {name!r} is not. Use dm.KDE."
+            )
+    elif not isinstance(option, KDE):
+        if not isinstance(option, str) or option not in ("auto", "empirical"):
+            raise ValueError(
+                "density must be one of 'auto', 'empirical', dm.KDE(...) or "
+                f"dm.DiscreteKernel(...); got {option!r}."
+            )
+        if option == "empirical" and not kind.discrete and not likelihood:
+            raise ValueError(
+                f"{name!r} is continuous, so it has no frequencies for density='empirical'. Use "
+                "'auto' or dm.KDE. If it is a pm.CustomDist of counts, give it dtype='int64'."
+            )
+    return option
+
+
+def estimate_density(
+    table: Table,
+    option: DensityOption,
+    find_support: Callable[[], Support],
+    *,
+    is_discrete: bool,
+    likelihood: bool,
+) -> Density:
+    """The estimate that `option` asks for. Plain frequencies need no support, which takes time."""
+    if isinstance(option, DiscreteKernel):
+        kernel = discrete.Kernel.chosen(table, option.kernel, option.bandwidth, option.arm)
+        support = find_support()
+        cells, refine = discrete.kernel_cells(
+            table, support, kernel, smooth_model=option.smooth_model
+        )
+        return replace(
+            _counted(table),
+            cells=cells,
+            impossible=table[~support.has_density_at(table.values)],
+            refine=refine,
+            name=repr(option),
+            bandwidth=kernel.bandwidth,
+        )
+
+    is_exact = isinstance(option, str) and (option == "empirical" or likelihood)
+    if is_discrete and (is_exact or (option == "auto" and not is_sparse(table))):
+        return _counted(table)
+    support, is_scalar = find_support(), table.values.ndim == 1
+    if is_scalar and not is_smoothable(table, support).any():
+        log_volume = support.log_volume(table.values, np.zeros(len(table)))
+        cells = Cells.of(table, discrete=is_discrete, log_volume=log_volume)
+        return replace(_counted(table), cells=cells, sketch=cells)
+    data = Line(table, support) if is_scalar else Cloud(table, support)
+    if is_exact:
+        return data.likelihood()
+    kde = option if isinstance(option, KDE) else KDE() if is_scalar else KDE("gaussian")
+    return replace(data.kernel_estimate(kde), name=repr(kde))
+
+
+def is_sparse(table: Table) -> bool:
+    """Whether frequencies would mislead.
+
+    The share of values seen once estimates the true mass on values never seen (Good-Turing).
+    """
+    singles, n = int((table.counts == 1).sum()), table.n_observations
+    if table.values.ndim > 1:
+        return singles >= 12 and singles >= 0.08 * n
+    if singles >= 12:
+        return singles >= 0.02 * n
+    return singles > max(n / 2, 1) and float(np.median(np.diff(table.values))) > 2
+
+
+def _counted(table: Table) -> Density:
+    cells, few = Cells.of(table, discrete=True), table.thinned(_LARGEST_SKETCH)
+    sketch = cells if few is table else Cells.of(few, discrete=True)
+    if table.values.ndim > 1:
+        return Density(cells, sketch, SpacePartitioner(Axes.of_counts(sketch.points).even, few))
+    return Density(cells, sketch, LinePartitioner(Axes.of_counts(sketch.points), sketch.mass))

@@ -1,0 +1,130 @@
+"""The automatic bandwidth on a line: it follows the scale of the nearest cluster of data.
+
+A cluster is a window that holds most of the data around it, by more than chance would give. Only
+the data decide, so that models with any number of components are fitted to one estimate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.special import rel_entr
+
+from pymc_dm.arrays import Array
+
+# In standard deviations of the cluster.
+_PANEL_WIDTH = 0.5
+# How fast panels widen with the distance from a cluster, so that sparse tails are smoothed more.
+_GROWTH = 0.15
+# Above this many observations in a window, its panels narrow at the usual rate of n ** -0.2.
+_PLENTY = 50
+_MOST_ANCHORS = 1024
+# A window of this many standard deviations on a normal's peak holds this share of the data that
+# are within one more window of it.
+_WINDOW_LENGTHS, _WINDOW_SHARES = (0.8, 1.26, 1.68), (0.4, 0.5, 0.6)
+
+
+class Widths(NamedTuple):
+    """The width of a panel, as a function of position: the lowest of one cone for each cluster."""
+
+    start: Array
+    stop: Array
+    width: Array
+    # What the cone is multiplied by for its cluster's sample size.
+    shrink: Array
+    # The least width at some positions, where the data are rounded or whole numbers.
+    floor_at: Array
+    floor: Array
+
+    def __call__(self, position: Array) -> Array:
+        return self._with_floor((self._cones(position) * self.shrink).min(axis=-1), position)
+
+    def evenly(self, position: Array) -> Array:
+        """Sorted positions, on a scale where each cluster's standard deviation is about 1/2."""
+        width = self._with_floor(self._cones(position).min(axis=-1), position)
+        narrower = np.minimum(width[1:], width[:-1])
+        growth = np.minimum(_GROWTH * np.diff(position) / (2 * narrower), 1e6)
+        return np.append(0, np.cumsum(np.log1p(growth))) / (2 * _GROWTH)
+
+    def _cones(self, position: Array) -> Array:
+        column = np.asarray(position)[..., None]
+        distance = np.maximum(np.maximum(self.start - column, column - self.stop), 0)
+        return self.width + _GROWTH * distance
+
+    def _with_floor(self, width: Array, position: Array) -> Array:
+        floor = np.maximum(np.interp(position, self.floor_at, self.floor), 1e-13 * np.abs(position))
+        return np.maximum(width, floor)
+
+
+def cluster_widths(position: Array, counts: Array, *, discrete: bool) -> Widths:
+    """Find the clusters among sorted positions."""
+    start, stop, members, spread = _clusters(position, counts, 0.5 if discrete else 0.0)
+    width = _PANEL_WIDTH * spread
+    shrink = np.minimum(1.0, (members / _PLENTY) ** -0.2)
+    kept, left = [], np.argsort(width * shrink, kind="stable")
+    while len(left):
+        best = left[0]
+        kept.append(best)
+        beyond = np.maximum(np.maximum(start[best] - start[left], stop[left] - stop[best]), 0)
+        cone = (width[best] + _GROWTH * beyond) * shrink[best]
+        left = left[cone > 1.3 * width[left] * shrink[left]]
+    floor = (position[:1], np.array([0.25])) if discrete else _rounding(position, counts)
+    return Widths(start[kept], stop[kept], width[kept], shrink[kept], *floor)
+
+
+def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...]:
+    """For each window that is a cluster: its two ends, its count and a standard deviation."""
+    running = np.append(0, np.cumsum(counts)).astype(float)
+    n, last_value = running[-1], len(position) - 1
+    if not last_value:
+        half = margin or 1e-3 * abs(position[0]) or 1e-3
+        return position - half, position + half, running[1:], np.array([half])
+
+    ranks = np.linspace(0, n - 1, int(min(n, _MOST_ANCHORS)))
+    anchors = np.unique(np.searchsorted(running, ranks, side="right") - 1)
+    sizes = np.unique(np.ceil(n / 2 * 0.7 ** np.arange(np.log(max(n, 13) / 12) / -np.log(0.7))))
+    sizes = sizes[sizes >= n / (2 * _MOST_ANCHORS)]
+    first = np.broadcast_to(anchors[:, None], (len(anchors), len(sizes)))
+    last = np.searchsorted(running, running[first] + sizes) - 1
+    # A tie is not a continuous cluster of no width.
+    last = np.maximum(last, first + (margin == 0))
+    is_half = np.broadcast_to(sizes == sizes[-1], last.shape)[last <= last_value]
+    first, last = first[last <= last_value], last[last <= last_value]
+
+    start, stop = position[first] - margin, position[last] + margin
+    length, members = stop - start, running[last + 1] - running[first]
+
+    chance = (np.sqrt(2 * np.log(n / members)) + 1.5) ** 2
+
+    def share_within(times: int) -> tuple[Array, Array]:
+        """Each window's share of its surroundings, and whether a flat density is ruled out."""
+        low = np.searchsorted(position, start - times * length, side="left")
+        high = np.searchsorted(position, stop + times * length, side="right")
+        around, flat = running[high] - running[low], 1 / (1 + 2 * times)
+        share = members / around
+        evidence = 2 * around * (rel_entr(share, flat) + rel_entr(1 - share, 1 - flat))
+        return share, evidence > chance
+
+    (near, is_peak), (wide, stands_out) = share_within(1), share_within(4)
+    is_whole = (near >= 0.4) & (wide >= 0.6) & stands_out
+    # The shortest half of the data always counts.
+    is_whole[np.where(is_half & (length > 0), length, np.inf).argmin()] = True
+    kept = (is_whole | ((near >= 0.4) & is_peak)) & (length > 0)
+    if not kept.any():
+        return _clusters(position[:1], counts[:1], margin)
+    spread = length / np.interp(np.where(is_whole, 1, near), _WINDOW_SHARES, _WINDOW_LENGTHS)
+    return start[kept], stop[kept], members[kept], spread[kept]
+
+
+def _rounding(position: Array, counts: Array) -> tuple[Array, Array]:
+    """The least width at which rounded data look smooth, from the gaps beside their ties."""
+    gaps = np.diff(position)
+    # One tie is a spike; rounding makes ties that are next to one another.
+    tied = np.flatnonzero((counts[1:] > 1) & (counts[:-1] > 1) & (gaps > 0))
+    if len(tied) < 2:
+        return position[:1], np.zeros(1)
+    step = np.minimum(gaps[tied], median_filter(gaps[tied], size=5, mode="nearest"))
+    at = position[tied] + gaps[tied] / 2
+    # Between two tight clusters of ties the gap is no step, so none may dwarf its neighbours.
+    beside = np.minimum(np.append(step[1:], np.inf), np.append(np.inf, step[:-1]))
+    return at, 0.6 * np.minimum(step, 3 * beside)

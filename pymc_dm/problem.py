@@ -1,0 +1,96 @@
+"""Binds a compiled model to one table: its density estimate, its scales and a first point."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_dm import checks
+from pymc_dm.arrays import Array
+from pymc_dm.density.cells import Cells, Density
+from pymc_dm.density.choice import DensityOption, estimate_density
+from pymc_dm.density.table import Table
+from pymc_dm.mixture.reader import Mixture
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.objective_graph import CompiledObjective
+from pymc_dm.probing import find_support
+from pymc_dm.solver.collapse import collapsed_components
+from pymc_dm.solver.scaling import around, scaled_to_data
+from pymc_dm.solver.starts import neutral_point
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One model and one data set."""
+
+    mixture: Mixture
+    table: Table
+    density: Density
+    objective: Objective
+    # The same function on the density's sketch, and a valid point from which to fit partitions.
+    sketch: Objective
+    neutral: Evaluation
+
+    def near(self, x: Array, *, roughly: bool = False) -> tuple[Objective, Evaluation]:
+        """The objective made ready for steps from `x`, and D there."""
+        density, objective = self.density, self.objective
+        if roughly and density.rough is not None:
+            objective = objective.on(density.rough)
+        if density.is_local and density.refine is not None:
+            objective = self.sketch
+            # The first points are placed from the data, and the next from the model on those.
+            for _ in range(2):
+                log_mass = objective.log_mass_at_points(x)
+                cells = density.refine(0, objective.cells, log_mass)
+                objective = objective.on(cells or density.cells)
+        return around(objective, x)
+
+    def collapsed(self, x: Array) -> Array:
+        """A mask of the components that have narrowed onto next to no values."""
+        if self.mixture.kind.discrete:
+            return np.zeros(self.mixture.n_components, dtype=bool)
+        return collapsed_components(self.sketch, x, self.mixture.weights(x)[0])
+
+
+@dataclass(frozen=True)
+class Method:
+    """A compiled model and divergence, with the choice of density estimate."""
+
+    mixture: Mixture
+    compiled: CompiledObjective
+    density: DensityOption
+    is_likelihood: bool
+
+    def pose(self, table: Table, initial: Array | None = None) -> Problem:
+        """Make the problem for these data. `initial` is a point known to be worth trying."""
+        mixture, discrete = self.mixture, self.mixture.kind.discrete
+        initial = mixture.parameters.initial_vector() if initial is None else initial
+        checks.check_weights(mixture, initial)
+        rough = Objective(self.compiled, Cells.of(_outline(table), discrete=discrete))
+        neutral = neutral_point(rough, initial, mixture.used_coordinates)
+        if neutral is None:
+            raise checks.no_valid_point(mixture, rough, initial)
+        if not discrete:
+            movable = mixture.used_coordinates & ~mixture.weight_coordinates
+            neutral = scaled_to_data(rough, neutral, movable, *table.centre_and_spread())
+
+        support = partial(find_support, self.compiled, neutral, table, mixture.name)
+        density = estimate_density(
+            table,
+            self.density,
+            partial(support, discrete=discrete),
+            is_discrete=discrete,
+            likelihood=self.is_likelihood,
+        )
+        objective = Objective(self.compiled, density.cells, neutral.frame)
+        sketch = objective.on(density.sketch)
+        return Problem(mixture, table, density, objective, sketch, sketch.model_at(neutral.x))
+
+
+def _outline(table: Table) -> Table:
+    """A few of the values, and the two extremes, which are the likeliest to be impossible."""
+    if len(table) <= 300:
+        return table
+    rank = (np.cumsum(table.counts) - 1) * (200 / table.n_observations) // 1
+    rank[[0, -1]] = -1
+    return table.grouped(rank)

@@ -1,0 +1,23 @@
+"""Tells when a continuous component has narrowed onto a tie, or onto a handful of values."""
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.objective import Objective
+
+
+def collapsed_components(sketch: Objective, x: Array, weights: Array) -> Array:
+    """A mask over the components."""
+    cells = sketch.cells
+    at, dimension = sketch.model_at(x), cells.points[0].size
+    # All of a value's mass, unless it is an outlier.
+    heeded = np.minimum(cells.mass, 10 * np.exp(at.log_fitted))
+    explained = heeded[:, None] * np.exp(at.log_responsibility)
+    total = explained.sum(axis=0)
+    n_values = total**2 / ((explained**2).sum(axis=0) + 1e-300)
+    members = weights * cells.n_observations
+    is_narrow = (n_values < dimension + 0.3) | (total < 0.02 * weights)
+    is_tiny = (members < dimension + 2) & (total > 0.3 * weights)
+    # A point mass is meant to be one, and a component with no weight does no harm.
+    has_atom = explained[cells.is_point_mass].sum(axis=0) > 0
+    return np.asarray((is_narrow | is_tiny) & (members > 0.5) & ~has_atom)

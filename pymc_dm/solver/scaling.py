@@ -1,0 +1,119 @@
+"""Suits the coordinates to the data's location and scale, whatever the parametrisation."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_dm.arrays import EPS, LOG_ZERO, Array
+from pymc_dm.frame import Frame
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.solver.curvature import Function, density_change
+
+
+def scaled_to_data(
+    objective: Objective, neutral: Evaluation, movable: Array, centre: Array, spread: Array
+) -> Evaluation:
+    """A point at which each component roughly covers the middle of the data, with its frame."""
+    points = objective.cells.points
+    distance = np.abs((points.reshape(len(points), -1) - centre) / spread).max(axis=1)
+    is_central = distance <= max(4.0, float(np.quantile(distance, 0.3)))
+    omega = (objective.cells.mass * is_central)[:, None] * (neutral.log_joint > LOG_ZERO)
+    omega /= np.maximum(omega.sum(axis=0), 1e-300)
+    loss = partial(objective.weighted_loss, omega=omega)
+
+    at = loss(neutral.x)
+    if (np.abs(centre) > 10).any() or (np.abs(np.log10(spread)) > 1).any():
+        at = _swept(loss, at, movable, _telling_values(centre, spread))
+    unit = np.zeros(len(at.x))
+    for index in np.flatnonzero(movable):
+        for step in np.unique(4.0 ** np.round(np.log2(spread) / 2)):
+            if _is_quadratic(loss, at, int(index), step):
+                unit[index] = step
+                break
+    for column, step in enumerate(spread):
+        unit[_locations(objective, at, movable & (unit == 0), column, step)] = step
+    is_linear = unit > 0
+    frame = Frame(at.x * is_linear, np.where(is_linear, unit, 1.0), is_linear)
+    return at._replace(frame=_measured_frame(loss, at._replace(frame=frame)))
+
+
+def around(objective: Objective, x: Array) -> tuple[Objective, Evaluation]:
+    """D at `x`, with each coordinate in the data's units scaled to its own component."""
+    at = objective.divergence(x)
+    if not at.frame.is_linear.any() or not at.value < np.inf:
+        return objective, at
+    frame = _measured_frame(objective.divergence, at)
+    return objective.framed(frame), at._replace(frame=frame)
+
+
+def _telling_values(centre: Array, spread: Array) -> Array:
+    """What a location, or the log of a scale, a rate or a shape, would be for such data."""
+    size, width = np.log(np.abs(centre) + spread), np.log(spread)
+    logs = np.concatenate([size, width, 2 * width, size - width, 2 * (size - width)])
+    return np.concatenate([centre, spread, np.unique(np.round(np.append(logs, -logs)))])
+
+
+def _swept(loss: Function, at: Evaluation, movable: Array, values: Array) -> Evaluation:
+    """Give each coordinate in turn the best of some values, if that is a clear gain."""
+    for _ in range(4):
+        before = at
+        for index in np.flatnonzero(movable):
+            trials = np.where(np.arange(len(at.x)) == index, values[:, None], at.x)
+            best = min(map(loss, trials), key=lambda each: each.value)
+            at = best if best.value < at.value - 0.2 else at
+        if at is before:
+            break
+    return at
+
+
+def _is_quadratic(loss: Function, at: Evaluation, index: int, step: float) -> bool:
+    """Whether the loss is a parabola in one coordinate, as it is in a normal's mean."""
+    move = step * (np.arange(len(at.x)) == index)
+    behind, ahead = loss(at.x - move), loss(at.x + move)
+    rise, fall = (
+        ahead.gradient[index] - at.gradient[index],
+        at.gradient[index] - behind.gradient[index],
+    )
+    is_valid = max(behind.value, ahead.value) < np.inf
+    return bool(is_valid and rise * step > 1e-3 and abs(rise - fall) < 1e-4 * rise)
+
+
+def _locations(
+    objective: Objective, at: Evaluation, candidates: Array, column: int, step: float
+) -> Array:
+    """A mask of the coordinates that do what shifting one column of the data does."""
+    points = objective.cells.points.copy()
+    points.reshape(len(points), -1)[:, column] -= step
+    shifted = objective.on(replace(objective.cells, points=points)).model_at(at.x).log_joint
+    found = np.zeros(len(at.x), dtype=bool)
+    for index in np.flatnonzero(candidates):
+        moved = objective.model_at(at.x + step * (np.arange(len(at.x)) == index)).log_joint
+        changed = (
+            (np.abs(moved - at.log_joint) > 1e-3)
+            & (at.omega > 0)
+            & (np.minimum(moved, shifted) > -1e8)
+        )
+        # A truncated component's normaliser changes too, by the same amount at every value.
+        gaps = [(moved - shifted)[rows, k] for k, rows in enumerate(changed.T) if rows.sum() > 2]
+        found[index] = bool(gaps) and all(np.ptp(gap) < 1e-5 for gap in gaps)
+    return found
+
+
+def _measured_frame(function: Function, at: Evaluation) -> Frame:
+    """Units for the linear coordinates: the moves that change a log-probability by about one."""
+    origin, unit, is_linear = at.frame
+    unit = unit.copy()
+    for index in np.flatnonzero(is_linear):
+        guess = unit[index]
+        for _ in range(4):
+            step = max(1e-2 * guess, 1e2 * EPS * abs(at.x[index]))
+            moved = function(at.x + step * (np.arange(len(unit)) == index))
+            change = density_change(at, moved) if moved.value < np.inf else 1e4
+            if not 0 < change < 1e100:
+                break
+            guess = step / min(change, change**0.5)
+            if 1e-6 < change < 0.3:
+                unit[index] = guess
+                break
+    return Frame(np.where(is_linear, at.x, origin), unit, is_linear)
