@@ -40,7 +40,14 @@ def estimate(
     with Progress(options.progressbar) as progress:
         rng = np.random.default_rng(seeds[1])
         solution = search(problem, given, step, options, rng, progress, divergence_name)
+    return conclude(problem, solution, quantities, options.draws, np.random.default_rng(seeds[2]))
 
+
+def conclude(
+    problem: Problem, solution: Solution, quantities: Evaluate, draws: int, rng: np.random.Generator
+) -> Fitted:
+    """Check a minimum, label its components and measure its uncertainty."""
+    mixture = problem.mixture
     checks.check_estimate(mixture, solution.objective, problem.density, solution.run.at)
     sketch, _ = around(problem.sketch, solution.run.at.x)
     x = label(mixture, sketch, solution.run.at.x)
@@ -50,8 +57,7 @@ def estimate(
         n_parameters, unused = structure(problem.sketch, problem.neutral.x, at)
     else:
         n_parameters, unused = Structure(len(x), np.zeros(len(x), dtype=bool))
-    rng = np.random.default_rng(seeds[2])
-    variables = report(quantities, x, covariance, unused, options.draws, rng)
+    variables = report(quantities, x, covariance, unused, draws, rng)
     fitted = Fitted(
         problem.density,
         solution,

@@ -1,9 +1,7 @@
 """`DMFit` and `fit`: the public calls, which wire the stages together."""
 
 import inspect
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,27 +10,16 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
-from pymc_dm.arguments import FitOptions, Initvals, Seed, one_of
-from pymc_dm.arrays import Array, Point
-from pymc_dm.backends.functions import BACKENDS
-from pymc_dm.checks import check_weights, warn_about
-from pymc_dm.density.choice import check_option
-from pymc_dm.density.data import Sample, check_sample
+from pymc_dm.arguments import FitOptions, Initvals, Seed
+from pymc_dm.arrays import Point
+from pymc_dm.checks import check_weights
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.density.table import tabulate
-from pymc_dm.divergences.base import Divergence, empty_cell_cost
-from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
-from pymc_dm.estimation import estimate
-from pymc_dm.mixture.observations import constant_data, current_value, data_source
-from pymc_dm.mixture.quantities import Quantities
-from pymc_dm.mixture.reader import read_mixture
-from pymc_dm.naming import Naming
+from pymc_dm.divergences.base import Divergence
+from pymc_dm.engine import Engine
 from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.objective_graph import CompiledObjective
-from pymc_dm.problem import Method
-from pymc_dm.results import Result, build_result
+from pymc_dm.results import Result
 from pymc_dm.solver.newton import Search
-from pymc_dm.solver.steps import STEPS
 
 
 class DMFit(BlockedStep):
@@ -83,24 +70,10 @@ class DMFit(BlockedStep):
         algorithm: str = "auto",
         backend: str = "auto",
     ) -> None:
-        self._divergence = as_divergence(divergence)
-        self._choices = {
-            "algorithm": one_of("algorithm", algorithm, STEPS),
-            "backend": one_of("backend", backend, BACKENDS),
-        }
-        self._model = pm.modelcontext(model)
-        if not isinstance(self._model, pm.Model):
-            raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
-        self._mixture = mixture = read_mixture(self._model)
-        likelihood = is_likelihood(self._divergence)
-        density = check_option(density, mixture.name, mixture.kind, likelihood=likelihood)
-        self._quantities = Quantities(mixture)
-        form = log_form(self._divergence)
-        empty_cost = empty_cell_cost(self._divergence, form)
-        self._compiled = CompiledObjective(mixture, form, empty_cost, backend)
-        self._method = Method(mixture, self._compiled, density, likelihood)
-        # A compiled function keeps its arguments and results in storage of its own.
-        self._lock = threading.RLock()
+        self._engine = Engine(
+            divergence, model=model, density=density, algorithm=algorithm, backend=backend
+        )
+        self._mixture = self._engine.mixture
 
         # What pm.sample asks of a step method.
         self.vars = list(self._mixture.parameters.value_variables)
@@ -108,9 +81,17 @@ class DMFit(BlockedStep):
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        choices = {"model": self._model, "density": self._method.density, **self._choices}
+        engine = self._engine
+        recipe = partial(
+            type(self),
+            engine.divergence,
+            model=engine.model,
+            density=engine.method.density,
+            algorithm=engine.algorithm,
+            backend=engine.backend,
+        )
         # Plain pickle cannot take a pm.Model.
-        return _unpickled, (cloudpickle.dumps(partial(type(self), self._divergence, **choices)),)
+        return _unpickled, (cloudpickle.dumps(recipe),)
 
     def fit(
         self,
@@ -168,27 +149,7 @@ class DMFit(BlockedStep):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        mixture, name = self._mixture, name_of(self._divergence)
-        sample = self._sample(data, frequencies)
-        with self._in_use():
-            quantities = partial(self._quantities.evaluate, data=sample.values)
-            step = STEPS[self._choices["algorithm"]]
-            fitted = estimate(self._method, tabulate(sample), step, quantities, options, name)
-            naming = self._naming()
-            warn_about(mixture, fitted, naming, robust=not self._method.is_likelihood)
-            settings: dict[str, str | float] = {
-                "divergence": name,
-                "empty_cell_weight": self._compiled.empty_cost,
-                "density": fitted.density.name,
-                "bandwidth": fitted.density.bandwidth,
-                "algorithm": self._choices["algorithm"],
-                "backend": self._compiled.backend,
-            }
-            observed = self._observed_data(sample)
-            constant = constant_data(self._model, mixture.observed)
-            return build_result(
-                fitted, naming, self._compiled.empty_cost, settings, observed, constant
-            )
+        return self._engine.fit(self._engine.sample(data, frequencies), options)
 
     def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
         """Take one iteration on the model's observed values. At a minimum, stay there.
@@ -209,12 +170,12 @@ class DMFit(BlockedStep):
         --------
         >>> point, [stats] = dm.DMFit(model=model).step(model.initial_point())
         """
-        with self._in_use():
+        with self._engine.in_use():
             objective = self._objective_near(point)
             at = self._evaluate(objective, point)
             if not at.value < np.inf:
                 raise ValueError("The divergence is infinite at this point. Start from another.")
-            lower = STEPS[self._choices["algorithm"]](objective, Search(at))
+            lower = self._engine.step(objective, Search(at))
         at = at if lower is None else lower.at
         stats = {"objective": at.value, "gradient_norm": float(np.linalg.norm(at.gradient))}
         return {**point, **self._mixture.parameters.unflatten(at.x)}, [stats]
@@ -227,7 +188,7 @@ class DMFit(BlockedStep):
         >>> dm.DMFit(model=model).objective(model.initial_point()) > 0
         True
         """
-        with self._in_use():
+        with self._engine.in_use():
             objective = self._objective_near(point)
             return self._evaluate(objective, point).value
 
@@ -241,29 +202,15 @@ class DMFit(BlockedStep):
         >>> fitter.surrogate(point, start) >= fitter.objective(point) - 1e-12
         True
         """
-        with self._in_use():
+        with self._engine.in_use():
             objective = self._objective_near(given)
             log_target = objective.log_target(self._evaluate(objective, given))
             return objective.surrogate(self._evaluate(objective, point).x, log_target).value
 
-    def _sample(self, data: Any = None, frequencies: Any = None) -> Sample:
-        if data is None:
-            # The reader has made sure that all of them share one distribution.
-            data = current_value(data_source(self._model, self._mixture.observed))
-            data = data.reshape(-1) if self._mixture.kind.dimension is None else data
-        return check_sample(self._mixture.name, data, frequencies, self._mixture.kind)
-
-    @contextmanager
-    def _in_use(self) -> Iterator[None]:
-        # Overflow far from the data is expected, and handled where it happens.
-        with self._lock, np.errstate(all="ignore"):
-            self._mixture.parameters.check_shapes()
-            yield
-
     def _objective_near(self, point: Mapping[str, Any]) -> Objective:
         """The objective on the model's observed values, scaled for steps from `point`."""
         x = self._mixture.parameters.flatten(point)
-        return self._method.pose(tabulate(self._sample())).near(x)[0]
+        return self._engine.method.pose(tabulate(self._engine.sample())).near(x)[0]
 
     def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
         at = objective.divergence(self._mixture.parameters.flatten(point))
@@ -271,21 +218,6 @@ class DMFit(BlockedStep):
             raise ValueError(f"The parameters of {self._mixture.name!r} are invalid at this point.")
         check_weights(self._mixture, at.x)
         return at
-
-    def _naming(self) -> Naming:
-        parameters = self._mixture.parameters
-        free_names = [variable.name for variable in parameters.variables]
-        layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
-        return Naming(self._model.named_vars_to_dims, self._model.coords, layout)
-
-    def _observed_data(self, sample: Sample) -> dict[str, Array]:
-        name = self._mixture.name
-        shape = current_value(data_source(self._model, self._mixture.observed)).shape
-        if sample.frequencies is not None:
-            return {name: sample.values, f"{name}_frequency": sample.frequencies}
-        if sample.values.ndim > 1:
-            return {name: sample.values}
-        return {name: sample.values.reshape(shape if sample.values.size == np.prod(shape) else -1)}
 
 
 def _unpickled(recipe: bytes) -> DMFit:

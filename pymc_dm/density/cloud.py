@@ -208,8 +208,8 @@ def _cross_validated(table: Table, usual: Ellipsoids) -> Array:
 
     def score(factor: float) -> float:
         overlap = np.exp(-distances / (4 * factor))
-        return float((pairs * overlap / 2 ** (d / 2) - 2 * others * overlap**2).sum()) / factor ** (
-            d / 2
-        )
+        terms = pairs * overlap / 2 ** (d / 2) - 2 * others * overlap**2
+        return float(terms.sum() / factor ** (d / 2))
 
-    return np.asarray(typical * min((1.5**power for power in range(-5, 6)), key=score))
+    factor: float = min((1.5**power for power in range(-5, 6)), key=score)
+    return np.asarray(typical * factor)

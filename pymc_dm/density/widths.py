@@ -101,9 +101,11 @@ def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...
         low = np.searchsorted(position, start - times * length, side="left")
         high = np.searchsorted(position, stop + times * length, side="right")
         around, flat = running[high] - running[low], 1 / (1 + 2 * times)
-        share = members / around
-        evidence = 2 * around * (rel_entr(share, flat) + rel_entr(1 - share, 1 - flat))
-        return share, evidence > chance
+        # The values at a window's two ends are in it by construction.
+        free = np.maximum(around - 2, 1)
+        share = (members - 2).clip(0) / free
+        evidence = 2 * free * (rel_entr(share, flat) + rel_entr(1 - share, 1 - flat))
+        return members / around, evidence > chance
 
     (near, is_peak), (wide, stands_out) = share_within(1), share_within(4)
     is_whole = (near >= 0.4) & (wide >= 0.6) & stands_out
