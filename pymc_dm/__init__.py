@@ -25,6 +25,10 @@ from pymc_dm.errors import (
     UnsupportedModelError,
 )
 from pymc_dm.fitting import DMFit, fit
+from pymc_dm.inference.contamination import contamination_curve
+from pymc_dm.inference.influence import influence
+from pymc_dm.inference.observations import outliers, responsibilities
+from pymc_dm.inference.selection import select_components
 from pymc_dm.summaries import summary
 from pymc_dm.version import __version__
 
@@ -49,6 +53,11 @@ __all__ = [
     "PowerDivergence",
     "UnsupportedModelError",
     "__version__",
+    "contamination_curve",
     "fit",
+    "influence",
+    "outliers",
+    "responsibilities",
+    "select_components",
     "summary",
 ]

@@ -9,9 +9,11 @@ import xarray as xr
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Cells, Density
+from pymc_dm.density.data import Sample
 from pymc_dm.inference.criterion import gdic
 from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.godambe import Godambe
+from pymc_dm.inference.theory import local_theory
 from pymc_dm.naming import Naming
 from pymc_dm.objective import Evaluation
 from pymc_dm.solver.multistart import Solution
@@ -56,20 +58,45 @@ def build_result(
         return {name: getattr(value, field) for name, value in fitted.variables.items()}
 
     groups = {
-        "estimate": _dataset(each("estimate"), naming),
-        "standard_error": _dataset(each("standard_error"), naming),
+        "estimate": labelled(each("estimate"), naming),
+        "standard_error": labelled(each("standard_error"), naming),
         "fit": _fit_group(fitted, naming, settings),
         "optimizer_result": _optimizer_group(fitted.solution),
         "cells": _cells_group(fitted.cells, fitted.at, empty_cost),
-        "observed_data": _dataset(observed, naming),
-        **({"constant_data": _dataset(constant, naming)} if constant else {}),
+        "observed_data": labelled(observed, naming),
+        **({"constant_data": labelled(constant, naming)} if constant else {}),
     }
-    draws = {name: values[None] for name, values in each("draws").items()}
-    if next(iter(draws.values())).shape[1]:
-        groups = {"posterior": _dataset(draws, naming, ("chain", "draw")), **groups}
-        groups["posterior"].attrs.update(
-            inference_library="pymc_dm", inference_library_version=__version__
-        )
+    if len(next(iter(each("draws").values()))):
+        groups = {"posterior": as_posterior(each("draws"), naming), **groups}
+    return _container(groups)
+
+
+def with_groups(result: Result, **groups: xr.Dataset) -> Result:
+    """A copy of a result, with some groups added or replaced."""
+    names = result.children if isinstance(result, xr.DataTree) else result.groups()
+    return _container({name: read_group(result, name).copy(deep=True) for name in names} | groups)
+
+
+def as_posterior(draws: Mapping[str, Array], naming: Naming) -> xr.Dataset:
+    """Draws of each variable, as one chain."""
+    dataset = labelled(
+        {name: each[None] for name, each in draws.items()}, naming, ("chain", "draw")
+    )
+    return dataset.assign_attrs(inference_library="pymc_dm", inference_library_version=__version__)
+
+
+def read_sample(result: Result) -> Sample:
+    """The data that were fitted."""
+    observed = read_group(result, "observed_data")
+    name = min(map(str, observed.data_vars), key=len)
+    values, frequencies = observed[name].values, observed.get(f"{name}_frequency")
+    return Sample(
+        values.reshape(-1, *read_group(result, "cells")["value"].shape[1:]),
+        None if frequencies is None else frequencies.values,
+    )
+
+
+def _container(groups: Mapping[str, xr.Dataset]) -> Result:
     if int(az.__version__.partition(".")[0]) >= 1:
         return xr.DataTree.from_dict(groups)
     return az.InferenceData(**groups)
@@ -88,9 +115,10 @@ def read_group(result: Result, name: str) -> xr.Dataset:
     return dataset
 
 
-def _dataset(
+def labelled(
     arrays: Mapping[str, Array], naming: Naming, leading: Sequence[str] = ()
 ) -> xr.Dataset:
+    """The model's variables under their own dims, after any `leading` ones."""
     variables, coords = {}, {}
     for name, values in arrays.items():
         axes = {dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)}
@@ -115,6 +143,11 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
         )
         for end in ("lower_bound", "upper_bound")
     }
+    factors = [
+        each.error_factor.reshape(each.estimate.size, each.error_factor.shape[-1])
+        for each in fitted.variables.values()
+    ]
+    theory = local_theory(fitted.solution.objective, fitted.at, fitted.godambe)
     return xr.Dataset(
         {
             "mean_vector": ("rows", np.where(fitted.unused, np.nan, fitted.at.x)),
@@ -126,6 +159,8 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
             "n_parameters": fitted.n_parameters,
             "n_observations": n,
             **bounds,
+            "error_factor": (("quantity", "direction"), np.concatenate(factors)),
+            **theory._asdict(),
         },
         coords={"rows": rows, "columns": rows, "quantity": quantities},
         attrs={**settings, "package_version": __version__, "format_version": FORMAT_VERSION},

@@ -18,6 +18,8 @@ class Reported(NamedTuple):
     estimate: Array
     standard_error: Array
     draws: Array
+    # (..., direction): a square root of its covariance, in directions that all variables share.
+    error_factor: Array
     # The ends of the range of values that it can take.
     lower_bound: Array
     upper_bound: Array
@@ -32,8 +34,7 @@ def report(
     rng: np.random.Generator,
 ) -> dict[str, Reported]:
     """Each variable's estimate, delta-method standard error, normal draws and range."""
-    steps = np.maximum(1e-4 * godambe.unit, 1e-12 * np.abs(x))
-    steps = (x + steps) - x
+    steps = _steps(x, godambe.unit)
     batches = {
         "estimate": x[None],
         "ahead": x + np.diag(steps),
@@ -51,10 +52,26 @@ def report(
     }
 
 
+def linearised(evaluate: Evaluate, x: Array, unit: Array) -> dict[str, tuple[Array, Array]]:
+    """Each variable's value at `x`, and its gradient along a last axis."""
+    steps = _steps(x, unit)
+    values = evaluate(np.vstack([x, x + np.diag(steps), x - np.diag(steps)]))
+    return {
+        name: (each[0], np.moveaxis(np.subtract(*np.split(each[1:], 2)), 0, -1) / (2 * steps))
+        for name, each in values.items()
+    }
+
+
+def _steps(x: Array, unit: Array) -> Array:
+    """Steps for differences, which floating point can take exactly."""
+    return np.asarray((x + np.maximum(1e-4 * unit, 1e-12 * np.abs(x))) - x)
+
+
 def _report_one(values: dict[str, Array], steps: Array, godambe: Godambe) -> Reported:
     (estimate,) = values["estimate"]
     gradients = np.moveaxis(values["ahead"] - values["behind"], 0, -1) / (2 * steps)
-    error = np.linalg.norm(gradients @ godambe.root, axis=-1)
+    factor = gradients @ godambe.root
+    error = np.linalg.norm(factor, axis=-1)
 
     def moves_with(batch: str) -> Array:
         return ~np.isclose(values[batch], estimate, rtol=1e-9, atol=0).all(axis=0)
@@ -67,6 +84,7 @@ def _report_one(values: dict[str, Array], steps: Array, godambe: Godambe) -> Rep
         np.where(arbitrary, np.nan, estimate),
         np.where(missing, np.nan, error),
         np.where(missing, np.nan, values["draws"]),
+        np.where(missing[..., None], np.nan, factor),
         *_range(values["far"], values["further"], estimate),
     )
 

@@ -28,6 +28,10 @@ class Godambe(NamedTuple):
     # Each coordinate's natural step, and orthonormal undetermined directions in those units.
     unit: Array
     flat: Array
+    # H's inverse on the other directions.
+    inverse: Array
+    # (cell, parameter): the gradient of log f.
+    scores: Array
 
     def is_undetermined(self, gradients: Array) -> Array:
         """For each row of gradients, whether that quantity moves along a flat direction."""
@@ -51,8 +55,7 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     cells = objective.cells
     sensitivity = hessian(objective.divergence, at, central=True)
     scores = _scores(objective, at, sensitivity)
-    # An outlier's score can be huge, but its slope is then exactly zero.
-    psi = np.where(at.adjustment_slope[:, None] == 0, 0, at.adjustment_slope[:, None] * scores)
+    psi = pulls(at.adjustment_slope, scores)
     by_observation, mass = cells.over_observations(psi - cells.mass @ psi)
     centred = by_observation * np.sqrt(mass)[:, None]
     variability = centred.T @ centred
@@ -82,7 +85,15 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     inverse = curved @ np.linalg.solve(curved.T @ curvature @ curved, curved.T)
     influence = (centred * unit) @ inverse * unit
     root = np.asarray(np.linalg.qr(influence, mode="r")).T / np.sqrt(cells.n_observations)
-    return Godambe(sensitivity, variability, root, unit, flat)
+    return Godambe(
+        sensitivity, variability, root, unit, flat, inverse * unit * unit[:, None], scores
+    )
+
+
+def pulls(slope: Array, scores: Array) -> Array:
+    """(cell, parameter): psi, the score times the slope of the residual adjustment function."""
+    # An outlier's score can be huge, but its slope is then exactly zero.
+    return np.where(slope[:, None] == 0, 0, slope[:, None] * scores)
 
 
 def _scores(objective: Objective, at: Evaluation, sensitivity: Array) -> Array:

@@ -1,11 +1,12 @@
 """The label rule: the highest prior density, then increasing weight, then increasing location."""
 
 from collections.abc import Iterable
-from functools import cache, cmp_to_key
+from functools import cache, cmp_to_key, partial
 from itertools import combinations, permutations, product
 from math import factorial, isclose, prod
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from pymc_dm.arrays import LOG_ZERO, Array
@@ -44,6 +45,27 @@ def label(mixture: Mixture, objective: Objective, x: Array) -> Array:
     return labelled
 
 
+def aligned(mixture: Mixture, objective: Objective, x: Array, reference: Array) -> Array:
+    """The same density, with each component in the place of the most like it at `reference`."""
+    at = objective.divergence(x)
+    ours, theirs = (np.exp(each.log_joint / 2) for each in (at, objective.model_at(reference)))
+    # (place, component): the Hellinger affinity, which outliers add nothing to.
+    affinity = np.nan_to_num(theirs.T @ ours)
+    if (np.diff(linear_sum_assignment(affinity, maximize=True)[1]) > 0).all():
+        return x
+    return _Labellings(mixture, objective, at).matching(affinity)
+
+
+def mismatch(objective: Objective, target: Array, presence: Array, x: Array) -> Evaluation:
+    """How far the (cell, component) log-probabilities are from a target, weighted by presence."""
+    gap = np.where(presence > 0, objective.model_at(x).log_joint - target, 0)
+    # Quadratic near a match and linear far from one.
+    size = np.hypot(1, gap)
+    at = objective.weighted_loss(x, -presence * gap / size)
+    value = float((presence * gap * (gap / (size + 1))).sum())
+    return at._replace(value=value if at.value < np.inf else np.inf)
+
+
 class _Labellings:
     """The orders of one fit's components. In an order, place k holds component `order[k]`."""
 
@@ -80,6 +102,18 @@ class _Labellings:
             visited.add(best)
             best = self._best_of([best, *(_swapped(best, *pair) for pair in pairs)])
         return best
+
+    def matching(self, affinity: Array) -> Array:
+        """The point with the most (place, component) affinity that the model can express."""
+
+        def best_within(groups: list[list[int]]) -> Array | None:
+            choices = (linear_sum_assignment(-affinity[np.ix_(g, g)])[1] for g in groups)
+            return self.point(self._arranged(groups, map(np.take, groups, choices)))
+
+        # An ordered transform allows no other labels at all.
+        if (point := best_within([list(self._identity)])) is None:
+            point = best_within(self._interchangeable_groups())
+        return self._at.x if point is None else point
 
     def _interchangeable_groups(self) -> list[list[int]]:
         groups: list[list[int]] = []
@@ -122,21 +156,13 @@ class _Labellings:
         """The parameters that give this order, or None if the model cannot express it."""
         if order == self._identity:
             return self._at.x
-        target, presence = self._at.log_joint[:, order], self._presence[:, order]
-
-        def mismatch(x: Array) -> Evaluation:
-            gap = np.where(presence > 0, self._objective.model_at(x).log_joint - target, 0)
-            # Quadratic near a match and linear far from one.
-            size = np.hypot(1, gap)
-            at = self._objective.weighted_loss(x, -presence * gap / size)
-            value = float((presence * gap * (gap / (size + 1))).sum())
-            return at._replace(value=value if at.value < np.inf else np.inf)
-
+        target = self._at.log_joint[:, order]
+        distance = partial(mismatch, self._objective, target, self._presence[:, order])
         guess = reordered(self._mixture, self._at.x, order)
-        if mismatch(guess).value < 1e-20:
+        if distance(guess).value < 1e-20:
             return guess
         for start in (guess, self._at.x):
-            found = mismatch(minimise(mismatch, start, tol=1e-12, maxiter=60))
+            found = distance(minimise(distance, start, tol=1e-12, maxiter=60))
             same_support = np.array_equal(found.log_joint > LOG_ZERO, target > LOG_ZERO)
             if found.value < _SAME_DENSITY and same_support:
                 return found.x

@@ -1,0 +1,117 @@
+"""The estimate as a growing share of the data moves to one value."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_dm.arguments import FitOptions, Seed
+from pymc_dm.arrays import Array
+from pymc_dm.checks import check_estimate
+from pymc_dm.density.data import Sample, check_sample
+from pymc_dm.density.table import Table, tabulate
+from pymc_dm.errors import ConvergenceWarning, listing, warn
+from pymc_dm.estimation import search
+from pymc_dm.progress import Progress
+from pymc_dm.restoring import restore
+from pymc_dm.results import Result, labelled, read_group
+from pymc_dm.solver.labels import aligned
+from pymc_dm.solver.steps import accelerated
+
+# A fit to plain frequencies does not depend on n, so a table this large gives any fraction.
+_FINE_TABLE = 10**12
+
+
+def contamination_curve(
+    idata: Result,
+    value: Any,
+    fractions: Any,
+    *,
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Refit with each fraction of the data at `value`, and the rest distributed as they are.
+
+    Each refit searches afresh, so the curve jumps where the fit breaks down. Components keep the
+    labels that they have in `idata`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    value : float or array_like
+        One observation.
+    fractions : array_like
+        Each at least 0, and less than 1.
+    model : pymc.Model, optional
+        The model that was fitted; by default, the model in context.
+    random_seed : int or numpy.random.Generator, optional
+        Seeds the random starts.
+    progressbar : bool
+        Whether to show a progress bar once the work has taken a second.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable, with a first dim ``fraction``. Continuous or smoothed data gain whole
+        observations; the coordinate ``actual_fraction`` is the share that these make up.
+
+    Examples
+    --------
+    >>> curve = dm.contamination_curve(dm.fit(model=model), 50, [0, 0.1, 0.2], model=model)
+    >>> curve["lam"][:, 1].values.round()
+    array([10., 10., 10.])
+    """
+    fractions = _checked(fractions)
+    options = FitOptions(random_seed=random_seed, progressbar=progressbar)
+    restored = restore(idata, model)
+    engine, mixture, fit = restored.engine, restored.engine.mixture, read_group(idata, "fit")
+    point = check_sample(mixture.name, value, None, mixture.kind).values
+    if len(point) != 1:
+        raise ValueError(f"value must be one observation of {mixture.name!r}; got {len(point)}.")
+    clean = restored.problem.table
+    if restored.method.density == "empirical":
+        clean = Table(clean.values, clean.counts * max(_FINE_TABLE // clean.n_observations, 1))
+    added = np.round(clean.n_observations * fractions / (1 - fractions)).astype(np.int64)
+
+    rng, x = np.random.default_rng(options.random_seed), restored.at.x
+    points, unconverged = np.empty((len(fractions), len(x))), []
+    with engine.in_use(), Progress(options.progressbar) as progress:
+        progress.stage("Contaminating", len(fractions))
+        for index in np.argsort(fractions):
+            both = np.concatenate([clean.values, point]), np.append(clean.counts, added[index])
+            problem = restored.method.pose(tabulate(Sample(*both)), restored.at.x)
+            given, name = [x, restored.at.x], fit.attrs["divergence"]
+            solution = search(problem, given, accelerated, options, rng, Progress(False), name)
+            run = solution.run
+            check_estimate(mixture, solution.objective, problem.density, run.at)
+            x = points[index] = aligned(mixture, restored.problem.sketch, run.at.x, restored.at.x)
+            unconverged += [] if run.reason.success else [fractions[index]]
+            progress.advance(run.at.value)
+        values = restored.quantities(points)
+    if unconverged:
+        warn(
+            f"The refit of {mixture.name!r} did not converge at the fraction(s) "
+            f"{listing(unconverged)}, where the curve holds the best point found.",
+            ConvergenceWarning,
+        )
+    arrays = {
+        str(name): np.where(np.isnan(estimate.values), np.nan, values[str(name)])
+        for name, estimate in read_group(idata, "estimate").items()
+    }
+    return labelled(arrays, engine.naming(), ("fraction",)).assign_coords(
+        fraction=fractions, actual_fraction=("fraction", added / (added + clean.n_observations))
+    )
+
+
+def _checked(fractions: Any) -> Array:
+    array = np.atleast_1d(np.asarray(fractions))
+    is_numeric = array.dtype.kind in "iuf" and array.ndim == 1 and array.size > 0
+    if not (is_numeric and ((array >= 0) & (array <= 1 - 1e-6)).all()):
+        raise ValueError(
+            "fractions must be numbers that are at least 0 and less than 1, such as "
+            f"[0, 0.1, 0.2]; got {fractions!r}."
+        )
+    return array.astype(float)

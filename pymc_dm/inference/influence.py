@@ -1,0 +1,108 @@
+"""The influence function."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_dm.arrays import Array
+from pymc_dm.density.data import check_sample
+from pymc_dm.inference.delta import linearised
+from pymc_dm.inference.godambe import godambe, pulls
+from pymc_dm.inference.theory import adjustment
+from pymc_dm.restoring import Restored, positions, restore
+from pymc_dm.results import Result, labelled, read_group
+
+
+def influence(idata: Result, values: Any, *, model: pm.Model | None = None) -> xr.Dataset:
+    """Return how fast each estimate changes as a share of the data moves to each value.
+
+    This is ``H^-1 (psi(y) - mean psi)``, carried to each variable's own scale. One more
+    observation at ``y`` moves an estimate by about its influence divided by ``n``. At a count that
+    was never seen the derivative need not exist, and the influence is that of one observation.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    values : array_like
+        Possible observations, one a row.
+    model : pymc.Model, optional
+        The model that was fitted; by default, the model in context.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable, with a first dim ``value``. It is NaN for a quantity with no standard
+        error, and at a value that would make the divergence infinite.
+
+    Examples
+    --------
+    >>> curve = dm.influence(dm.fit(model=model), [14, 1000], model=model)
+    >>> (abs(curve["lam"][:, 1]) > 1).values  # 14 pulls the larger rate, and 1000 does not
+    array([ True, False])
+    """
+    restored = restore(idata, model)
+    engine, at = restored.engine, restored.at
+    values = check_sample(engine.mixture.name, values, None, engine.mixture.kind).values
+    with engine.in_use():
+        covariance = godambe(restored.objective, at)
+        by_cell = pulls(at.adjustment_slope, covariance.scores)
+        if restored.objective.cells.sources is None:
+            psi = _unsmoothed(restored, values)
+        else:
+            psi = _smoothed(restored, values, by_cell)
+        moves = (psi - restored.objective.cells.mass @ by_cell) @ covariance.inverse
+        slopes = linearised(restored.quantities, at.x, covariance.unit)
+        arrays = {
+            str(name): np.where(
+                np.isnan(error.values), np.nan, np.inner(moves, slopes[str(name)][1])
+            )
+            for name, error in read_group(idata, "standard_error").items()
+        }
+    dataset = labelled(arrays, engine.naming(), ("value",))
+    return dataset.assign_coords(value=values) if values.ndim == 1 else dataset
+
+
+def _unsmoothed(restored: Restored, values: Array) -> Array:
+    """(value, parameter): psi, where each value is a cell."""
+    fitted, x = restored.objective.cells, restored.at.x
+    cell = positions(fitted.values, values)
+    mass = np.where(cell >= 0, fitted.mass[cell], 1 / fitted.n_observations)
+    objective = restored.objective.on(replace(restored.cells_at(values), mass=mass))
+    at = objective.divergence(x)
+    # For an unseen value, the chord of A from an empty cell to one observation.
+    slope = np.where(cell >= 0, at.adjustment_slope, at.omega.sum(axis=1) / mass)
+    if restored.method.is_likelihood:
+        slope = np.ones(len(values))
+    is_impossible = at.is_impossible | np.isnan(at.log_fitted)
+    slope = np.where(is_impossible, 0.0 if _ignores_outliers(restored) else np.nan, slope)
+    return pulls(slope, objective.exact_scores(x))
+
+
+def _smoothed(restored: Restored, values: Array, by_cell: Array) -> Array:
+    """(value, parameter): the kernel average of psi around each value."""
+    spread = getattr(restored.problem.density, "spread", None)
+    if spread is None:
+        raise ValueError(
+            "The influence function is not available for this density estimate. "
+            "Use dm.contamination_curve."
+        )
+    shares = spread(values)
+    n_exact = len(by_cell) - shares.shape[1]
+    psi = np.asarray(shares @ by_cell[n_exact:])
+    if not _ignores_outliers(restored):
+        # The cells end near the data, and beyond them this divergence still has a pull.
+        psi[np.asarray(shares.sum(axis=1)).ravel() < 1 - 1e-6] = np.nan
+    cell = positions(restored.objective.cells.values[:n_exact], values)
+    psi[cell >= 0] = by_cell[cell[cell >= 0]]
+    return psi
+
+
+def _ignores_outliers(restored: Restored) -> bool:
+    """Whether ``A(u) / u`` falls as u grows."""
+    log_u = np.array([10.0, 15.0])
+    near, far = adjustment(restored.objective, restored.at.x, log_u) / np.exp(log_u)
+    return bool(far < 0.99 * near)

@@ -1,0 +1,68 @@
+"""The constants of the method's theorems, measured at an estimate."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pymc_dm.arrays import Array
+from pymc_dm.inference.godambe import Godambe
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.objective_graph import NOTHING
+from pymc_dm.solver.curvature import hessian
+
+
+class Theory(NamedTuple):
+    """What a result must hold for its diagnostics to need no model."""
+
+    # These two are on the directions that the data determine, and NaN if there are none.
+    contraction_factor: float
+    least_eigenvalue: float
+    # The mean under the model, as an outlier's own score has no bound.
+    mean_score_norm: float
+    largest_adjustment: float
+
+
+def local_theory(objective: Objective, at: Evaluation, godambe: Godambe) -> Theory:
+    """Measure them, for the price of one more Hessian."""
+    objective = objective.framed(at.frame)
+    mass = np.exp(at.log_fitted - at.log_fitted.max())
+    norm = mass[mass > 0] @ np.linalg.norm(godambe.scores[mass > 0], axis=1) / mass.sum()
+    return Theory(
+        *_curvatures(objective, at, godambe), float(norm), _largest_adjustment(objective, at.x)
+    )
+
+
+def adjustment(objective: Objective, x: Array, log_u: Array) -> Array:
+    """The residual adjustment function A. `x` is any valid point."""
+    compiled, k = objective.compiled, objective.compiled.n_components
+    values = np.repeat(objective.cells.points[:1, None], k, axis=1)
+    log_joint = np.zeros(k) - (log_u[:, None] + np.log(k))
+    out = compiled.divergence_half(x, values, log_joint, 0 * log_u, NOTHING, 0 * log_joint)
+    return np.asarray(out.omega.sum(axis=1) * np.exp(log_u) - compiled.empty_cost)
+
+
+def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple[float, float]:
+    """The spectral radius of ``I - H_Q^-1 H``, and the least eigenvalue of H."""
+    unit, flat = godambe.unit, godambe.flat
+    basis = unit[:, None] * (null_space(flat.T) if flat.size else np.eye(len(unit)))
+    # Q has the same value and gradient as D here.
+    surrogate = partial(objective.surrogate, log_target=objective.log_target(at))
+    of_q, of_d = (basis.T @ each @ basis for each in (hessian(surrogate, at), godambe.sensitivity))
+    if not (basis.size and np.isfinite([of_q, of_d]).all() and np.isfinite(godambe.inverse).all()):
+        return np.nan, np.nan
+    rates = 1 - np.linalg.eigvals(np.linalg.pinv(of_q) @ of_d)
+    # By way of the inverse, which keeps its digits when the coordinates differ in scale.
+    return float(np.abs(rates).max()), float(1 / np.linalg.eigvalsh(godambe.inverse)[-1])
+
+
+def _largest_adjustment(objective: Objective, x: Array) -> float:
+    """The supremum of ``|A|``. A increases, so this is at an empty cell or at a far outlier."""
+    # Further out, a user's own generator has lost its digits.
+    near, middle, far = adjustment(objective, x, np.array([5.0, 10.0, 15.0]))
+    first, second = middle - near, far - middle
+    if abs(second) > 1e-8:
+        # Aitken's extrapolation.
+        far = far + second**2 / (first - second) if second < 0.99 * first else np.inf
+    return max(float(np.round(far, 10)), objective.compiled.empty_cost)

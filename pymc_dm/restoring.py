@@ -1,0 +1,151 @@
+"""Joins a result, which holds no graph, to its model again."""
+
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+import pymc as pm
+
+from pymc_dm.arrays import Array
+from pymc_dm.blueprint import Blueprint
+from pymc_dm.density.cells import Cells
+from pymc_dm.density.data import Sample
+from pymc_dm.density.table import Table, tabulate
+from pymc_dm.divergences.base import Divergence
+from pymc_dm.engine import Engine
+from pymc_dm.errors import listing
+from pymc_dm.inference.delta import Evaluate
+from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.problem import Method, Problem
+from pymc_dm.recall import density_named, divergences_named
+from pymc_dm.results import Result, read_group, read_sample
+from pymc_dm.solver.scaling import around
+
+
+class _MismatchError(ValueError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"This is not the model that the result was fitted with: {cause}. Pass that model, "
+            "with any pm.Data but the observations as it was then."
+        )
+
+
+@dataclass(frozen=True)
+class Restored:
+    """A fit as it was when it ended. Use it only inside `engine.in_use`."""
+
+    blueprint: Blueprint
+    # With the kind of density estimate that the fit used, whatever other data would call for.
+    method: Method
+    sample: Sample
+    problem: Problem
+    objective: Objective
+    at: Evaluation
+
+    @property
+    def engine(self) -> Engine:
+        return self.blueprint.engine
+
+    @property
+    def quantities(self) -> Evaluate:
+        return self.engine.quantities(self.sample)
+
+    def cells_at(self, values: Array) -> Cells:
+        """A cell for each of any values, in which a point mass shuts out every density."""
+        sketch = self.problem.sketch.cells
+        log_volume = np.zeros((len(values), sketch.log_volume.shape[1]))
+        if log_volume.shape[1] > 1:
+            row = positions(sketch.values, values)
+            known = sketch.log_volume[row[row >= 0]]
+            log_volume[row >= 0] = known - known.max(axis=1, keepdims=True)
+        table = Table(values, np.ones(len(values), dtype=np.int64))
+        return Cells.of(table, discrete=self.engine.mixture.kind.discrete, log_volume=log_volume)
+
+
+def restore(result: Result, model: pm.Model | None) -> Restored:
+    """Pose the result's problem again, and check that this model gives the same fit."""
+    settings = read_group(result, "fit").attrs
+    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise TypeError(
+            "This needs the model that was fitted, which a result does not hold. Pass model=..., "
+            "or make the call inside `with model:`."
+        )
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
+    # A mistake should not cost the user a compile.
+    saved = set(map(str, read_group(result, "estimate").data_vars))
+    if odd := sorted(
+        (saved - set(model.named_vars)) | ({each.name for each in model.free_RVs} - saved)
+    ):
+        raise _MismatchError(f"only one of the two has {listing(map(repr, odd))}")
+    *others, last = divergences_named(settings["divergence"])
+    for divergence in others:
+        try:
+            return _restored(result, model, divergence)
+        except _MismatchError:
+            continue
+    return _restored(result, model, last)
+
+
+def positions(known: Array, values: Array) -> Array:
+    """Where each value (a number or a row) is among the known ones, or -1."""
+    axis = None if values.ndim == 1 else 0
+    _, group = np.unique(np.concatenate([known, values]), return_inverse=True, axis=axis)
+    group, place = group.ravel(), np.full(len(group), -1)
+    place[group[: len(known)]] = np.arange(len(known))
+    return place[group[len(known) :]]
+
+
+def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restored:
+    fit, saved = read_group(result, "fit"), read_sample(result)
+    backend = "auto" if fit.attrs["backend"] == "c" else fit.attrs["backend"]
+    blueprint = Blueprint(divergence, model, backend=backend)
+    engine = blueprint.engine
+    mixture, density = engine.mixture, density_named(fit.attrs["density"])
+    if density == "empirical" and not mixture.kind.discrete:
+        density = "auto"
+    method = replace(engine.method, density=density)
+
+    with engine.in_use():
+        rows, ours = fit["rows"].values.tolist(), engine.naming().coordinate_labels()
+        if rows != ours:
+            raise _MismatchError(f"it has {listing(ours)}, and the result has {listing(rows)}")
+        sample = engine.sample(saved.values, saved.frequencies)
+        x = fit["mean_vector"].values.astype(float)
+        if np.isnan(x).any():
+            x = np.where(np.isnan(x), mixture.parameters.initial_vector(), x)
+        values = engine.quantities(sample)(x[None])
+        for name, estimate in read_group(result, "estimate").items():
+            value, known = values.get(str(name), np.zeros((1, 0)))[0], ~np.isnan(estimate.values)
+            if value.shape != known.shape or not np.allclose(
+                value[known], estimate.values[known], rtol=1e-6, atol=1e-12
+            ):
+                raise _MismatchError(f"it gives {name!r} another value")
+        problem = method.pose(tabulate(sample), x)
+        objective, at = _at_divergence(problem, x, float(fit["divergence"]))
+    return Restored(blueprint, method, sample, problem, objective, at)
+
+
+def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective, Evaluation]:
+    """The objective on the quadrature that the fit ended with, known by its value."""
+    density, n = problem.density, problem.table.n_observations
+    objective, at = problem.near(x)
+    tolerance = 1e-7 * (1 + abs(saved))
+    best = objective, at
+    for done in count():
+        if abs(at.value - saved) <= tolerance or density.refine is None or not at.value < np.inf:
+            break
+        if not (cells := density.refine(done, objective.cells, objective.log_mass_at_points(x))):
+            break
+        before = at.value
+        objective, at = around(objective.on(cells), x)
+        if abs(at.value - saved) < abs(best[1].value - saved):
+            best = objective, at
+        if density.is_local:
+            # The fit placed its points on the way to the estimate, so no value is quite its own.
+            tolerance = max(min(3 * abs(at.value - before), 0.1 * abs(saved)), len(x) / n)
+    if not abs(best[1].value - saved) <= tolerance:
+        raise _MismatchError(
+            f"its divergence at the estimate is {best[1].value:.8g}, and the result's {saved:.8g}"
+        )
+    return best
