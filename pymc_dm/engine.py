@@ -1,4 +1,4 @@
-"""One model, read and compiled, from checked data to a result. Every public call goes through it."""
+"""One model, read and compiled, from checked data to a result, for every public call."""
 
 import threading
 from collections.abc import Iterator

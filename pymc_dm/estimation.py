@@ -83,19 +83,22 @@ def search(
 ) -> Solution:
     """The lowest minimum that the given starts, and others made from the data, lead to."""
     mixture = problem.mixture
-
-    def judge(x: Array) -> float:
-        return problem.near(x, roughly=True)[1].value
-
-    starter = Starter(problem.sketch, problem.neutral, problem.density.partitioner, judge)
+    # Where each start needs a quadrature of its own, only the most promising are run.
+    most_run = 3 if problem.density.is_local and options.starts is None else None
+    starter = Starter(
+        problem.sketch, problem.neutral, problem.density.partitioner, problem.rough_value
+    )
     starts = given
     if options.starts is None or options.starts > len(given):
         progress.stage("Making starts", None)
-        starts = given + starter.from_data(
-            None if options.starts is None else options.starts - len(given),
-            symmetric=is_symmetric(mixture, problem.sketch, problem.neutral.x),
-            rng=rng,
-            report=progress.advance,
+        starts = (
+            given
+            + starter.from_data(
+                None if options.starts is None else options.starts - len(given),
+                symmetric=is_symmetric(mixture, problem.sketch, problem.neutral.x),
+                rng=rng,
+                report=progress.advance,
+            )[:most_run]
         )
 
     searcher = Searcher(problem, step, options.tol, options.maxiter, progress)
@@ -104,7 +107,8 @@ def search(
     if not best.value < np.inf:
         raise checks.no_finite_start(mixture, problem.objective.cells, best, divergence_name)
     if options.starts is None:
-        scouted += searcher.scout(starter.rearranged(best.x))
+        more = starter.rearranged(best.x)
+        scouted += searcher.scout(sorted(more, key=problem.rough_value)[:1] if most_run else more)
     return searcher.finish_best(scouted)
 
 

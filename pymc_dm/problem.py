@@ -33,6 +33,14 @@ class Problem:
 
     def near(self, x: Array, *, roughly: bool = False) -> tuple[Objective, Evaluation]:
         """The objective made ready for steps from `x`, and D there."""
+        is_costly = self.density.is_local or self.density.rough is not None
+        return around(self._objective_for(x, roughly), x, self.sketch if is_costly else None)
+
+    def rough_value(self, x: Array) -> float:
+        """D at `x`, closely enough to rank starts."""
+        return self._objective_for(x, roughly=True).divergence(x).value
+
+    def _objective_for(self, x: Array, roughly: bool) -> Objective:
         density, objective = self.density, self.objective
         if roughly and density.rough is not None:
             objective = objective.on(density.rough)
@@ -43,7 +51,7 @@ class Problem:
                 log_mass = objective.log_mass_at_points(x)
                 cells = density.refine(0, objective.cells, log_mass)
                 objective = objective.on(cells or density.cells)
-        return around(objective, x)
+        return objective
 
     def collapsed(self, x: Array) -> Array:
         """A mask of the components that have narrowed onto next to no values."""

@@ -95,8 +95,9 @@ def _has_c_code(node: Apply) -> bool:
     # TensorFromScalar reads a Python handle, which only a module's inputs have.
     if not isinstance(node.op, COp) or isinstance(node.op, TensorFromScalar):
         return False
-    names = [f"V{index}" for index in range(len(node.inputs) + len(node.outputs))]
-    inputs, outputs = names[: len(node.inputs)], names[len(node.inputs) :]
+    # An input that is used twice has one name.
+    names = {each: f"V{index}" for index, each in enumerate([*node.inputs, *node.outputs])}
+    inputs, outputs = ([names[each] for each in side] for side in (node.inputs, node.outputs))
     try:
         node.op.prepare_node(node, None, None, "c")
         node.op.c_code(node, "node", inputs, outputs, {"fail": "", "params": "params", "id": 0})

@@ -8,13 +8,16 @@ import numpy as np
 import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.c.exceptions import CompileError
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.c_linker import WholeGraphLinker
+from pymc_dm.backends.numpy_linker import NumpyLinker
 from pymc_dm.errors import warn
 
 try:
@@ -28,10 +31,15 @@ Function = Callable[..., list[Array]]
 BACKENDS = ("auto", "c", "numba", "python")
 
 
-@node_rewriter([OpFromGraph])
+@node_rewriter([OpFromGraph, Blockwise])
 def _inline(fgraph: Any, node: Any) -> Any:
     """Left whole, an inner graph would be compiled by itself, in PyTensor's default mode."""
-    return inline_ofg_node(node)
+    if isinstance(node.op, OpFromGraph):
+        return inline_ofg_node(node)
+    if not isinstance(node.op.core_op, OpFromGraph):
+        return None
+    core = node.op.core_op.make_node(*(each.type() for each in node.op.core_op.inner_inputs))
+    return vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, node.inputs, strict=True)))
 
 
 # These graphs need no BLAS, and looking for one is slow and warns on a pip install.
@@ -68,7 +76,7 @@ def compile_for(
                 "or pass backend='numba' or backend='python'.",
                 UserWarning,
             )
-    return _compile(inputs, outputs, Mode("py", _FOR_NUMPY)), "python"
+    return _compile(inputs, outputs, Mode(NumpyLinker(), _FOR_NUMPY)), "python"
 
 
 def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:

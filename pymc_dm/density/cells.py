@@ -91,6 +91,9 @@ class Partitioner(Protocol):
     def resolution(self) -> float:
         """Partitions that differ in no more mass than this make the same start."""
 
+    def usual_count(self, k: int) -> int:
+        """How many partitions, the planned ones first, are worth their time."""
+
     def planned(self, k: int) -> list[Array]:
         """Partitions that need no seed, the most often useful first."""
 
@@ -123,3 +126,6 @@ class Density:
     rough: Cells | None = None
     name: str = "empirical"
     bandwidth: float = 0.0
+    # From any values to their (value, cell) shares of the kernel's cells, which are the last ones.
+    # A row falls short of one by what lands where there are no data.
+    spread: Callable[[Array], Matrix] | None = None

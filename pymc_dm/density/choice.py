@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -65,6 +66,7 @@ def estimate_density(
             refine=refine,
             name=repr(option),
             bandwidth=kernel.bandwidth,
+            spread=partial(discrete.shares, table, support, kernel, cells),
         )
 
     is_exact = isinstance(option, str) and (option == "empirical" or likelihood)

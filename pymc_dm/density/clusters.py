@@ -6,8 +6,9 @@ from scipy.special import softmax
 from scipy.stats import chi2
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.ellipsoids import Ellipsoids
+from pymc_dm.density.ellipsoids import Ellipsoids, moments
 from pymc_dm.density.partitions import overlapping
+from pymc_dm.density.pilot import Pilot, least_variances
 from pymc_dm.density.table import Table, median
 
 
@@ -16,18 +17,23 @@ class SpacePartitioner:
 
     resolution = 0.1
 
-    def __init__(self, rows: Array, table: Table) -> None:
-        self._rows = rows.clip(-1e12, 1e12)
+    def __init__(self, rows: Array, table: Table, pilot: Pilot | None = None) -> None:
+        self._rows, self._pilot = rows, pilot
         self._mass = table.counts / table.n_observations
+        self._least_variance = least_variances(rows)
         neighbour = min(len(rows), 2 * rows.shape[1] + 4)
         self._isolation = KDTree(self._rows).query(self._rows, [neighbour])[0][:, 0]
         self._isolation /= table.counts ** (1 / rows.shape[1]) if _has_many_ties(table) else 1
+
+    def usual_count(self, k: int) -> int:
+        return 5 + k
 
     def planned(self, k: int) -> list[Array]:
         rng = np.random.default_rng(0)
         # One cluster too many lets the outliers have their own, which is then left out.
         spare = self._tidy(self._k_means(k + 1, self._densest(0.8), rng, tries=5))
         return [
+            *self._from_pilot(k),
             self._tidy(self._k_means(k, self._densest(0.8), rng, tries=10)),
             self._tidy(self._k_means(k, self._densest(0.55), rng, tries=10)),
             # The only start with every row in it, which a divergence that is not robust needs.
@@ -45,6 +51,17 @@ class SpacePartitioner:
         longest = np.linalg.eigh((offsets.T * mass) @ offsets)[1][:, -1]
         order = np.argsort(offsets @ longest)
         return overlapping(mass[order], 2)[np.argsort(order)]
+
+    def _from_pilot(self, k: int) -> list[Array]:
+        """The pilot's k heaviest clusters, if it has that many."""
+        if self._pilot is None or len(self._pilot.weights) < k:
+            return []
+        log_joint = self._pilot.log_joint(self._rows) - self._pilot.log_density(self._rows)[:, None]
+        heaviest = np.argsort(-self._pilot.weights)[:k]
+        shares = np.exp(
+            log_joint[:, heaviest[np.argsort(self._pilot.clusters.centres[heaviest, 0])]]
+        )
+        return [shares * (shares > 1e-3)]
 
     def _densest(self, share: float) -> Array:
         """The masses, with zeros for the most isolated rows."""
@@ -88,11 +105,9 @@ class SpacePartitioner:
             if not (sizes > 0).all():
                 break
             weights /= sizes[:, None]
-            centres = weights @ rows
-            offsets = rows - centres[:, None]
-            scatter = (offsets.swapaxes(1, 2) * weights[:, None]) @ offsets
+            centres, scatter = moments(rows, weights)
             ridge = 1e-6 * np.trace(scatter, axis1=1, axis2=2)[:, None, None] + 1e-12
-            shapes = Ellipsoids(centres, scatter + ridge * np.eye(d))
+            shapes = Ellipsoids(centres, scatter + (ridge + self._least_variance) * np.eye(d))
             squared = shapes.squared_distances(rows)
             # The median distance is not inflated by strays, as the covariance is.
             typical = np.array([median(*pair) for pair in zip(squared.T, weights, strict=True)])

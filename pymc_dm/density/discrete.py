@@ -140,6 +140,17 @@ def kernel_cells(
     return cells(1), refine
 
 
+def shares(table: Table, support: Support, kernel: Kernel, cells: Cells, values: Array) -> Matrix:
+    """(value, cell): how the kernel spreads any values over the cells that it made."""
+    n_exact = int((~(kernel.covers(table.values) & support.has_density_at(table.values))).sum())
+    targets = cells.values[n_exact:]
+    inside = kernel.covers(values) & support.has_density_at(values)
+    reached, _, rows = kernel.rows(np.where(inside, values, 0).astype(float))
+    place = np.searchsorted(reached, targets).clip(max=len(reached) - 1)
+    kept = _normalised(rows)[:, place].multiply(reached[place] == targets)
+    return sparse.csr_array(kept.multiply(inside[:, None]))
+
+
 def _model_points(
     kernel: Kernel, targets: Array, support: Support, parts: int
 ) -> tuple[Array, Array]:

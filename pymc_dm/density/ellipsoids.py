@@ -1,24 +1,18 @@
-"""Kernels in several dimensions, each shaped like the data around it."""
+"""Several multivariate normal shapes at once, and quasi-random points from them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.stats import chi2
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.table import Table
-
-_MOST_CENTRES = 200
-_MOST_EXTRA_CENTRES = 50
-_OBSERVATIONS_PER_CENTRE = 5
-_INFLATION = 1.0
 
 
 @dataclass(frozen=True)
 class Ellipsoids:
-    """(kernel, dimension) centres, and a covariance matrix for each."""
+    """(shape, dimension) centres, and a covariance matrix for each."""
 
     centres: Array
     covariances: Array
@@ -26,49 +20,27 @@ class Ellipsoids:
     def __len__(self) -> int:
         return len(self.centres)
 
-    @classmethod
-    def following(cls, table: Table, least_variance: Array) -> "Ellipsoids":
-        """Kernels with the mean and shape of the nearest neighbours of some of the rows."""
-        pool, d = table.thinned(2000).values, table.values.shape[1]
-        count = int(np.clip(table.n_observations / _OBSERVATIONS_PER_CENTRE, 1, _MOST_CENTRES))
-        k = min(len(pool), max(8 + 4 * d, 2 * len(pool) // count))
-        _, nearest = KDTree(pool).query(table.thinned(count).values, np.arange(1, k + 1))
-        # A kernel centred on one observation would always find that one in its cell.
-        centres = pool[nearest].mean(axis=1)
-        offsets = pool[nearest] - centres[:, None]
-        scatter = _INFLATION * offsets.swapaxes(1, 2) @ offsets / k
-        ridge = 1e-6 * np.trace(scatter, axis1=1, axis2=2)[:, None] + least_variance
-        return cls(centres, scatter + ridge[:, None] * np.eye(d))._covering(table)
+    @cached_property
+    def log_sizes(self) -> Array:
+        """The logarithm of the product of each shape's principal standard deviations."""
+        return np.asarray(np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1))
 
-    @classmethod
-    def spheres(cls, table: Table, variance: Array) -> "Ellipsoids":
-        """Kernels with the same variances, on some of the rows."""
-        centres = table.thinned(_MOST_CENTRES).values
-        return cls(centres, np.tile(np.diag(variance), (len(centres), 1, 1)))._covering(table)
+    def whitened(self, rows: Array) -> Array:
+        """(shape, row, dimension): the rows in each shape's own standard coordinates."""
+        return np.asarray((rows - self.centres[:, None]) @ self._whitening)
 
     def squared_distances(self, rows: Array) -> Array:
-        """(row, kernel): Mahalanobis distances."""
-        whiten = self._whitening
-        side_by_side = whiten.reshape(-1, rows.shape[1]).T
-        offset = np.einsum("kij,kj->ki", whiten, self.centres)
-        distances = np.empty((len(rows), len(self)))
-        for start in range(0, len(rows), 256):
-            white = (rows[start : start + 256] @ side_by_side).reshape(-1, *offset.shape) - offset
-            distances[start : start + 256] = np.einsum("rki,rki->rk", white, white)
-        return distances
+        """(row, shape): Mahalanobis distances."""
+        chunks = np.array_split(rows, len(rows) * len(self) // 200_000 + 1)
+        return np.concatenate([np.einsum("kri,kri->rk", w, w) for w in map(self.whitened, chunks)])
 
-    def log_heights(self, rows: Array, kernel: str = "gaussian") -> Array:
-        """(row, kernel): each kernel's log density."""
-        squared, d = self.squared_distances(rows), rows.shape[1]
-        log_scale = np.log(np.diagonal(self._whitening, axis1=1, axis2=2)).sum(axis=1)
-        if kernel == "gaussian":
-            return np.asarray(log_scale - (squared + d * np.log(2 * np.pi)) / 2)
-        # Of the same covariance, up to a constant. A trace of a Gaussian gives every row a cell.
-        parabola = np.log((1 - squared / (d + 4)).clip(0))
-        return np.asarray(log_scale + np.logaddexp(parabola, -10 - squared / 2))
+    def log_heights(self, rows: Array) -> Array:
+        """(row, shape): normal log densities."""
+        constant = rows.shape[1] * np.log(2 * np.pi)
+        return np.asarray(-(self.squared_distances(rows) + constant) / 2 - self.log_sizes)
 
     def placed(self, standard: Array) -> Array:
-        """Move (kernel or 1, point, dimension) standard normal points to the kernels."""
+        """Move ([shape,] point, dimension) standard normal points to each shape in turn."""
         moved = self.centres[:, None] + standard @ self._roots.swapaxes(1, 2)
         return np.asarray(moved.reshape(-1, self.centres.shape[1]))
 
@@ -78,22 +50,19 @@ class Ellipsoids:
 
     @cached_property
     def _whitening(self) -> Array:
-        return np.linalg.inv(self._roots)
+        return np.ascontiguousarray(np.linalg.inv(self._roots).swapaxes(1, 2))
 
-    def _covering(self, table: Table) -> "Ellipsoids":
-        """With more kernels for stray rows, so that they do not share cells with the rest."""
-        rows = table.thinned(20_000).values
-        limit = chi2.isf(1e-4, rows.shape[1])
-        squared = self.squared_distances(rows)
-        gap, nearest = squared.min(axis=1), squared.argmin(axis=1)
-        rows, gap, nearest = rows[gap > limit], gap[gap > limit], nearest[gap > limit]
-        added: list[int] = []
-        while len(added) < _MOST_EXTRA_CENTRES and (gap > limit).any():
-            # The nearest first: its kernel also shields the rest from the strays behind it.
-            added.append(int(np.where(gap > limit, gap, np.inf).argmin()))
-            own = Ellipsoids(rows[added[-1:]], self.covariances[nearest[added[-1:]]])
-            gap = np.where(own.squared_distances(rows)[:, 0] < gap, 0, gap)
-        return Ellipsoids(
-            np.concatenate([self.centres, rows[added]]),
-            np.concatenate([self.covariances, self.covariances[nearest[added]]]),
-        )
+
+def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and covariance for each of some (shape, row) weights that sum to one."""
+    centres = weights @ rows
+    offsets = rows - centres[:, None]
+    return centres, (offsets.swapaxes(1, 2) * weights[:, None]) @ offsets
+
+
+@cache
+def normal_points(count: int, d: int) -> Array:
+    """A power of two of quasi-random points, with a standard normal's first three moments."""
+    half = ndtri(qmc.Sobol(d, seed=0).random(count // 2).clip(0.1 / count, 1 - 0.1 / count))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.concatenate([half, -half])

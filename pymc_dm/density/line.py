@@ -66,8 +66,17 @@ class Line:
         def refine(done: int, current: Cells, log_mass: Array) -> Cells | None:
             return cells(3 ** (done + 1)) if done < _MOST_REFINEMENTS else None
 
+        def shares(values: Array) -> sparse.csr_array:
+            at = self._support.to_line(values)
+            at = np.where(np.isinf(at), at.clip(position[0], position[-1]), at)
+            inside = self._support.has_density_at(values)
+            inside &= (panels.edges[0] <= at) & (at < panels.edges[-1])
+            binned = panels.binning(*panels.locate(np.where(inside, at, position[0])))
+            return (sparse.diags_array(inside * 1.0) @ binned @ panels.averaging)[:, occupied]
+
         typical = median(np.diff(panels.edges)[binning.indices[::2]], masses)
-        return replace(self._density(cells(1)), refine=refine, bandwidth=panels.span * typical)
+        bandwidth = panels.span * typical
+        return replace(self._density(cells(1)), refine=refine, bandwidth=bandwidth, spread=shares)
 
     def likelihood(self) -> Density:
         """Cells on which Kullback-Leibler is the mean negative log-likelihood."""

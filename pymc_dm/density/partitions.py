@@ -33,6 +33,9 @@ class LinePartitioner(NamedTuple):
     mass: Array
     resolution: float = 0.0
 
+    def usual_count(self, k: int) -> int:
+        return 8 + 3 * k
+
     def planned(self, k: int) -> list[Array]:
         (plain, even, compressed), mass = self.axes, self.mass
 

@@ -37,7 +37,7 @@ class Smoother:
     def __init__(self, matrix: Matrix, n_exact: int, *, is_complete: bool) -> None:
         size = matrix.shape[0] * matrix.shape[1]
         self.matrix = matrix.toarray() if size < max(20_000, 2 * matrix.nnz) else matrix
-        self.n_exact, self._penalty = n_exact, _rescaled if is_complete else _capped
+        self.n_exact, self._kept_total = n_exact, _rescaled if is_complete else _capped
 
     @cached_property
     def _transposed(self) -> Matrix:
@@ -50,14 +50,16 @@ class Smoother:
         scaled = np.exp(log_mass - shift)
         sums = self.matrix @ scaled[exact:] + _FLOOR
         total = scaled.sum(axis=0)
-        penalty, slope = self._penalty(np.log(total) + shift - log_weights)
-        log_joint = np.concatenate([log_mass[:exact], np.log(sums) + shift])
+        # Relative to each component's total, so that no huge logarithm has to cancel.
+        log_share = (log_mass if carefully else log_mass[:exact]) - shift - np.log(total)
+        log_total, slope = self._kept_total(np.log(total) + shift, log_weights)
+        log_joint = np.concatenate([log_share[:exact], np.log(sums / total)])
         underflowed = exact + np.flatnonzero(sums.max(axis=1) < _NEAR_FLOOR)
 
         if carefully:
             entries = sparse.coo_array(self.matrix[underflowed - exact])
             cell, point = underflowed[entries.row], exact + entries.col
-            terms = np.log(entries.data)[:, None] + log_mass[point]
+            terms = np.log(entries.data)[:, None] + log_share[point]
             log_joint[cell] = LOG_ZERO
             np.logaddexp.at(log_joint, cell, terms)
             shares = np.exp(terms - log_joint[cell])
@@ -72,21 +74,21 @@ class Smoother:
             refund = slope * omega.sum(axis=0)
             return np.concatenate([pull - scaled * (refund / total), refund[None]])
 
-        return Smoothed(np.maximum(log_joint - penalty, LOG_ZERO), underflowed, pull_back)
+        return Smoothed(np.maximum(log_joint + log_total, LOG_ZERO), underflowed, pull_back)
 
 
-def _rescaled(log_excess: Array) -> tuple[Array, Array]:
-    """What to take off each component's log mass to make it its weight, and the slope of that."""
+def _rescaled(log_total: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Each component's total mass made its weight, and the share of an error that is removed."""
     # A component with no mass at any point cannot be scaled up.
-    is_seen = log_excess > LOG_ZERO / 2
-    return log_excess * is_seen, is_seen.astype(float)
+    is_seen = log_total > LOG_ZERO / 2
+    return np.where(is_seen, log_weights, LOG_ZERO), is_seen.astype(float)
 
 
-def _capped(log_excess: Array) -> tuple[Array, Array]:
+def _capped(log_total: Array, log_weights: Array) -> tuple[Array, Array]:
     """The same, but only for a mass that is clearly more than the weight.
 
     Without it, a component could narrow onto one point, and be counted many times over.
     """
-    over = np.maximum(log_excess, 0)
+    over = np.maximum(log_total - log_weights, 0)
     share = over / (over + _LARGEST_EXCESS)
-    return over * share, share * (2 - share)
+    return np.minimum(log_total, log_weights) + _LARGEST_EXCESS * share, share * (2 - share)

@@ -94,10 +94,10 @@ def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...
     start, stop = position[first] - margin, position[last] + margin
     length, members = stop - start, running[last + 1] - running[first]
 
-    chance = (np.sqrt(2 * np.log(n / members)) + 1.5) ** 2
+    chance = np.sqrt(2 * np.log(n / members))
 
     def share_within(times: int) -> tuple[Array, Array]:
-        """Each window's share of its surroundings, and whether a flat density is ruled out."""
+        """Each window's share of its surroundings, and a z-score against a flat density."""
         low = np.searchsorted(position, start - times * length, side="left")
         high = np.searchsorted(position, stop + times * length, side="right")
         around, flat = running[high] - running[low], 1 / (1 + 2 * times)
@@ -105,13 +105,13 @@ def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...
         free = np.maximum(around - 2, 1)
         share = (members - 2).clip(0) / free
         evidence = 2 * free * (rel_entr(share, flat) + rel_entr(1 - share, 1 - flat))
-        return members / around, evidence > chance
+        return members / around, np.sqrt(evidence.clip(0))
 
-    (near, is_peak), (wide, stands_out) = share_within(1), share_within(4)
-    is_whole = (near >= 0.4) & (wide >= 0.6) & stands_out
+    (near, near_z), (wide, wide_z) = share_within(1), share_within(4)
+    is_whole = (near >= 0.4) & (wide >= 0.6) & (wide_z > chance + 1.5)
     # The shortest half of the data always counts.
     is_whole[np.where(is_half & (length > 0), length, np.inf).argmin()] = True
-    kept = (is_whole | ((near >= 0.4) & is_peak)) & (length > 0)
+    kept = (is_whole | ((near >= 0.4) & (near_z > chance + 2))) & (length > 0)
     if not kept.any():
         return _clusters(position[:1], counts[:1], margin)
     spread = length / np.interp(np.where(is_whole, 1, near), _WINDOW_SHARES, _WINDOW_LENGTHS)

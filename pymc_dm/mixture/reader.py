@@ -97,9 +97,27 @@ def read_mixture(model: pm.Model) -> Mixture:
         log_joint=pt.specify_shape(log_weights + log_components, (None, n_components)),
         log_weights=log_weights,
         weight_coordinates=parameters.coordinates_of(weights) & ~np.any(moves, axis=0),
-        component_coordinates=moves * n_components if batched else moves,
+        component_coordinates=_by_column(log_components, values, parameters) if batched else moves,
         weights=interpret([parameters.vector], [weights]),
     )
+
+
+def _by_column(batch: TensorVariable, values: TensorVariable, parameters: Parameters) -> list[Array]:
+    """Each component's coordinates in a batch, which may be stacked from separate variables."""
+    used, k = parameters.coordinates_of(batch), values.type.shape[1]
+    masks, blocks = np.tile(used, (k, 1)), [each for each in parameters.slices if used[each].any()]
+    if len(blocks) < k:
+        return list(masks)
+    probe, start = interpret([parameters.vector, values], [batch]), parameters.initial_vector()
+    row = np.ones((1, *values.type.shape[1:]))
+    (before,) = probe(start, row)
+    for block in blocks if np.isfinite(before).all() else []:
+        moved = start.copy()
+        moved[block] += np.random.default_rng(0).uniform(0.1, 0.2, len(moved[block]))
+        changed = (probe(moved, row)[0] != before).ravel()
+        if changed.sum() == 1:
+            masks[~changed, block] = False
+    return list(masks)
 
 
 def _split(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariable]]:

@@ -30,7 +30,7 @@ def reordered(mixture: Mixture, x: Array, order: Sequence[int]) -> Array:
 
 
 def _own_variables(mixture: Mixture) -> list[list[int]]:
-    """For each component in a list, the free variables that no other component uses."""
+    """For each component, the free variables that no other component uses."""
     uses = np.array(mixture.component_coordinates)
     own = uses & (uses.sum(axis=0) == 1)
     return [

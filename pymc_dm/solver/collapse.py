@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.density.ellipsoids import moments
 from pymc_dm.objective import Objective
 
 
@@ -17,7 +18,21 @@ def collapsed_components(sketch: Objective, x: Array, weights: Array) -> Array:
     n_values = total**2 / ((explained**2).sum(axis=0) + 1e-300)
     members = weights * cells.n_observations
     is_narrow = (n_values < dimension + 0.3) | (total < 0.02 * weights)
+    if dimension > 1:
+        is_narrow |= _is_flat(cells.points, explained)
     is_tiny = (members < dimension + 2) & (total > 0.3 * weights)
     # A point mass is meant to be one, and a component with no weight does no harm.
     has_atom = explained[cells.is_point_mass].sum(axis=0) > 0
     return np.asarray((is_narrow | is_tiny) & (members > 0.5) & ~has_atom)
+
+
+def _is_flat(rows: Array, explained: Array) -> Array:
+    """Whether each component's rows have no spread in a direction where the data have some."""
+    is_heeded = explained.sum(axis=1) > 1e-100
+    if not is_heeded.any():
+        return np.ones(explained.shape[1], dtype=bool)
+    rows, explained = rows[is_heeded], explained[is_heeded].T + 1e-300
+    rows = (rows - rows[0]) / (np.ptp(rows, axis=0) + 1e-300)
+    scatter = moments(rows, explained / explained.sum(axis=1, keepdims=True))[1]
+    ranks = (np.linalg.eigvalsh([*scatter, np.cov(rows.T, ddof=0)]) > 1e-15).sum(axis=1)
+    return np.asarray(ranks[:-1] < ranks[-1])

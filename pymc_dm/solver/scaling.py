@@ -38,12 +38,18 @@ def scaled_to_data(
     return at._replace(frame=_measured_frame(loss, at._replace(frame=frame)))
 
 
-def around(objective: Objective, x: Array) -> tuple[Objective, Evaluation]:
-    """D at `x`, with each coordinate in the data's units scaled to its own component."""
+def around(
+    objective: Objective, x: Array, sketch: Objective | None = None
+) -> tuple[Objective, Evaluation]:
+    """D at `x`, with each coordinate in the data's units scaled to its own component.
+
+    The scales are measured on `sketch`, if that is given as cheaper.
+    """
     at = objective.divergence(x)
     if not at.frame.is_linear.any() or not at.value < np.inf:
         return objective, at
-    frame = _measured_frame(objective.divergence, at)
+    gauge = sketch or objective
+    frame = _measured_frame(gauge.divergence, at if sketch is None else gauge.divergence(x))
     return objective.framed(frame), at._replace(frame=frame)
 
 

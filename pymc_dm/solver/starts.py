@@ -60,7 +60,9 @@ class Starter:
         each partition is tried in several orders.
         """
         k = self.neutral.log_joint.shape[1]
-        n_partitions = 8 + 3 * k if count is None else max(count, _FEWEST_PARTITIONS)
+        n_partitions = (
+            self.partitioner.usual_count(k) if count is None else max(count, _FEWEST_PARTITIONS)
+        )
         by_partition = []
         for shares in self._distinct_partitions(k, n_partitions, rng, exactly=count is not None):
             orders = [np.arange(k)] if symmetric else _orders(self.sketch, self.neutral, shares)
@@ -113,7 +115,10 @@ class Starter:
         drawn = (self.partitioner.random(k, rng) for _ in range(count))
         seen: list[Array] = []
         for shares in islice(chain(self.partitioner.planned(k), drawn), count):
-            gaps = (self.sketch.cells.mass @ np.abs(shares - other).sum(axis=1) for other in seen)
+            # From each cluster to the most like it, whatever their order.
+            mass = self.sketch.cells.mass
+            apart = (np.tensordot(mass, np.abs(shares[:, :, None] - s[:, None]), 1) for s in seen)
+            gaps = (max(each.min(axis=0).sum(), each.min(axis=1).sum()) for each in apart)
             if exactly or min(gaps, default=1) > self.partitioner.resolution:
                 seen.append(shares)
                 yield shares
