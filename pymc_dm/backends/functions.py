@@ -6,48 +6,19 @@ from typing import Any
 
 import numpy as np
 import pytensor
-from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.c.exceptions import CompileError
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.blockwise import Blockwise
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.c_linker import WholeGraphLinker
 from pymc_dm.backends.numpy_linker import NumpyLinker
+from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
 from pymc_dm.errors import warn
-
-try:
-    from pytensor.compile.rewriting import inline_ofg_node
-except ImportError:
-    # PyTensor 2.
-    from pytensor.tensor.rewriting.ofg import inline_ofg_node
 
 Function = Callable[..., list[Array]]
 
 BACKENDS = ("auto", "c", "numba", "python")
-
-
-@node_rewriter([OpFromGraph, Blockwise])
-def _inline(fgraph: Any, node: Any) -> Any:
-    """Left whole, an inner graph would be compiled by itself, in PyTensor's default mode."""
-    if isinstance(node.op, OpFromGraph):
-        return inline_ofg_node(node)
-    if not isinstance(node.op.core_op, OpFromGraph):
-        return None
-    core = node.op.core_op.make_node(*(each.type() for each in node.op.core_op.inner_inputs))
-    return vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, node.inputs, strict=True)))
-
-
-# These graphs need no BLAS, and looking for one is slow and warns on a pip install.
-_WITHOUT_BLAS = RewriteDatabaseQuery(["fast_run"], exclude=["BlasOpt", "c_blas", "local_usmm"])
-# Before the other rewrites, and again before fusion.
-_WITHOUT_BLAS = _WITHOUT_BLAS.register(*((dfs_rewriter(_inline), at) for at in (0.05, 1.9)))
-# A fused Op runs element by element in Python, where separate ones run in NumPy.
-_FOR_NUMPY = _WITHOUT_BLAS.excluding("fusion", "inplace")
 
 # PyTensor's rewriting changes global state while it runs.
 _COMPILING = threading.RLock()
@@ -61,7 +32,7 @@ def compile_for(
     The function does not check its arguments: they must be arrays of exactly the inputs' types.
     """
     if backend == "numba":
-        return _compile(inputs, outputs, Mode("numba", _WITHOUT_BLAS.including("numba"))), backend
+        return _compile(inputs, outputs, Mode("numba", FOR_NUMBA)), backend
     if backend != "python":
         try:
             return _compile_c(inputs, outputs), "c"
@@ -76,7 +47,7 @@ def compile_for(
                 "or pass backend='numba' or backend='python'.",
                 UserWarning,
             )
-    return _compile(inputs, outputs, Mode(NumpyLinker(), _FOR_NUMPY)), "python"
+    return _compile(inputs, outputs, Mode(NumpyLinker(), FOR_NUMPY)), "python"
 
 
 def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
@@ -95,10 +66,10 @@ def _compile_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariabl
     if not pytensor.config.cxx:
         raise CompileError("PyTensor has no C++ compiler.")
     try:
-        return _compile(inputs, outputs, Mode(WholeGraphLinker(), _WITHOUT_BLAS))
+        return _compile(inputs, outputs, Mode(WholeGraphLinker(), FOR_C))
     except (NotImplementedError, CompileError):
         # Some Op cannot share a module: build a module for each Op.
-        return _compile(inputs, outputs, Mode("cvm", _WITHOUT_BLAS))
+        return _compile(inputs, outputs, Mode("cvm", FOR_C))
 
 
 def _compile(

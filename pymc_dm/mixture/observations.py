@@ -5,6 +5,7 @@ from typing import Any
 from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 
@@ -33,6 +34,8 @@ def current_value(variable: TensorVariable) -> Array:
 
 
 def constant_data(model: Model, observed: TensorVariable) -> dict[str, Array]:
-    """A copy of each `pm.Data` but the one that is observed."""
+    """A copy of each `pm.Data`, but of the observed one only if something else uses it."""
     source = data_source(model, observed)
-    return {each.name: current_value(each).copy() for each in model.data_vars if each is not source}
+    used = set(ancestors([*model.free_RVs, *model.deterministics, *model.potentials]))
+    kept = [each for each in model.data_vars if each is not source or each in used]
+    return {each.name: current_value(each).copy() for each in kept}

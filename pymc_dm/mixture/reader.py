@@ -102,7 +102,9 @@ def read_mixture(model: pm.Model) -> Mixture:
     )
 
 
-def _by_column(batch: TensorVariable, values: TensorVariable, parameters: Parameters) -> list[Array]:
+def _by_column(
+    batch: TensorVariable, values: TensorVariable, parameters: Parameters
+) -> list[Array]:
     """Each component's coordinates in a batch, which may be stacked from separate variables."""
     used, k = parameters.coordinates_of(batch), values.type.shape[1]
     masks, blocks = np.tile(used, (k, 1)), [each for each in parameters.slices if used[each].any()]

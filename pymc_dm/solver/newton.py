@@ -4,6 +4,7 @@ SciPy's minimisers are not used because this must take one step at a time, back 
 parameters, and never leap onto the flat part of a bounded divergence.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -140,6 +141,7 @@ def minimise(
     free: Array | None = None,
     tol: float = 1e-10,
     maxiter: int = 100,
+    until: Callable[[Evaluation], bool] = lambda at: False,
 ) -> Array:
     """Minimise over the coordinates in the mask `free`; return `x` itself if it is invalid."""
     if free is not None:
@@ -163,6 +165,8 @@ def minimise(
         if following is None:
             break
         search = following
+        if until(search.at):
+            break
     return search.at.x
 
 

@@ -98,7 +98,7 @@ class Starter:
             loss = partial(objective.weighted_loss, omega=omega)
             # Locations first, or each scale would have to grow to reach its cluster.
             x = minimise(loss, at.x, free=at.frame.is_linear, tol=tol, maxiter=3)
-            at = objective.model_at(minimise(loss, x, tol=tol))
+            at = objective.model_at(minimise(loss, x, tol=tol, until=_is_collapsing))
         return at.x
 
     def _spanning(self, shares: Array) -> Objective:
@@ -159,6 +159,11 @@ def _orders(objective: Objective, neutral: Evaluation, shares: Array) -> list[Ar
         *(np.insert(left_to_right[1:], place, 0) for place in range(k)),
     ]
     return list(np.unique(orders, axis=0))
+
+
+def _is_collapsing(at: Evaluation) -> bool:
+    """A cell with many times the whole mass shows a component on its way to no width at all."""
+    return bool(at.log_fitted.max() > 4)
 
 
 def _within_support(shares: Array, possible: Array) -> Array:

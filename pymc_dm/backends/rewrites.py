@@ -1,0 +1,54 @@
+"""The graph rewrites of a fit: PyTensor's, less BLAS, and two of our own."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.tensor.blockwise import Blockwise
+
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:
+    # PyTensor 2.
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node
+
+
+@node_rewriter([OpFromGraph, Blockwise])
+def _inline(fgraph: Any, node: Any) -> Any:
+    """Left whole, an inner graph would be compiled by itself, in PyTensor's default mode."""
+    if isinstance(node.op, OpFromGraph):
+        return inline_ofg_node(node)
+    if not isinstance(node.op.core_op, OpFromGraph):
+        return None
+    core = node.op.core_op.make_node(*(each.type() for each in node.op.core_op.inner_inputs))
+    return vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, node.inputs, strict=True)))
+
+
+@node_rewriter([Blockwise])
+def _invert_once(fgraph: Any, node: Any) -> Any:
+    """A batch of multivariate normals would otherwise solve a system in Python for every row."""
+    op = node.op.core_op
+    if type(op).__name__ != "SolveTriangular" or op.b_ndim != 1:
+        return None
+    matrix, rows = node.inputs
+    if matrix.ndim < 4 or not matrix.type.broadcastable[0] or rows.type.broadcastable[0]:
+        return None
+    identity = pt.eye(matrix.type.shape[-1] or matrix.shape[-1], dtype=matrix.dtype)
+    inverse = pt.linalg.solve_triangular(
+        matrix, identity, lower=op.lower, unit_diagonal=op.unit_diagonal, b_ndim=2
+    )
+    return [(inverse * rows[..., None, :]).sum(axis=-1)]
+
+
+# These graphs need no BLAS, and looking for one is slow and warns on a pip install.
+_WITHOUT_BLAS = RewriteDatabaseQuery(["fast_run"], exclude=["BlasOpt", "c_blas", "local_usmm"])
+# Ours run before PyTensor's, and again before it specialises the graph.
+FOR_C = _WITHOUT_BLAS.register(
+    *((dfs_rewriter(_inline, _invert_once), position) for position in (0.05, 1.9))
+)
+# A fused Op runs element by element in Python, where separate ones run in NumPy.
+FOR_NUMPY = FOR_C.excluding("fusion", "inplace")
+FOR_NUMBA = FOR_C.including("numba")
