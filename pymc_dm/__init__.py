@@ -25,9 +25,13 @@ from pymc_dm.errors import (
     UnsupportedModelError,
 )
 from pymc_dm.fitting import DMFit, fit
+from pymc_dm.inference.comparison import compare
 from pymc_dm.inference.contamination import contamination_curve
+from pymc_dm.inference.diagnosis import diagnostics
+from pymc_dm.inference.hypotheses import wald_test, wilks_test
 from pymc_dm.inference.influence import influence
 from pymc_dm.inference.observations import outliers, responsibilities
+from pymc_dm.inference.resampling import bootstrap
 from pymc_dm.inference.selection import select_components
 from pymc_dm.summaries import summary
 from pymc_dm.version import __version__
@@ -53,11 +57,16 @@ __all__ = [
     "PowerDivergence",
     "UnsupportedModelError",
     "__version__",
+    "bootstrap",
+    "compare",
     "contamination_curve",
+    "diagnostics",
     "fit",
     "influence",
     "outliers",
     "responsibilities",
     "select_components",
     "summary",
+    "wald_test",
+    "wilks_test",
 ]

@@ -15,6 +15,7 @@ from pymc_dm.divergences.base import Divergence
 from pymc_dm.engine import Engine
 from pymc_dm.errors import listing
 from pymc_dm.inference.delta import Evaluate
+from pymc_dm.inference.lookup import positions
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.problem import Method, Problem
 from pymc_dm.recall import density_named, divergences_named
@@ -85,15 +86,6 @@ def restore(result: Result, model: pm.Model | None) -> Restored:
         except _MismatchError:
             continue
     return _restored(result, model, last)
-
-
-def positions(known: Array, values: Array) -> Array:
-    """Where each value (a number or a row) is among the known ones, or -1."""
-    axis = None if values.ndim == 1 else 0
-    _, group = np.unique(np.concatenate([known, values]), return_inverse=True, axis=axis)
-    group, place = group.ravel(), np.full(len(group), -1)
-    place[group[: len(known)]] = np.arange(len(known))
-    return place[group[len(known) :]]
 
 
 def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restored:

@@ -13,6 +13,7 @@ from pymc_dm.density.data import Sample
 from pymc_dm.inference.criterion import gdic
 from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.godambe import Godambe
+from pymc_dm.inference.lookup import kernel_average
 from pymc_dm.inference.theory import local_theory
 from pymc_dm.naming import Naming
 from pymc_dm.objective import Evaluation
@@ -62,13 +63,18 @@ def build_result(
         "standard_error": labelled(each("standard_error"), naming),
         "fit": _fit_group(fitted, naming, settings),
         "optimizer_result": _optimizer_group(fitted.solution),
-        "cells": _cells_group(fitted.cells, fitted.at, empty_cost),
+        "cells": _cells_group(fitted, empty_cost, next(iter(observed.values()))),
         "observed_data": labelled(observed, naming),
         **({"constant_data": labelled(constant, naming)} if constant else {}),
     }
     if len(next(iter(each("draws").values()))):
         groups = {"posterior": as_posterior(each("draws"), naming), **groups}
     return _container(groups)
+
+
+def is_result(candidate: object) -> bool:
+    """Whether this is one of ArviZ's containers, which are mappings too."""
+    return isinstance(candidate, xr.DataTree | type(_container({})))
 
 
 def with_groups(result: Result, **groups: xr.Dataset) -> Result:
@@ -185,7 +191,8 @@ def _optimizer_group(solution: Solution) -> xr.Dataset:
     )
 
 
-def _cells_group(cells: Cells, at: Evaluation, empty_cost: float) -> xr.Dataset:
+def _cells_group(fitted: Fitted, empty_cost: float, observations: Array) -> xr.Dataset:
+    cells, at = fitted.cells, fitted.at
     g, f = cells.mass, np.exp(at.log_fitted)
     # (A + 1) / u, from sum(omega) = f (A + empty_cost).
     weight = (at.omega.sum(axis=1) + f * (1 - empty_cost)) / g
@@ -206,4 +213,10 @@ def _cells_group(cells: Cells, at: Evaluation, empty_cost: float) -> xr.Dataset:
             for name, each in by_cell.items()
         }
     )
-    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+    dataset = dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+    # Unlike a number, a vector cannot be placed among the cells later.
+    if cells.values.ndim > 1 and fitted.density.spread is not None:
+        both = np.column_stack([f / g, by_cell["weight"]])
+        ratio, weight = kernel_average(fitted.density.spread, cells, both, observations).T
+        dataset = dataset.assign(row_ratio=("row", ratio), row_weight=("row", weight))
+    return dataset

@@ -11,8 +11,9 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.data import check_sample
 from pymc_dm.inference.delta import linearised
 from pymc_dm.inference.godambe import godambe, pulls
+from pymc_dm.inference.lookup import kernel_average, positions
 from pymc_dm.inference.theory import adjustment
-from pymc_dm.restoring import Restored, positions, restore
+from pymc_dm.restoring import Restored, restore
 from pymc_dm.results import Result, labelled, read_group
 
 
@@ -84,21 +85,18 @@ def _unsmoothed(restored: Restored, values: Array) -> Array:
 
 def _smoothed(restored: Restored, values: Array, by_cell: Array) -> Array:
     """(value, parameter): the kernel average of psi around each value."""
-    spread = getattr(restored.problem.density, "spread", None)
+    spread = restored.problem.density.spread
     if spread is None:
         raise ValueError(
-            "The influence function is not available for this density estimate. "
+            "The influence function is not available for vectors with smooth_model=False. "
             "Use dm.contamination_curve."
         )
-    shares = spread(values)
-    n_exact = len(by_cell) - shares.shape[1]
-    psi = np.asarray(shares @ by_cell[n_exact:])
+    with_ones = np.column_stack([by_cell, np.ones(len(by_cell))])
+    averages = kernel_average(spread, restored.objective.cells, with_ones, values)
     if not _ignores_outliers(restored):
         # The cells end near the data, and beyond them this divergence still has a pull.
-        psi[np.asarray(shares.sum(axis=1)).ravel() < 1 - 1e-6] = np.nan
-    cell = positions(restored.objective.cells.values[:n_exact], values)
-    psi[cell >= 0] = by_cell[cell[cell >= 0]]
-    return psi
+        averages[averages[:, -1] < 1 - 1e-6] = np.nan
+    return averages[:, :-1]
 
 
 def _ignores_outliers(restored: Restored) -> bool:

@@ -12,7 +12,8 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.data import check_sample
 from pymc_dm.density.table import Table, tabulate
 from pymc_dm.divergences.base import finite_number
-from pymc_dm.restoring import positions, restore
+from pymc_dm.inference.lookup import positions
+from pymc_dm.restoring import restore
 from pymc_dm.results import Result, read_group, read_sample
 
 
