@@ -12,3 +12,6 @@ EPS = float(np.finfo(float).eps)
 
 # Stands in for log(0), so that a difference of two log-densities is never inf - inf.
 LOG_ZERO = -1e300
+
+# For a starting coordinate. PyMC treats a beta's shape of exactly 1 apart, with a wrong gradient.
+NEARLY_ZERO = 4 * EPS

@@ -104,7 +104,7 @@ def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
 def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool) -> None:
     """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
     run, impossible = fitted.solution.run, _impossible_values(fitted)
-    if not run.reason.success:
+    if not run.reason.success and not fitted.collapsed.any():
         warn(
             f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
             f"its result is the best point found. {run.reason.value}",

@@ -85,3 +85,10 @@ def theta_at(point):
 
 def initvals_of(theta):
     return {"w": np.array([theta[0], 1 - theta[0]]), "lam": np.array(theta[1:], dtype=float)}
+
+
+def within_errors(idata, truth, limit=4):
+    """Assert that each named variable is within `limit` standard errors of its true value."""
+    for name, true in truth.items():
+        estimate, error = (idata[group][name].values for group in ("estimate", "standard_error"))
+        assert (np.abs(estimate - true) < limit * error).all(), (name, estimate, error)

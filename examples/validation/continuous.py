@@ -41,7 +41,8 @@ def study(
     rng, true = np.random.default_rng(1), pd.Series(truth)
     fits = [dm.summary(fitter.fit(draw(rng), **QUIET)).loc[true.index] for _ in range(replicates)]
     estimate, lower, upper = (
-        pd.DataFrame([fit[column] for fit in fits]) for column in ("estimate", "lower", "upper")
+        pd.DataFrame([fit[column] for fit in fits], index=range(replicates))
+        for column in ("estimate", "lower", "upper")
     )
     table = pd.DataFrame(
         {

@@ -1,6 +1,6 @@
 """Runs each start briefly, and finishes the best."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple, Protocol
 
@@ -91,7 +91,9 @@ class Searcher:
             each = scouted[index]
             if winner is not None and reached[winner[0]].rank[:2] <= each.rank[:2]:
                 break
-            objective, run, error = self._finished(each)
+            # A collapse has no minimum to reach.
+            maxiter = min(self.maxiter, 2 * _BRIEF) if each.n_collapsed else self.maxiter
+            objective, run, error = replace(self, maxiter=maxiter)._finished(each)
             reached[index] = self._scouted(each.start, objective, run)
             if winner is None or reached[index].rank < reached[winner[0]].rank:
                 winner = index, error

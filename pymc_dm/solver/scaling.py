@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_dm.arrays import EPS, LOG_ZERO, Array
+from pymc_dm.arrays import EPS, LOG_ZERO, NEARLY_ZERO, Array
 from pymc_dm.frame import Frame
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.curvature import Function, density_change
@@ -57,7 +57,7 @@ def _telling_values(centre: Array, spread: Array) -> Array:
     """What a location, or the log of a scale, a rate or a shape, would be for such data."""
     size, width = np.log(np.abs(centre) + spread), np.log(spread)
     logs = np.concatenate([size, width, 2 * width, size - width, 2 * (size - width)])
-    return np.concatenate([centre, spread, np.unique(np.round(np.append(logs, -logs)))])
+    return np.concatenate([centre, spread, np.unique(np.round([logs, -logs])) + NEARLY_ZERO])
 
 
 def _swept(loss: Function, at: Evaluation, movable: Array, values: Array) -> Evaluation:

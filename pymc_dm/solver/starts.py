@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, NEARLY_ZERO, Array
 from pymc_dm.density.cells import Partitioner
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.newton import minimise
@@ -23,7 +23,7 @@ def neutral_point(objective: Objective, initial: Array, used: Array) -> Evaluati
     The model's own initial point comes late, as a vague prior can put it anywhere. Coordinates
     outside the mask `used` keep their initial values, which the label rule's priors rest on.
     """
-    flat = [np.full(len(initial), level) for level in (0.0, 0.5)]
+    flat = [np.full(len(initial), level) for level in (NEARLY_ZERO, 0.5)]
     noise = np.random.default_rng(0).uniform(-1, 1, (4, len(initial)))
     best, most = None, -1
     for x in (*flat, initial, *(initial + noise), *np.abs(noise)):
