@@ -18,6 +18,7 @@ from pymc_dm.density.data import Sample, check_sample
 from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
+from pymc_dm.errors import DataWarning, warn
 from pymc_dm.estimation import estimate
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.mixture.observations import constant_data, current_value, data_source
@@ -71,6 +72,9 @@ class Engine:
         """The given data, or else the model's current observed values, checked."""
         mixture = self.mixture
         if data is None:
+            if mixture.n_imputed:
+                name = mixture.name.removesuffix("_observed")
+                warn(f"Dropped {mixture.n_imputed} missing value(s) of {name!r}.", DataWarning)
             # The reader has made sure that all of them share one distribution.
             data = current_value(data_source(self.model, mixture.observed))
             data = data.reshape(-1) if mixture.kind.dimension is None else data

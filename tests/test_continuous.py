@@ -243,15 +243,17 @@ def test_value_outside_the_support_is_an_outlier():
 
 
 def test_moving_bound_is_refused():
-    with pm.Model(), pytest.raises(dm.UnsupportedModelError, match="bound that depends"):
+    with pm.Model() as model:
         pm.Uniform("y", 0, pm.HalfNormal("top", 10), observed=np.linspace(0.1, 3, 50))
-        dm.fit(backend="python", **QUIET)
+    with pytest.raises(dm.UnsupportedModelError, match="bound that depends"):
+        dm.fit(model=model, backend="python", **QUIET)
 
 
 def test_unnormalised_density_is_refused():
-    with pm.Model(), pytest.raises(dm.UnsupportedModelError, match=r"integrates to 2\.507"):
+    with pm.Model() as model:
         pm.CustomDist("y", pm.Normal("mu"), logp=lambda y, mu: -((y - mu) ** 2) / 2, observed=DATA)
-        dm.fit(backend="python", starts=1, **QUIET)
+    with pytest.raises(dm.UnsupportedModelError, match=r"integrates to 2\.507"):
+        dm.fit(model=model, backend="python", starts=1, **QUIET)
 
 
 @pytest.mark.parametrize(

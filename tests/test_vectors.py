@@ -112,9 +112,10 @@ def test_proportions():
 
 
 def test_too_many_dimensions_are_refused():
-    with pm.Model(), pytest.raises(dm.UnsupportedModelError, match="9 dimensions.*limit is 8"):
+    with pm.Model() as model:
         pm.MvNormal("y", pm.Normal("mu", shape=9), np.eye(9), observed=np.zeros((20, 9)))
-        dm.fit()
+    with pytest.raises(dm.UnsupportedModelError, match=r"9 dimensions.*limit is 8"):
+        dm.fit(model=model)
 
 
 def test_rows_of_the_wrong_length_are_refused():

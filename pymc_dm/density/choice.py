@@ -16,9 +16,11 @@ from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.density.partitions import Axes, LinePartitioner
 from pymc_dm.density.support import Support
 from pymc_dm.density.table import Table
+from pymc_dm.errors import InvalidDataError
 
 DensityOption = str | KDE | DiscreteKernel
 
+MOST_CELLS = 20_000_000
 # With more cells than this, starts are made from fewer.
 _LARGEST_SKETCH = 1000
 
@@ -70,6 +72,11 @@ def estimate_density(
         )
 
     is_exact = isinstance(option, str) and (option == "empirical" or likelihood)
+    if is_exact and len(table) > MOST_CELLS:
+        raise InvalidDataError(
+            f"The data have {len(table):,} distinct values, and the limit without a kernel is "
+            f"{MOST_CELLS:,}. Pass density=dm.KDE(), which bins them."
+        )
     if is_discrete and (is_exact or (option == "auto" and not is_sparse(table))):
         return _counted(table)
     support, is_scalar = find_support(), table.values.ndim == 1

@@ -19,13 +19,15 @@ from pymc_dm.backends.functions import Function, interpret
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.mixture.graphs import rebuild
 
+MOST_COORDINATES = 1000
+
 
 class Parameters:
     """Lays the value variables end to end, and maps between that vector and the model's scales."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.variables: list[TensorVariable] = list(model.free_RVs)
+    def __init__(self, model: Model, variables: list[TensorVariable]) -> None:
+        self.model, self.variables = model, variables
+        self._others = [each for each in model.free_RVs if each not in variables]
         self.value_variables = [model.rvs_to_values[each] for each in self.variables]
         self.names: list[str] = [each.name for each in self.value_variables]
         self._initial_point = self._initial_point_function({})
@@ -33,6 +35,13 @@ class Parameters:
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         self.slices = [slice(int(a), int(b)) for a, b in pairwise(ends)]
         self.size = int(ends[-1])
+        if self.size > MOST_COORDINATES:
+            largest = variables[int(np.diff(ends).argmax())]
+            raise UnsupportedModelError(
+                f"The model has {self.size} free parameters, most of them in {largest.name!r}, and "
+                f"the limit is {MOST_COORDINATES}. If each observation has one of its own, "
+                "integrate it out with dm.Compound."
+            )
         self.vector = pt.tensor("theta", dtype="float64", shape=(self.size,))
         self.blocks = [
             pt.specify_shape(self.vector[where].reshape(shape), shape)
@@ -47,6 +56,10 @@ class Parameters:
         """Copy graphs of the model's variables, so that they depend on `vector` alone."""
         blocks = dict(zip(self.value_variables, self.blocks, strict=True))
         return rebuild(self.model.replace_rvs_by_values(graphs), {**blocks, **(given or {})})
+
+    def determine(self, graph: TensorVariable) -> bool:
+        """Whether a graph needs no label and no imputed value."""
+        return not any(each in self._others for each in ancestors([graph], blockers=self.variables))
 
     def coordinates_of(self, graph: TensorVariable) -> Array:
         """A mask of the coordinates whose variables feed a graph of `vector`."""
@@ -81,6 +94,8 @@ class Parameters:
 
     def initial_vector(self, initvals: Mapping[Any, Any] | None = None, seed: int = 0) -> Array:
         """The point at which `pm.sample` would start, before its jitter."""
+        unused = {*self._others, *(each.name for each in self._others)}
+        initvals = {key: value for key, value in (initvals or {}).items() if key not in unused}
         if not initvals:
             return self.flatten(self._initial_point(seed))
         valid = [*self.variables, *(each.name for each in self.variables), *self.names]
@@ -105,7 +120,9 @@ class Parameters:
     @property
     def has_own_initvals(self) -> bool:
         """Whether the user wrote `initval=` on some variable."""
-        return any(value is not None for value in self.model.rvs_to_initial_values.values())
+        return any(
+            self.model.rvs_to_initial_values.get(each) is not None for each in self.variables
+        )
 
     def check_shapes(self) -> None:
         """Refuse to go on if `pm.set_data` has resized a free variable since compiling."""
@@ -172,5 +189,5 @@ class Parameters:
         priors = self.model.replace_rvs_by_values(copies)
         values = self.model.replace_rvs_by_values(self.variables)
         terms = [logp(*pair, warn_rvs=False) for pair in zip(priors, values, strict=True)]
-        totals = [each.sum() for each in (*terms, *self.model.potentials)]
+        totals = [each.sum() for each in (*terms, *filter(self.determine, self.model.potentials))]
         return interpret([self.vector], self.in_terms_of_vector(totals))

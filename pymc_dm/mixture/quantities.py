@@ -19,7 +19,7 @@ class Quantities:
     def __init__(self, mixture: Mixture) -> None:
         parameters = mixture.parameters
         model = parameters.model
-        variables = [*parameters.variables, *model.deterministics]
+        variables = [*parameters.variables, *filter(parameters.determine, model.deterministics)]
         self.names: list[str] = [each.name for each in variables]
 
         # A Deterministic of the observations must see the data that were fitted.

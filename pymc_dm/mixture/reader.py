@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.distribution import DiracDeltaRV
+from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
@@ -17,8 +17,12 @@ from pymc_dm.backends.functions import Function, interpret
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.mixture.graphs import random_ancestors
+from pymc_dm.mixture.latent import check_one_label_each, given_label, label_weights
+from pymc_dm.mixture.observations import current_value, data_source
 from pymc_dm.mixture.parameters import Parameters
-from pymc_dm.mixture.scope import data_kind, observed_variable
+from pymc_dm.mixture.scope import data_kind, read_scope
+
+MOST_COMPONENTS = 100
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Mixture:
     component_coordinates: list[Array]
     # Maps a parameter vector to [weights].
     weights: Function
+    # How many of the model's observations are missing, and so are free variables to PyMC.
+    n_imputed: int
 
     @property
     def name(self) -> str:
@@ -61,16 +67,21 @@ class Mixture:
 
 def read_mixture(model: pm.Model) -> Mixture:
     """Read the mixture that a model observes. A plain distribution has one component."""
-    observed = observed_variable(model)
-    kind, parameters = data_kind(observed, model), Parameters(model)
-    weights, components = _split(observed)
-    batched = isinstance(observed.owner.op, _BaseMixtureRV) and len(components) == 1
+    scope = read_scope(model)
+    observed, distribution, label = scope.observed, scope.distribution, scope.label
+    kind, parameters = data_kind(scope, model), Parameters(model, scope.parameters)
+    weights, components = _split(distribution) if label is None else (label_weights(label), [])
+    batched = isinstance(distribution.owner.op, _BaseMixtureRV) and len(components) == 1
 
     (weights,) = parameters.in_terms_of_vector([weights])
     _check_no_draws([weights], observed)
     start = parameters.initial_vector()
     (initial_weights,) = interpret([parameters.vector], [weights])(start)
-    n_components = _count_components(observed, initial_weights, None if batched else components)
+    n_components = _count_components(
+        observed, initial_weights, None if batched or label is not None else components
+    )
+    if label is not None:
+        components = [given_label(distribution, label, k) for k in range(n_components)]
     weights = pt.specify_shape(weights.reshape((n_components,)), (n_components,))
 
     shape = (None, n_components) + (() if kind.dimension is None else (kind.dimension,))
@@ -80,6 +91,9 @@ def read_mixture(model: pm.Model) -> Mixture:
         for k, component in enumerate(components)
     ]
     log_components = log_densities[0] if batched else pt.stack(log_densities, axis=1)
+    if label is not None:
+        data = np.nan_to_num(current_value(data_source(model, observed))).astype(values.dtype)
+        check_one_label_each(distribution, label, data, parameters, values, log_components)
 
     moves = [parameters.coordinates_of(each) for each in log_densities]
     if not (np.any(moves) or parameters.coordinates_of(weights).any()):
@@ -99,7 +113,15 @@ def read_mixture(model: pm.Model) -> Mixture:
         weight_coordinates=parameters.coordinates_of(weights) & ~np.any(moves, axis=0),
         component_coordinates=_by_column(log_components, values, parameters) if batched else moves,
         weights=interpret([parameters.vector], [weights]),
+        n_imputed=0 if scope.imputed is None else _size(scope.imputed),
     )
+
+
+def _size(imputed: TensorVariable) -> int:
+    node = imputed.owner
+    if isinstance(node.op, PartialObservedRV):
+        return int(current_value(node.inputs[1]).sum())
+    return int(np.prod(current_value(node.op.size_param(node))))
 
 
 def _by_column(
@@ -138,6 +160,11 @@ def _count_components(
         raise UnsupportedModelError(
             f"{observed.name!r} has {weights.size} weights for {len(listed)} components. "
             "Give it one weight for each."
+        )
+    if weights.size > MOST_COMPONENTS:
+        raise UnsupportedModelError(
+            f"{observed.name!r} has {weights.size} components, and the limit is "
+            f"{MOST_COMPONENTS}. Use fewer: dm.select_components finds how many the data support."
         )
     return int(weights.size)
 

@@ -1,6 +1,6 @@
 """Decides whether a model is of a kind that can be fitted, and says why not."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymc import Model
 from pymc.data import MinibatchOp
@@ -13,13 +13,26 @@ from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError, listing, warn
+from pymc_dm.mixture.latent import is_label, not_a_label
 from pymc_dm.mixture.observations import current_value, data_source
 
 MOST_DIMENSIONS = 8
 
 
-def observed_variable(model: Model) -> TensorVariable:
-    """Return the model's one observed variable, or refuse the model."""
+class Scope(NamedTuple):
+    """The parts that a model's variables play."""
+
+    observed: TensorVariable
+    # The same variable, unless PyMC has split it for its missing values.
+    distribution: TensorVariable
+    # The free variables that are not parameters.
+    label: TensorVariable | None
+    imputed: TensorVariable | None
+    parameters: list[TensorVariable]
+
+
+def read_scope(model: Model) -> Scope:
+    """Sort a model's variables, or refuse the model."""
     if not model.observed_RVs:
         hint = ""
         if model.potentials:
@@ -34,26 +47,28 @@ def observed_variable(model: Model) -> TensorVariable:
             "one can be fitted. Give each a model of its own."
         )
     (observed,) = model.observed_RVs
-    _check_observed(observed, model)
-    _check_free_variables(model)
+    is_split = isinstance(observed.owner.op, PartialObservedRV)
+    distribution = observed.owner.inputs[0] if is_split else observed
+    missing_name = observed.name.removesuffix("_observed") + "_unobserved"
+    is_imputed = observed.name.endswith("_observed")
+    imputed = next((v for v in model.free_RVs if is_imputed and v.name == missing_name), None)
+    label = next((v for v in model.free_RVs if v is not imputed and is_label(v)), None)
+    parameters = [v for v in model.free_RVs if v is not label and v is not imputed]
+    _check_observed(observed, distribution, model)
+    _check_parameters(observed, parameters)
+    if label is not None and (imputed is not None or label not in ancestors([distribution])):
+        raise not_a_label(label)
     if model.potentials:
         warn(
             f"The Potential {listing(repr(each.name) for each in model.potentials)} is not part "
             "of the divergence. Like a prior, it only chooses between equivalent labellings.",
             UserWarning,
         )
-    return observed
+    return Scope(observed, distribution, label, imputed, parameters)
 
 
-def _check_observed(observed: TensorVariable, model: Model) -> None:
-    name, op = observed.name, observed.owner.op
-    if isinstance(op, PartialObservedRV) or any(
-        each.name == name.removesuffix("_observed") + "_unobserved" for each in model.free_RVs
-    ):
-        raise UnsupportedModelError(
-            f"{name.removesuffix('_observed')!r} has missing values, which PyMC has turned into "
-            "free variables. Drop them from `observed`."
-        )
+def _check_observed(observed: TensorVariable, distribution: TensorVariable, model: Model) -> None:
+    name, op = observed.name, distribution.owner.op
     sources = ancestors([observed, model.rvs_to_values[observed]])
     if any(_made_by(each, MinibatchOp | MinibatchRandomVariable) for each in sources):
         raise UnsupportedModelError(
@@ -65,7 +80,11 @@ def _check_observed(observed: TensorVariable, model: Model) -> None:
             f"{name!r} is a pymc.dims variable. Write it with the plain distribution and `dims=`."
         )
     n_axes = getattr(op, "ndim_supp", None)
-    if _is_time_series(observed) or not (n_axes == 0 or (n_axes == 1 and observed.ndim == 2)):
+    if n_axes == 1 and distribution is not observed:
+        raise UnsupportedModelError(
+            f"{name!r} has rows with missing entries. Drop those rows from `observed`."
+        )
+    if _is_time_series(distribution) or not (n_axes == 0 or (n_axes == 1 and observed.ndim == 2)):
         raise UnsupportedModelError(
             f"{name!r} is a time series, a matrix or a single vector. Only independent numbers or "
             "vectors can be fitted: observe one of them a row, in a pm.Mixture or a plain "
@@ -73,10 +92,11 @@ def _check_observed(observed: TensorVariable, model: Model) -> None:
         )
 
 
-def data_kind(observed: TensorVariable, model: Model) -> DataKind:
+def data_kind(scope: Scope, model: Model) -> DataKind:
     """What one observation is; refuses vectors that are too long."""
-    if observed.owner.op.ndim_supp == 0:
-        return DataKind(_is_discrete(observed))
+    observed, is_discrete = scope.observed, _is_discrete(scope.distribution)
+    if scope.distribution.owner.op.ndim_supp == 0:
+        return DataKind(is_discrete)
     dimension = current_value(data_source(model, observed)).shape[-1]
     if dimension > MOST_DIMENSIONS:
         raise UnsupportedModelError(
@@ -84,7 +104,7 @@ def data_kind(observed: TensorVariable, model: Model) -> DataKind:
             "beyond that, data are too sparse for a density estimate. Fit fewer columns, or their "
             "leading principal components."
         )
-    return DataKind(_is_discrete(observed), dimension)
+    return DataKind(is_discrete, dimension)
 
 
 def _is_time_series(distribution: TensorVariable) -> bool:
@@ -92,23 +112,20 @@ def _is_time_series(distribution: TensorVariable) -> bool:
     return is_own or any(map(_is_time_series, distribution_parts(distribution)))
 
 
-def _check_free_variables(model: Model) -> None:
-    if not model.free_RVs:
+def _check_parameters(observed: TensorVariable, parameters: list[TensorVariable]) -> None:
+    if not parameters:
         raise UnsupportedModelError(
-            f"{model.observed_RVs[0].name!r} has no free parameter. Give a prior to each "
-            "quantity that should be estimated."
+            f"{observed.name!r} has no free parameter. Give a prior to each quantity that should "
+            "be estimated."
         )
-    for variable in model.free_RVs:
+    for variable in parameters:
         if not isinstance(variable.type, TensorType):
             raise UnsupportedModelError(
                 f"{variable.name!r} is a pymc.dims variable. Write it with the plain "
                 "distribution and `dims=`."
             )
         if not variable.dtype.startswith("float"):
-            raise UnsupportedModelError(
-                f"The free variable {variable.name!r} is discrete. If it labels the components, "
-                "sum it out by writing the likelihood with pm.Mixture; otherwise fix its value."
-            )
+            raise not_a_label(variable)
 
 
 def _made_by(variable: TensorVariable, op_type: Any) -> bool:
