@@ -131,8 +131,14 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             "Try another bandwidth, or fewer components.",
             ConvergenceWarning,
         )
-    if robust and mixture.kind.discrete and fitted.cells.sources is None:
-        _warn_if_sparse(mixture, fitted)
+    if robust and (unseen := unseen_share(mixture, fitted)):
+        warn(
+            f"The frequency table of {mixture.name!r} is sparse: {unseen:.0%} of a fitted "
+            "component's mass is on values that were never seen. A robust fit to such frequencies "
+            "is biased, often badly, towards too small a spread. Smooth them with "
+            "density=dm.KDE(), or use divergence='kl'.",
+            DataWarning,
+        )
     _warn_if_unidentified(fitted, naming)
 
 
@@ -142,7 +148,10 @@ def _impossible_values(fitted: Fitted) -> Table:
     return Table(fitted.cells.values, fitted.cells.counts)[fitted.at.is_impossible]
 
 
-def _warn_if_sparse(mixture: Mixture, fitted: Fitted) -> None:
+def unseen_share(mixture: Mixture, fitted: Fitted) -> float:
+    """How much of a component's mass the frequencies miss, or 0 if none misses too much."""
+    if not mixture.kind.discrete or fitted.cells.sources is not None:
+        return 0.0
     (weights,) = mixture.weights(fitted.at.x)
     unseen = 1 - np.exp(fitted.at.log_joint).sum(axis=0) / weights
     # A component that is meant for hardly any of the data is no sign of a sparse table.
@@ -150,14 +159,7 @@ def _warn_if_sparse(mixture: Mixture, fitted: Fitted) -> None:
     singles = (fitted.cells.counts <= 2) @ np.exp(fitted.at.log_responsibility)
     sparse = (unseen > _SPARSE) & (weights * fitted.cells.n_observations >= 3)
     sparse &= singles >= np.minimum(3, members)
-    if sparse.any():
-        warn(
-            f"The frequency table of {mixture.name!r} is sparse: {unseen[sparse].max():.0%} of a "
-            "fitted component's mass is on values that were never seen. A robust fit to such "
-            "frequencies is biased, often badly, towards too small a spread. Smooth them with "
-            "density=dm.KDE(), or use divergence='kl'.",
-            DataWarning,
-        )
+    return float(unseen[sparse].max(initial=0))
 
 
 def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:

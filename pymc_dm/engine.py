@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,8 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions, one_of
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import BACKENDS
-from pymc_dm.checks import warn_about
-from pymc_dm.density.choice import check_option
+from pymc_dm.checks import unseen_share, warn_about
+from pymc_dm.density.choice import check_option, usual_kernel
 from pymc_dm.density.data import Sample, check_sample
 from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import empty_cell_cost
@@ -83,9 +84,14 @@ class Engine:
     def fit(self, sample: Sample, options: FitOptions) -> Result:
         """The whole fit, with its warnings."""
         with self.in_use():
-            table, name = tabulate(sample), name_of(self.divergence)
-            fitted = estimate(self.method, table, self.step, self.quantities(sample), options, name)
-            warn_about(self.mixture, fitted, self.naming(), robust=not self.method.is_likelihood)
+            method, robust = self.method, not self.method.is_likelihood
+            rest = tabulate(sample), self.step, self.quantities(sample), options
+            fitted = estimate(method, *rest, name_of(self.divergence))
+            if robust and method.density == "auto" and unseen_share(self.mixture, fitted):
+                # One light component can be sparse in a table that is dense as a whole.
+                method = replace(method, density=usual_kernel(self.mixture.kind.dimension is None))
+                fitted = estimate(method, *rest, name_of(self.divergence))
+            warn_about(self.mixture, fitted, self.naming(), robust=robust)
             return self.result(fitted, sample)
 
     def quantities(self, sample: Sample) -> Evaluate:

@@ -55,6 +55,9 @@ def conclude(
     covariance = godambe(objective, at)
     if covariance.flat.size:
         n_parameters, unused = structure(problem.sketch, problem.neutral.x, at)
+        if not n_parameters:
+            # No score could be computed, which does not show that the parameters are unused.
+            n_parameters, unused = int(mixture.used_coordinates.sum()), ~mixture.used_coordinates
     else:
         n_parameters, unused = Structure(len(x), np.zeros(len(x), dtype=bool))
     variables = report(quantities, x, covariance, unused, draws, rng)

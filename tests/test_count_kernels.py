@@ -119,6 +119,14 @@ def test_default_smooths_a_sparse_table(mean):
     assert fits[0]["fit"].attrs["density"].startswith("KDE")
 
 
+def test_default_smooths_a_light_sparse_component():
+    rng = np.random.default_rng(0)
+    data = np.append(rng.poisson(3, 5000), rng.poisson(1e5, 60))
+    idata = fit("auto", data)
+    assert idata["fit"].attrs["density"].startswith("KDE")
+    within_errors(idata, {"w": [60 / 5060, 5000 / 5060], "lam": [1e5, 3]})
+
+
 def test_default_keeps_dense_frequencies():
     assert fit("auto")["fit"].attrs["density"] == "empirical"
 

@@ -87,8 +87,13 @@ def estimate_density(
     data = Line(table, support) if is_scalar else Cloud(table, support)
     if is_exact:
         return data.likelihood()
-    kde = option if isinstance(option, KDE) else KDE() if is_scalar else KDE("gaussian")
+    kde = option if isinstance(option, KDE) else usual_kernel(is_scalar)
     return replace(data.kernel_estimate(kde), name=repr(kde))
+
+
+def usual_kernel(is_scalar: bool) -> KDE:
+    """What "auto" smooths with."""
+    return KDE() if is_scalar else KDE("gaussian")
 
 
 def is_sparse(table: Table) -> bool:
