@@ -119,12 +119,13 @@ def test_default_smooths_a_sparse_table(mean):
     assert fits[0]["fit"].attrs["density"].startswith("KDE")
 
 
-def test_default_smooths_a_light_sparse_component():
+@pytest.mark.parametrize(("size", "rate", "others"), [(60, 1e5, 5000), (10, 60, 40)])
+def test_default_smooths_a_light_sparse_component(size, rate, others):
     rng = np.random.default_rng(0)
-    data = np.append(rng.poisson(3, 5000), rng.poisson(1e5, 60))
+    data = np.append(rng.poisson(3, others), rng.poisson(rate, size))
     idata = fit("auto", data)
     assert idata["fit"].attrs["density"].startswith("KDE")
-    within_errors(idata, {"w": [60 / 5060, 5000 / 5060], "lam": [1e5, 3]})
+    within_errors(idata, {"w": np.array([size, others]) / len(data), "lam": [rate, 3]})
 
 
 def test_default_keeps_dense_frequencies():

@@ -105,7 +105,8 @@ def is_sparse(table: Table) -> bool:
     if table.values.ndim > 1:
         return singles >= 12 and singles >= 0.08 * n
     if singles >= 12:
-        return singles >= 0.02 * n
+        # Enough of them can be a light component, which a fit to the frequencies would not find.
+        return singles >= (0.003 if singles >= 30 else 0.02) * n
     return singles > max(n / 2, 1) and float(np.median(np.diff(table.values))) > 2
 
 
