@@ -1,7 +1,8 @@
 """Chooses a backend and compiles graphs for it."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.c_linker import WholeGraphLinker
+from pymc_dm.backends.cache import Function, cached
 from pymc_dm.backends.numpy_linker import NumpyLinker
 from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
 from pymc_dm.errors import warn
-
-Function = Callable[..., list[Array]]
 
 BACKENDS = ("auto", "c", "numba", "python")
 
@@ -31,11 +31,12 @@ def compile_for(
 
     The function does not check its arguments: they must be arrays of exactly the inputs' types.
     """
+    graph = inputs, outputs
     if backend == "numba":
-        return _compile(inputs, outputs, Mode("numba", FOR_NUMBA)), backend
+        return cached(backend, graph, partial(_compile, *graph, Mode("numba", FOR_NUMBA))), backend
     if backend != "python":
         try:
-            return _compile_c(inputs, outputs), "c"
+            return cached(f"c {pytensor.config.cxx}", graph, partial(_compile_c, *graph)), "c"
         except CompileError as error:
             cause = "cannot build a Python module" if pytensor.config.cxx else "was not found"
             problem = f"A C++ compiler {cause}"
@@ -47,7 +48,8 @@ def compile_for(
                 "or pass backend='numba' or backend='python'.",
                 UserWarning,
             )
-    return _compile(inputs, outputs, Mode(NumpyLinker(), FOR_NUMPY)), "python"
+    in_numpy = partial(_compile, *graph, Mode(NumpyLinker(), FOR_NUMPY))
+    return cached("python", graph, in_numpy), "python"
 
 
 def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
