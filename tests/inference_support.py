@@ -30,9 +30,9 @@ def normals(k):
     return model
 
 
-def fit(model, data=COUNTS, frequencies=None, **options):
+def fit(model, data=COUNTS, frequencies=None, backend="auto", **options):
     """The default fit, on the engine that the calls under test will use too."""
-    engine = Blueprint(dm.NED(), model).engine
+    engine = Blueprint(dm.NED(), model, backend=backend).engine
     return engine.fit(engine.sample(data, frequencies), FitOptions(**{**QUIET, **options}))
 
 

@@ -210,3 +210,15 @@ def test_changed_constant_is_noticed():
         pm.set_data({"scale": 1.1})
         with pytest.raises(ValueError, match="its divergence at the estimate is"):
             dm.influence(idata, [1])
+
+
+def test_vectors(tmp_path):
+    rows = np.vstack([np.random.default_rng(0).normal(size=(300, 2)), [[30, -30], [1e15, 0]]])
+    with pm.Model():
+        pm.MvNormal("y", pm.Normal("mu", 0, 10, shape=2), chol=np.eye(2), observed=rows)
+        idata = saved_and_read(dm.fit(backend="python", starts=1, **QUIET), tmp_path)
+        found, wilks = dm.influence(idata, rows)["mu"], dm.wilks_test(idata, {"mu": [0.1, 0.1]})
+    assert dm.outliers(idata, 0.01)["value"].tolist() == [(30, -30), (1e15, 0)]
+    assert_allclose(np.sqrt((found**2).mean("value") / 302), idata["standard_error"]["mu"], 0.01)
+    expected = stats.chi2.sf(300 * ((rows[:300].mean(axis=0) - 0.1) ** 2).sum(), 2)
+    assert_allclose(np.log(wilks.pvalue), np.log(expected), rtol=0.3)

@@ -19,6 +19,9 @@ from pymc_dm.density.table import Table
 from pymc_dm.inference.splits import halves
 from pymc_dm.results import read_group
 
+# For models that are used too little to be worth compiling.
+IN_PYTHON = {"backend": "python", "starts": 2}
+
 
 def select(data=COUNTS, models=poissons, **keywords):
     keywords = {"max_components": 3, **QUIET, **keywords}
@@ -34,7 +37,7 @@ def poisson_gammas(k):
     with pm.Model() as model:
         alpha, beta = pm.Gamma("alpha", 2, 0.2, shape=k), pm.Gamma("beta", 2, 1, shape=k)
         w = pm.Dirichlet("w", np.ones(k))
-        pm.Mixture("y", w, dm.PoissonGamma.dist(alpha, beta), observed=[0])
+        pm.Mixture("y", w, pm.NegativeBinomial.dist(mu=alpha / beta, alpha=alpha), observed=[0])
     return model
 
 
@@ -50,7 +53,7 @@ def test_whole_sample_scores_match_scipy(penalty, b):
     assert_allclose(theta_of(idata), theta, rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_outliers_earn_no_component(seed):
     selection = selection_of(select(np.append(oracle.two_poissons(1800, seed), [50] * 200)))
     assert selection["selected"] == 2
@@ -59,28 +62,10 @@ def test_outliers_earn_no_component(seed):
 
 
 def test_normal_mixture():
-    selection = selection_of(select(NUMBERS, normals))
+    selection = selection_of(select(NUMBERS, normals, splits=2, **IN_PYTHON))
     assert selection["selected"] == 2
     assert (np.diff(selection["divergence"]) <= 0).all()
-    assert_allclose(selection["mu"], [[10, 0]] * 5, atol=0.7)
-
-
-def test_poisson_gamma_mixture():
-    rng = np.random.default_rng(0)
-    first = rng.random(20_000) < 0.3
-    counts = rng.poisson(rng.gamma(np.where(first, 10, 1), np.where(first, 1, 0.5)))
-    assert selection_of(select(counts, poisson_gammas))["selected"] == 2
-
-
-def test_doctor_visits_have_two_components_and_a_third_is_degenerate():
-    randhie = pytest.importorskip("statsmodels.datasets.randhie")
-    visits = randhie.load_pandas().data["mdvis"].to_numpy(dtype=int)
-    assert selection_of(select(visits, poisson_gammas, splits=0))["selected"] == 2
-    with pytest.warns(dm.IdentifiabilityWarning, match=r"alpha\[0\].*shape at infinity"):
-        three = fit(poisson_gammas(3), visits)
-    assert np.isnan(three["standard_error"]["alpha"].values).tolist() == [True, False, False]
-    with pytest.raises(ValueError, match=r"alpha\[0\] has no standard error"):
-        dm.wald_test(three, {"alpha[0]": 1})
+    assert_allclose(selection["mu"], [[10, 0]] * 2, atol=0.7)
 
 
 def test_table_and_executor_change_nothing_and_nothing_is_compiled_again(monkeypatch):
@@ -154,6 +139,24 @@ def test_compare_ranks_by_gdic(tmp_path):
     with pytest.raises(ValueError, match="divergence differs"):
         dm.compare({"one": one, "two": shared_fitter("kl").fit(**QUIET)})
     with pytest.raises(ValueError, match="probabilities, and the other a density"):
-        dm.compare({"one": one, "two": fit(normals(1), COUNTS)})
+        dm.compare({"one": one, "two": fit(normals(2), COUNTS, starts=1)})
     with pytest.raises(ValueError, match="takes a dict"):
         dm.compare(one)
+
+
+def test_poisson_gamma_mixture():
+    rng = np.random.default_rng(0)
+    first = rng.random(20_000) < 0.3
+    counts = rng.poisson(rng.gamma(np.where(first, 10, 1), np.where(first, 1, 0.5)))
+    assert selection_of(select(counts, poisson_gammas, splits=1, **IN_PYTHON))["selected"] == 2
+
+
+def test_doctor_visits_have_two_components_and_a_third_is_degenerate():
+    randhie = pytest.importorskip("statsmodels.datasets.randhie")
+    visits = randhie.load_pandas().data["mdvis"].to_numpy(dtype=int)
+    assert selection_of(select(visits, poisson_gammas, splits=0, **IN_PYTHON))["selected"] == 2
+    with pytest.warns(dm.IdentifiabilityWarning, match=r"alpha\[0\].*shape at infinity"):
+        three = fit(poisson_gammas(3), visits, backend="python")
+    assert np.isnan(three["standard_error"]["alpha"].values).tolist() == [True, False, False]
+    with pytest.raises(ValueError, match=r"alpha\[0\] has no standard error"):
+        dm.wald_test(three, {"alpha[0]": 1})

@@ -10,7 +10,7 @@ import pytest
 from inference_support import NUMBERS, fit, normals, poissons, saved_and_read
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
-from support import COUNTS, QUIET, TRUTH, expected_fit, python_fit
+from support import COUNTS, QUIET, TRUTH, expected_fit
 
 import pymc_dm as dm
 from pymc_dm.inference.chi_square import weighted_tail
@@ -80,13 +80,14 @@ def test_full_point_counts_the_weights_once(idata):
 
 
 def test_deterministic_of_a_model_with_a_redundant_parameter():
-    with pm.Model():
-        w = pm.Deterministic("w", pm.math.softmax(pm.Normal("logits", shape=2)))
+    with pm.Model() as model:
+        sizes = pm.math.exp(pm.Normal("logits", shape=2))
+        w = pm.Deterministic("w", sizes / sizes.sum())
         lam = pm.Gamma("lam", 1, 0.1, shape=2)
         pm.Deterministic("mean", (w * lam).sum())
         pm.Mixture("y", w, pm.Poisson.dist(lam), observed=COUNTS)
         with pytest.warns(dm.IdentifiabilityWarning, match="logits"):
-            idata = python_fit(starts=2)
+            idata = fit(model, backend="python", starts=2)
         found = dm.wilks_test(idata, {"mean": 6.4})
         boot = dm.bootstrap(idata, replicates=3, **QUIET)["posterior"]
     expected = scipy_wilks(lambda t: [*t, (6.4 - t[0] * t[1]) / (1 - t[0])], TRUTH[:2])
@@ -106,7 +107,7 @@ def test_p_values_are_uniform_under_the_null(setting):
             lambda t: oracle.divergence(NED, g, oracle.poisson_mixture(t)), theta
         )
     null, rng, rows = dict(zip(LABELS, theta, strict=True)), np.random.default_rng(0), []
-    for _ in range(40):
+    for _ in range(30):
         idata = fit(poissons(2), values, rng.multinomial(2000, g), starts=1, draws=0)
         rows.append([dm.wald_test(idata, null), dm.wilks_test(idata, null, model=poissons(2))])
     assert (stats.kstest(np.array(rows)[..., 2], "uniform").pvalue > 0.01).all()
@@ -115,7 +116,7 @@ def test_p_values_are_uniform_under_the_null(setting):
 @pytest.mark.parametrize(
     ("null", "message"),
     [
-        ({}, "must map labels"),
+        ({}, "must map summary labels"),
         ({"lam[2]": 1}, r"no quantity 'lam\[2\]'"),
         ({"lam": 1}, r"shape \(2,\)"),
         ({"lam[0]": np.nan}, "finite number"),

@@ -46,14 +46,18 @@ class Order(NamedTuple):
     neutral: Array
     frame: Frame
     is_symmetric: bool
+    holds_the_one_below: bool
     n_parameters: int
     unused: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "Order":
+    def of(cls, problem: Problem, below: Problem | None) -> "Order":
         sketch, neutral = problem.sketch, problem.neutral
         symmetric = is_symmetric(problem.mixture, sketch, neutral.x)
-        return cls(neutral.x, neutral.frame, symmetric, *structure(sketch, neutral.x, neutral))
+        is_nested = below is not None and _is_nested(below, problem)
+        return cls(
+            neutral.x, neutral.frame, symmetric, is_nested, *structure(sketch, neutral.x, neutral)
+        )
 
     def pose(self, engine: Engine, table: Table, density: Density | None) -> Problem:
         """This order's problem, on another order's density estimate if there is one."""
@@ -128,7 +132,11 @@ class Ladder:
                 if below is not None:
                     grown = islice(_grown(starter, below.shares), None if can_win else 1)
                     points += map(starter.fitted_to, grown)
-                below = self._best(problem, points, below, _GAIN if can_win else _ROUGH_GAIN)
+                rung = self._best(problem, points, below, _GAIN if can_win else _ROUGH_GAIN)
+            if below is not None and order.holds_the_one_below:
+                # That fit is one of this order's, even where a search cannot quite reproduce it.
+                rung = rung._replace(value=min(rung.value, below.value))
+            below = rung
             least = min(least, below.value + penalty)
             yield below
 
@@ -163,10 +171,6 @@ class Ladder:
             twin = _settled(problem, objective, Run.starting(twin), gain / n, maxiter=0)
             if twin.value < (np.inf if is_collapsed else at.value):
                 at = twin
-            # The same density as below, but for rounding and the error of the quadrature.
-            slack = _GAIN if problem.density.refine is None else 2 * _QUADRATURE_ERROR * len(at.x)
-            if 0 < n * (at.value - below.value) < slack:
-                at = at._replace(value=below.value)
         return Rung(at.x, at.value, *_on_sketch(problem, at.x))
 
 
@@ -216,11 +220,24 @@ def _grown(starter: Starter, shares: Array) -> Iterator[Array]:
 def _doubled(problem: Problem, below: Rung) -> Array:
     """The density of the order below, with its heaviest component as two equal halves."""
     heaviest = int((problem.sketch.cells.mass @ below.shares).argmax())
-    sources = [*range(below.shares.shape[1]), heaviest]
-    part = np.where(np.equal(sources, heaviest), 0.5, 1.0)
-    start = _starter(problem).fitted_to(below.shares[:, sources] * part)
-    target = below.log_joint[:, sources] + np.log(part)
-    # Scaled so that a light component is matched as well.
-    presence = softmax(target, axis=0)
+    shares = np.column_stack([below.shares, below.shares[:, heaviest]])
+    shares[:, [heaviest, -1]] /= 2
+    return _matched(problem, _starter(problem).fitted_to(shares), below.log_joint, heaviest).x
+
+
+def _is_nested(below: Problem, problem: Problem) -> bool:
+    """Whether an order can copy the one below, which it cannot if, say, its weights are fixed."""
+    log_joint = below.neutral.log_joint
+    if problem.neutral.log_joint.shape != (len(log_joint), log_joint.shape[1] + 1):
+        return False
+    return _matched(problem, problem.neutral.x, log_joint, log_joint.shape[1] - 1).value < 1e-6
+
+
+def _matched(problem: Problem, start: Array, log_joint: Array, halved: int) -> Evaluation:
+    """The nearest that an order comes to these log-probabilities, with one component as two."""
+    target = np.column_stack([log_joint, log_joint[:, halved]])
+    target[:, [halved, -1]] -= np.log(2)
     sketch, _ = around(problem.sketch, start)
-    return minimise(partial(mismatch, sketch, target, presence), start, tol=1e-9, maxiter=60)
+    # Scaled so that a light component is matched as well.
+    distance = partial(mismatch, sketch, target, softmax(target, axis=0))
+    return distance(minimise(distance, start, tol=1e-9, maxiter=60))

@@ -108,11 +108,13 @@ def select_components(
         if splits and table.n_observations < 2:
             raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
         progress.stage("Compiling", max_components)
-        problems, orders = [], []
+        problems: list[Problem] = []
+        orders = []
         for blueprint in blueprints:
             with blueprint.engine.in_use():
-                problems.append(blueprint.engine.method.pose(table))
-                orders.append(Order.of(problems[-1]))
+                problem = blueprint.engine.method.pose(table)
+                orders.append(Order.of(problem, problems[-1] if problems else None))
+            problems.append(problem)
             _check_growth(orders)
             progress.advance(np.nan)
         check_one_density(problems)
