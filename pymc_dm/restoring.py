@@ -16,6 +16,7 @@ from pymc_dm.engine import Engine
 from pymc_dm.errors import listing
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.lookup import positions
+from pymc_dm.mixture.scope import parameters_of
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.problem import Method, Problem
 from pymc_dm.recall import density_named, divergences_named
@@ -76,7 +77,7 @@ def restore(result: Result, model: pm.Model | None) -> Restored:
     # A mistake should not cost the user a compile.
     saved = set(map(str, read_group(result, "estimate").data_vars))
     if odd := sorted(
-        (saved - set(model.named_vars)) | ({each.name for each in model.free_RVs} - saved)
+        (saved - set(model.named_vars)) | ({each.name for each in parameters_of(model)} - saved)
     ):
         raise _MismatchError(f"only one of the two has {listing(map(repr, odd))}")
     *others, last = divergences_named(settings["divergence"])

@@ -47,3 +47,5 @@ def test_manual_runs_and_prints_what_it_shows(capsys, monkeypatch, tmp_path):
         exec("\n".join(blocks(f"docs/{page}.md", "python")), names)
     assert_allclose(names["table"]["estimate"]["lam"], names["idata"]["estimate"]["lam"], rtol=1e-6)
     assert (np.diff(names["path"]["sample_stats"]["objective"]) <= 0).all()
+    for page in ("uncertainty", "diagnostics", "choosing-k", "densities"):
+        exec("\n".join(blocks(f"docs/{page}.md", "python")), dict(names))

@@ -40,6 +40,9 @@ def test_latent_label_is_summed_out(label, rate):
     with pm.Model():
         pm.Poisson("y", rate(label(), rates()), observed=COUNTS)
         idata = python_fit(starts=2)
+        shares = dm.responsibilities(idata, [3])
+    joint = oracle.poisson_joint(expected_fit()[0])[3]
+    assert_allclose(shares[0], joint / joint.sum(), rtol=1e-4)
     assert_allclose(theta_of(idata), expected_fit()[0], rtol=1e-5)
     assert idata["fit"]["n_parameters"] == 3
     assert {"z", "own"}.isdisjoint(idata["estimate"].data_vars)

@@ -49,11 +49,12 @@ def read_scope(model: Model) -> Scope:
     (observed,) = model.observed_RVs
     is_split = isinstance(observed.owner.op, PartialObservedRV)
     distribution = observed.owner.inputs[0] if is_split else observed
-    missing_name = observed.name.removesuffix("_observed") + "_unobserved"
-    is_imputed = observed.name.endswith("_observed")
-    imputed = next((v for v in model.free_RVs if is_imputed and v.name == missing_name), None)
-    label = next((v for v in model.free_RVs if v is not imputed and is_label(v)), None)
-    parameters = [v for v in model.free_RVs if v is not label and v is not imputed]
+    parameters = parameters_of(model)
+    others = [each for each in model.free_RVs if each not in parameters]
+    imputed = next((each for each in others if _is_imputed(each, model)), None)
+    label, *extra = [each for each in others if each is not imputed] or [None]
+    if extra:
+        raise not_a_label(extra[0])
     _check_observed(observed, distribution, model)
     _check_parameters(observed, parameters)
     if label is not None and (imputed is not None or label not in ancestors([distribution])):
@@ -65,6 +66,16 @@ def read_scope(model: Model) -> Scope:
             UserWarning,
         )
     return Scope(observed, distribution, label, imputed, parameters)
+
+
+def parameters_of(model: Model) -> list[TensorVariable]:
+    """The free variables that a fit estimates: all but latent labels and missing values."""
+    return [each for each in model.free_RVs if not (is_label(each) or _is_imputed(each, model))]
+
+
+def _is_imputed(variable: TensorVariable, model: Model) -> bool:
+    stem = variable.name.removesuffix("_unobserved")
+    return stem != variable.name and f"{stem}_observed" in model.named_vars
 
 
 def _check_observed(observed: TensorVariable, distribution: TensorVariable, model: Model) -> None:

@@ -1,0 +1,39 @@
+"""Results that earlier releases saved. Never regenerate these files: add one for a new format."""
+
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import TRUTH, poisson_model, theta_of
+
+import pymc_dm as dm
+
+GROUPS = {"posterior", "estimate", "standard_error", "fit", "optimizer_result", "cells"}
+
+
+@pytest.mark.parametrize("name", ["format1_pymc5.nc", "format1_pymc6.nc"])
+def test_saved_result_opens_whole(name):
+    """Each is a default fit of two Poisson components to 300 counts and two values of 500."""
+    idata = az.from_netcdf(str(Path(__file__).parent / "saved" / name))
+    assert idata["fit"].attrs["format_version"] == 1
+    assert all(idata[group].data_vars for group in GROUPS)
+
+    counts = idata["observed_data"]["y"].values
+    g = np.bincount(counts[:300], minlength=len(oracle.SUPPORT)) / len(counts)
+    ned = oracle.GENERATORS["ned"]
+    expected = oracle.minimise(
+        lambda x: oracle.divergence(ned, g, oracle.poisson_mixture(x)), TRUTH
+    )
+    assert_allclose(theta_of(idata), expected, rtol=1e-5)
+
+    table = dm.summary(idata)
+    assert_array_equal(table["se"][["lam[0]", "lam[1]"]], idata["standard_error"]["lam"])
+    assert dm.outliers(idata)["value"].iloc[-1] == 500
+    null = {"lam[1]": table["estimate"]["lam[1]"] + 2 * table["se"]["lam[1]"]}
+    assert dm.wald_test(idata, null).statistic == pytest.approx(4, rel=0.1)
+    joint = oracle.poisson_joint(expected)[3]
+    shares = dm.responsibilities(idata, [3], model=poisson_model())
+    assert_allclose(shares[0], joint / joint.sum(), rtol=1e-4)
