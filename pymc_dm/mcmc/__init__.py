@@ -1,0 +1,1 @@
+"""Works beside `pm.sample`: starts for it, a comparison with it, and a robust posterior."""
