@@ -29,11 +29,11 @@ from pymc_dm.mixture.parameters import Parameters
 from pymc_dm.objective import Objective
 
 
-def engine_for(divergence: object, model: pm.Model | None) -> Engine:
+def engine_for(divergence: object, model: pm.Model | None, backend: str = "auto") -> Engine:
     """An engine whose model's Potentials are going to count, as part of the prior."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The Potential .* is not part of the divergence")
-        return Engine(divergence, model=model)
+        return Engine(divergence, model=model, backend=backend)
 
 
 def check_proper(model: pm.Model) -> None:
@@ -70,7 +70,9 @@ class LogPosterior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled functions do not pickle; another process finds them in the compile cache.
-        return _rebuilt, (self._engine.divergence, self._engine.model, self._objective.cells)
+        engine, objective = self._engine, self._objective
+        backend = objective.compiled.backend
+        return _rebuilt, (engine.divergence, engine.model, backend, objective.cells)
 
     def for_nuts(self) -> ValueGradFunction:
         """The same as a PyTensor function. It is one Op, so it is not worth compiling."""
@@ -86,8 +88,8 @@ class LogPosterior:
         )
 
 
-def _rebuilt(divergence: object, model: pm.Model, cells: Cells) -> LogPosterior:
-    return LogPosterior(engine_for(divergence, model), cells)
+def _rebuilt(divergence: object, model: pm.Model, backend: str, cells: Cells) -> LogPosterior:
+    return LogPosterior(engine_for(divergence, model, backend), cells)
 
 
 def _log_prior(parameters: Parameters) -> list[TensorVariable]:

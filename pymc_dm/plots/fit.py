@@ -136,12 +136,13 @@ def _from_cells(idata: Result, edges: Array) -> tuple[Array, Array, dict[float, 
     atoms = {}
     if read_group(idata, "fit").attrs["density"].startswith("KDE"):
         # A kernel spreads any other component over several cells.
-        is_atom = (joint[:, (joint > 0).sum(axis=0) == 1] > 0).any(axis=1)
+        is_atom = (joint > (1 - 1e-9) * joint.sum(axis=0)).any(axis=1)
         atoms = dict(zip(values[is_atom], joint[is_atom].sum(axis=1), strict=True))
         values, joint = values[~is_atom], joint[~is_atom]
         before, after = np.diff(values, prepend=-np.inf), np.diff(values, append=np.inf)
         # There are no cells where there are no data, so a long gap is not part of a cell.
-        width = np.minimum((before + after) / 2, 1.25 * np.minimum(before, after))
+        shorter, width = np.minimum(before, after), (before + after) / 2
+        width = np.where(width < 3 * shorter, width, shorter)
         joint = joint / np.where(width > 0, width, np.nan)[:, None]
     inside = (edges[0] <= values) & (values <= edges[-1])
     return values[inside], joint[inside], atoms
