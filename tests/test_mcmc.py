@@ -7,6 +7,7 @@ import cloudpickle
 import numpy as np
 import oracle
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -67,14 +68,10 @@ def test_outliers_pull_the_ordinary_posterior_and_not_the_robust_one(robust_trac
     assert dm.compare_to_mcmc(idata, plain)["z"].abs().max() > 10
 
 
-def test_kl_gives_the_ordinary_posterior_under_the_users_dims():
-    with pm.Model(coords={"kind": ["rare", "often"]}):
-        w = pm.Dirichlet("w", np.ones(2), shape=2, dims="kind")
-        lam = pm.Gamma("lam", 1, 0.1, shape=2, dims="kind")
-        pm.Mixture("y", w, pm.Poisson.dist(lam), observed=CLEAN)
-        trace = dm.sample(700, tune=200, divergence="kl", target_accept=0.85, **SAMPLING)
+def test_kl_gives_the_ordinary_posterior():
+    keywords = {"divergence": "kl", "target_accept": 0.85, **SAMPLING}
+    trace = dm.sample(700, tune=200, model=poisson_model(CLEAN), **keywords)
     assert_has_moments(trace, *moments_on_a_grid(oracle.GENERATORS["kl"], CLEAN))
-    assert (trace["posterior"]["lam"].sel(kind="often") > 8).all()
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +118,22 @@ def test_chains_start_off_a_boundary_and_a_seed_repeats_them():
     first, second = (dm.sample(5, tune=0, model=model, **SAMPLING) for _ in range(2))
     assert (first["posterior"]["lam"] > 1e-5).all()
     assert_array_equal(theta_draws(first), theta_draws(second))
+
+
+@pytest.mark.filterwarnings("ignore:A C.. compiler")
+def test_single_precision_gives_the_conjugate_posterior_under_the_users_names():
+    with (
+        pytensor.config.change_flags(floatX="float32", cxx="", mode="FAST_COMPILE"),
+        pm.Model(coords={"site": ["north"]}),
+    ):
+        lam = pm.Gamma("lam", 1, 0.1, dims="site")
+        pm.Poisson("y", pm.Deterministic("rate", lam[0]), observed=CLEAN)
+        posterior = dm.sample(150, tune=50, divergence="kl", **SAMPLING)["posterior"]
+    draws = posterior["lam"].sel(site="north").values
+    assert_array_equal(posterior["rate"], draws)
+    exact = stats.gamma(1 + CLEAN.sum(), scale=1 / (0.1 + len(CLEAN)))
+    assert draws.mean() == pytest.approx(exact.mean(), abs=4 * exact.std() / az.ess(draws) ** 0.5)
+    assert draws.std() == pytest.approx(exact.std(), rel=0.25)
 
 
 def test_initvals_in_a_poor_minimum_are_warned_about():

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.pytensorf import floatX
 from pymc.sampling.parallel import _cpu_count
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pymc_dm.arguments import FitOptions, whole_number
+from pymc_dm.arrays import Array
 from pymc_dm.checks import warn_about
 from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import Divergence
@@ -152,7 +154,7 @@ def _prepare(
     """NUTS, with the posterior's scales as its first mass matrix, and each chain's start."""
     parameters, posterior = engine.mixture.parameters, LogPosterior(engine, fitted.cells)
 
-    def log_density(x: np.ndarray) -> float:
+    def log_density(x: Array) -> float:
         return posterior(x)[0]
 
     loose = fitted.unused | fitted.godambe.undetermined_coordinates
@@ -164,7 +166,9 @@ def _prepare(
         )
     width = widths(log_density, centre, fitted.godambe.unit / fitted.cells.n_observations**0.5)
     if not {"potential", "scaling"} & set(for_nuts):
-        potential = QuadPotentialDiagAdapt(len(centre), centre, width**2, 10, rng=seed)
+        # In any other type, the leapfrog's updates in place are lost.
+        mean, variance = floatX(centre), floatX(width**2)
+        potential = QuadPotentialDiagAdapt(len(centre), mean, variance, 10, rng=seed)
         for_nuts = {"potential": potential, **for_nuts}
     step = pm.NUTS(
         parameters.value_variables,
