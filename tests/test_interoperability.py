@@ -6,13 +6,14 @@ import pymc as pm
 import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
+from pytensor.compile.mode import Mode
 from scipy import stats
 from support import COUNTS, QUIET, poisson_model, python_fit, shared_fitter
 
 
 def in_python():
     """Made afresh for each call, as PyMC adds to it."""
-    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+    return {"compile_kwargs": {"mode": Mode("py", "fast_compile")}}
 
 
 @pytest.mark.parametrize("source", ["constant", "observed"])

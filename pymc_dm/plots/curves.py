@@ -139,6 +139,7 @@ def plot_contamination(
     x, curves = _curves(curve, "fraction", var_names, "dm.contamination_curve(idata, value, ...)")
     ax = style.axes(ax)
     _draw(ax, x, curves)
+    ax.locator_params("x", nbins=6, steps=[1, 2, 5, 10])
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set(xlabel="Share of the data at the contaminating value", ylabel="Estimate")
     return ax
