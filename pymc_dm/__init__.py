@@ -25,6 +25,7 @@ from pymc_dm.errors import (
     UnsupportedModelError,
 )
 from pymc_dm.fitting import DMFit, fit
+from pymc_dm.image import segment
 from pymc_dm.inference.comparison import compare
 from pymc_dm.inference.contamination import contamination_curve
 from pymc_dm.inference.diagnosis import diagnostics
@@ -33,6 +34,13 @@ from pymc_dm.inference.influence import influence
 from pymc_dm.inference.observations import outliers, responsibilities
 from pymc_dm.inference.resampling import bootstrap
 from pymc_dm.inference.selection import select_components
+from pymc_dm.mcmc.comparison import compare_to_mcmc
+from pymc_dm.mcmc.sampling import sample
+from pymc_dm.mcmc.starts import initvals
+from pymc_dm.plots.curves import plot_contamination, plot_gdic, plot_influence
+from pymc_dm.plots.fit import plot_fit
+from pymc_dm.plots.method import plot_convergence, plot_raf
+from pymc_dm.plots.residuals import plot_residuals
 from pymc_dm.summaries import summary
 from pymc_dm.version import __version__
 
@@ -59,12 +67,23 @@ __all__ = [
     "__version__",
     "bootstrap",
     "compare",
+    "compare_to_mcmc",
     "contamination_curve",
     "diagnostics",
     "fit",
     "influence",
+    "initvals",
     "outliers",
+    "plot_contamination",
+    "plot_convergence",
+    "plot_fit",
+    "plot_gdic",
+    "plot_influence",
+    "plot_raf",
+    "plot_residuals",
     "responsibilities",
+    "sample",
+    "segment",
     "select_components",
     "summary",
     "wald_test",
