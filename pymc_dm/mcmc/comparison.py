@@ -12,6 +12,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.errors import listing, warn
 from pymc_dm.mcmc.relabelling import ByAxes, ByModel, Draws, Order, closest
 from pymc_dm.mcmc.starts import free_variables
+from pymc_dm.mixture.scope import parameters_of
 from pymc_dm.results import Result, read_group
 from pymc_dm.summaries import summary
 
@@ -132,7 +133,7 @@ def _relabeller(idata: Result, traced: list[str], given: pm.Model | None) -> ByM
     if not isinstance(model, pm.Model):
         raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
     estimates, observed = (read_group(idata, name) for name in ("estimate", "observed_data"))
-    free = {each.name for each in model.free_RVs}
+    free = {each.name for each in parameters_of(model)}
     if not (
         set(free_variables(idata)) <= free <= set(estimates.data_vars)
         and all(each.name in observed for each in model.observed_RVs)
