@@ -124,10 +124,11 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
 
 def rounding_error(function: Function, at: Evaluation) -> float:
     """The noise in the function's value, from how it varies over a few tiny steps."""
-    tiny = np.maximum(1e-12 * at.reach, np.spacing(np.abs(at.x)))
-    nearby = [function(at.x + step * tiny) for step in (-3, -1, 1, 2, 5)]
+    # The longer steps are for a parameter that is added to a huge count, and so is rounded.
+    tiny = [np.maximum(size * at.reach, np.spacing(np.abs(at.x))) for size in (1e-12, 1e-8)]
+    nearby = [function(at.x + step * size) for size in tiny for step in (-3, -1, 1, 2, 5)]
     errors = [
-        abs(each.value - at.value - at.gradient @ (each.x - at.x))
+        abs(each.value - at.value - (at.gradient + each.gradient) @ (each.x - at.x) / 2)
         for each in nearby
         if each.value < np.inf
     ]
