@@ -180,8 +180,10 @@ def test_largest_adjustment(divergence, largest):
 @pytest.mark.parametrize("divergence", [*DIVERGENCES.values(), dm.NED(empty_cell_weight=1)])
 def test_divergence_is_rebuilt_from_its_name(divergence):
     original = as_divergence(divergence)
-    (rebuilt,) = divergences_named(name_of(original))
-    assert (type(rebuilt), vars(rebuilt)) == (type(original), vars(original))
+    # The docs' examples define another class of the same name, if they ran in this process.
+    found = divergences_named(name_of(original))
+    (rebuilt,) = [each for each in found if type(each) is type(original)]
+    assert vars(rebuilt) == vars(original)
 
 
 @pytest.mark.parametrize("density", [dm.KDE("gaussian", 0.3), dm.DiscreteKernel("poisson", "cv")])
