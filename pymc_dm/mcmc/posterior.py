@@ -26,6 +26,7 @@ from pymc_dm.density.cells import Cells
 from pymc_dm.engine import Engine
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.mixture.parameters import Parameters
+from pymc_dm.mixture.scope import parameters_of
 from pymc_dm.objective import Objective
 
 
@@ -34,6 +35,15 @@ def engine_for(divergence: object, model: pm.Model | None, backend: str = "auto"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The Potential .* is not part of the divergence")
         return Engine(divergence, model=model, backend=backend)
+
+
+def check_only_parameters(model: pm.Model) -> None:
+    """Refuse free variables that the divergence sums out, but `pm.sample` would have to draw."""
+    if others := [repr(v.name) for v in model.free_RVs if v not in parameters_of(model)]:
+        raise UnsupportedModelError(
+            f"dm.sample cannot draw {listing(others)}: labels and missing values are not part of "
+            "the divergence. Write the likelihood with pm.Mixture, on the values that were seen."
+        )
 
 
 def check_proper(model: pm.Model) -> None:

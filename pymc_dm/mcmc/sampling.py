@@ -19,7 +19,7 @@ from pymc_dm.divergences.resolve import as_divergence, is_likelihood, name_of
 from pymc_dm.engine import Engine
 from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
 from pymc_dm.estimation import estimate
-from pymc_dm.mcmc.posterior import LogPosterior, check_proper, engine_for
+from pymc_dm.mcmc.posterior import LogPosterior, check_only_parameters, check_proper, engine_for
 from pymc_dm.mcmc.starts import scattered, settled, widths
 from pymc_dm.results import Fitted, Result
 from pymc_dm.version import __version__
@@ -80,8 +80,10 @@ def sample(
     seeds = np.random.default_rng(options.random_seed).integers(2**30, size=3).tolist()
     options.random_seed = seeds[0]
     model = pm.modelcontext(model)
-    if isinstance(model, pm.Model) and not is_likelihood(divergence):
-        check_proper(model)
+    if isinstance(model, pm.Model):
+        check_only_parameters(model)
+        if not is_likelihood(divergence):
+            check_proper(model)
 
     engine = engine_for(divergence, model)
     with engine.in_use():
