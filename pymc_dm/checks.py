@@ -14,11 +14,11 @@ from pymc_dm.errors import (
     listing,
     warn,
 )
+from pymc_dm.fitted import Fitted
 from pymc_dm.mixture.reader import Mixture
 from pymc_dm.naming import Naming
 from pymc_dm.normalisation import check_normalised
 from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.results import Fitted
 
 # A component with more of its mass than this on unseen values is fitted with a large bias.
 _SPARSE = 0.35

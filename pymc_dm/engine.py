@@ -13,6 +13,7 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions, one_of
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import BACKENDS
+from pymc_dm.cell_table import cells_group
 from pymc_dm.checks import unseen_share, warn_about
 from pymc_dm.density.choice import check_option, usual_kernel
 from pymc_dm.density.data import Sample, check_sample
@@ -21,14 +22,15 @@ from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
 from pymc_dm.errors import DataWarning, warn
 from pymc_dm.estimation import estimate
+from pymc_dm.fitted import Fitted
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.mixture.observations import constant_data, current_value, data_source
 from pymc_dm.mixture.quantities import Quantities
 from pymc_dm.mixture.reader import read_mixture
 from pymc_dm.naming import Naming
 from pymc_dm.objective_graph import CompiledObjective
-from pymc_dm.problem import Method
-from pymc_dm.results import Fitted, Result, build_result
+from pymc_dm.problem import Method, Problem
+from pymc_dm.results import Result, build_result
 from pymc_dm.solver.steps import STEPS
 
 
@@ -81,6 +83,14 @@ class Engine:
             data = data.reshape(-1) if mixture.kind.dimension is None else data
         return check_sample(mixture.name, data, frequencies, mixture.kind)
 
+    def read(self, data: Any = None, frequencies: Any = None) -> Sample:
+        """What `fit` takes, from what the user gave."""
+        return self.sample(data, frequencies)
+
+    def own_problem(self) -> Problem:
+        """The problem for the model's current observed values."""
+        return self.method.pose(tabulate(self.read()))
+
     def fit(self, sample: Sample, options: FitOptions) -> Result:
         """The whole fit, with its warnings."""
         with self.in_use():
@@ -111,9 +121,8 @@ class Engine:
         }
         observed = self._observed_data(sample)
         constant = constant_data(self.model, self.mixture.observed)
-        return build_result(
-            fitted, self.naming(), compiled.empty_cost, settings, observed, constant
-        )
+        cells = cells_group(fitted, compiled.empty_cost, sample.values)
+        return build_result(fitted, self.naming(), settings, {"cells": cells}, observed, constant)
 
     def naming(self) -> Naming:
         """The model's current dims and coords."""

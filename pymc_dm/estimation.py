@@ -6,13 +6,13 @@ from pymc_dm import checks
 from pymc_dm.arguments import FitOptions
 from pymc_dm.arrays import Array
 from pymc_dm.density.table import Table
+from pymc_dm.fitted import Fitted
 from pymc_dm.inference.criterion import Structure, structure
 from pymc_dm.inference.delta import Evaluate, report
 from pymc_dm.inference.godambe import godambe
 from pymc_dm.mixture.reader import Mixture
 from pymc_dm.problem import Method, Problem
 from pymc_dm.progress import Progress
-from pymc_dm.results import Fitted
 from pymc_dm.solver.labels import is_symmetric, label
 from pymc_dm.solver.multistart import Searcher, Solution
 from pymc_dm.solver.scaling import around

@@ -12,9 +12,7 @@ from pymc.step_methods.compound import BlockedStep
 
 from pymc_dm.arguments import FitOptions, Initvals, Seed
 from pymc_dm.arrays import Point
-from pymc_dm.checks import check_weights
 from pymc_dm.density.options import KDE, DiscreteKernel
-from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.engine import Engine
 from pymc_dm.objective import Evaluation, Objective
@@ -112,6 +110,8 @@ class DMFit(BlockedStep):
         ----------
         data : array_like, optional
             Any number of observations, one a row. By default, the model's current observed values.
+            For several observed variables, a dict by name. A variable with groups takes one
+            observation for each of the model's current group labels.
         frequencies : array_like, optional
             How many times each value was seen.
         initvals : dict or list of dict, optional
@@ -149,7 +149,7 @@ class DMFit(BlockedStep):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        return self._engine.fit(self._engine.sample(data, frequencies), options)
+        return self._engine.fit(self._engine.read(data, frequencies), options)
 
     def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
         """Take one iteration on the model's observed values. At a minimum, stay there.
@@ -210,13 +210,12 @@ class DMFit(BlockedStep):
     def _objective_near(self, point: Mapping[str, Any]) -> Objective:
         """The objective on the model's observed values, scaled for steps from `point`."""
         x = self._mixture.parameters.flatten(point)
-        return self._engine.method.pose(tabulate(self._engine.sample())).near(x)[0]
+        return self._engine.own_problem().checked_near(x)
 
     def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
         at = objective.divergence(self._mixture.parameters.flatten(point))
         if np.isnan(at.log_joint).any():
             raise ValueError(f"The parameters of {self._mixture.name!r} are invalid at this point.")
-        check_weights(self._mixture, at.x)
         return at
 
 

@@ -36,6 +36,12 @@ class Problem:
         is_costly = self.density.is_local or self.density.rough is not None
         return around(self._objective_for(x, roughly), x, self.sketch if is_costly else None)
 
+    def checked_near(self, x: Array) -> Objective:
+        """The objective made ready for steps from a point of the user's."""
+        if not np.isnan(self.sketch.model_at(x).log_joint).any():
+            checks.check_weights(self.mixture, x)
+        return self.near(x)[0]
+
     def rough_value(self, x: Array) -> float:
         """D at `x`, closely enough to rank starts."""
         return self._objective_for(x, roughly=True).divergence(x).value

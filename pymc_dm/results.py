@@ -1,22 +1,18 @@
 """Lays a fit out in ArviZ's containers. The only place that knows them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.cells import Cells, Density
 from pymc_dm.density.data import Sample
+from pymc_dm.fitted import Fitted
 from pymc_dm.inference.criterion import gdic
-from pymc_dm.inference.delta import Reported
-from pymc_dm.inference.godambe import Godambe
-from pymc_dm.inference.lookup import kernel_average
 from pymc_dm.inference.theory import local_theory
 from pymc_dm.naming import Naming
-from pymc_dm.objective import Evaluation
 from pymc_dm.solver.multistart import Solution
 from pymc_dm.version import __version__
 
@@ -26,30 +22,11 @@ FORMAT_VERSION = 1
 Result = Any
 
 
-class Fitted(NamedTuple):
-    """Everything that a fit has found out."""
-
-    density: Density
-    solution: Solution
-    # The solution's point, relabelled.
-    at: Evaluation
-    godambe: Godambe
-    n_parameters: int
-    unused: Array
-    # A mask of the components that have narrowed onto next to no values.
-    collapsed: Array
-    variables: dict[str, Reported]
-
-    @property
-    def cells(self) -> Cells:
-        return self.solution.objective.cells
-
-
 def build_result(
     fitted: Fitted,
     naming: Naming,
-    empty_cost: float,
     settings: Mapping[str, str | float],
+    tables: Mapping[str, xr.Dataset],
     observed: Mapping[str, Array],
     constant: Mapping[str, Array],
 ) -> Result:
@@ -63,7 +40,7 @@ def build_result(
         "standard_error": labelled(each("standard_error"), naming),
         "fit": _fit_group(fitted, naming, settings),
         "optimizer_result": _optimizer_group(fitted.solution),
-        "cells": _cells_group(fitted, empty_cost, next(iter(observed.values()))),
+        **tables,
         "observed_data": labelled(observed, naming),
         **({"constant_data": labelled(constant, naming)} if constant else {}),
     }
@@ -189,34 +166,3 @@ def _optimizer_group(solution: Solution) -> xr.Dataset:
             "start": np.arange(len(solution.start_values)),
         },
     )
-
-
-def _cells_group(fitted: Fitted, empty_cost: float, observations: Array) -> xr.Dataset:
-    cells, at = fitted.cells, fitted.at
-    g, f = cells.mass, np.exp(at.log_fitted)
-    # (A + 1) / u, from sum(omega) = f (A + empty_cost).
-    weight = (at.omega.sum(axis=1) + f * (1 - empty_cost)) / g
-    responsibility = np.where(at.is_impossible[:, None], np.nan, np.exp(at.log_responsibility))
-    by_cell = {
-        "value": cells.values,
-        "observed": g,
-        "fitted": f,
-        "pearson_residual": np.expm1(np.log(g) - at.log_fitted),
-        "weight": np.where(g > f, weight, 1.0),
-        "responsibility": responsibility,
-    }
-    order = np.lexsort(cells.values.reshape(len(g), -1).T[::-1])
-    second = {"value": "dimension", "responsibility": "component"}
-    dataset = xr.Dataset(
-        {
-            name: (("cell", second.get(name))[: each.ndim], each[order])
-            for name, each in by_cell.items()
-        }
-    )
-    dataset = dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
-    # Unlike a number, a vector cannot be placed among the cells later.
-    if cells.values.ndim > 1 and fitted.density.spread is not None:
-        both = np.column_stack([f / g, by_cell["weight"]])
-        ratio, weight = kernel_average(fitted.density.spread, cells, both, observations).T
-        dataset = dataset.assign(row_ratio=("row", ratio), row_weight=("row", weight))
-    return dataset

@@ -8,10 +8,11 @@ import xarray as xr
 from pymc_dm.arrays import Array
 from pymc_dm.density.data import Sample
 from pymc_dm.engine import Engine
+from pymc_dm.fitted import Fitted
 from pymc_dm.inference.delta import report
 from pymc_dm.inference.orders import Order
 from pymc_dm.inference.splits import Split
-from pymc_dm.results import Fitted, labelled
+from pymc_dm.results import labelled
 from pymc_dm.solver.loop import Run
 from pymc_dm.solver.scaling import around
 

@@ -19,9 +19,10 @@ from pymc_dm.divergences.resolve import as_divergence, is_likelihood, name_of
 from pymc_dm.engine import Engine
 from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
 from pymc_dm.estimation import estimate
+from pymc_dm.fitted import Fitted
 from pymc_dm.mcmc.posterior import LogPosterior, check_only_parameters, check_proper, engine_for
 from pymc_dm.mcmc.starts import scattered, settled, widths
-from pymc_dm.results import Fitted, Result
+from pymc_dm.results import Result
 from pymc_dm.version import __version__
 
 # Keywords that would replace the sampler or its start, with the values that do not.
