@@ -76,6 +76,26 @@ def test_standard_errors_match_the_jackknife(smooth_model):
     assert_allclose(theta_of(idata, "standard_error"), np.sqrt(variance), rtol=0.01)
 
 
+@pytest.mark.parametrize(
+    ("name", "smooth_model"), [("poisson", True), ("poisson", False), ("triangular", False)]
+)
+def test_influence_matches_refits(name, smooth_model):
+    model = poisson_model()
+    fitter = dm.DMFit(model=model, density=dm.DiscreteKernel(name, 0.3, smooth_model=smooth_model))
+    values, counts = np.unique(COUNTS, return_counts=True)
+    counts, probes = 1000 * counts, [0, 1, 9]
+
+    def refit(added):
+        return fitter.fit(values, frequencies=counts + added, starts=1, draws=0, **QUIET)
+
+    steps = 1000 * (values == np.c_[probes])
+    ahead, behind = (
+        np.array([refit(sign * step)["estimate"]["lam"] for step in steps]) for sign in (1, -1)
+    )
+    found = dm.influence(refit(0), probes, model=model)["lam"]
+    assert_allclose(found, (ahead - behind) * counts.sum() / 2000, rtol=2e-3, atol=2e-3)
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_integrated_squared_error(name):
     g, pmf = kernel_matrix(name, 0.2) @ oracle.frequencies(COUNTS[:50]), stats.poisson(6).pmf

@@ -107,7 +107,7 @@ def kernel_cells(
     table: Table, support: Support, kernel: Kernel, *, smooth_model: bool
 ) -> tuple[Cells, Refine | None]:
     """The kernel estimate, and a way to sum a smoothed model more finely."""
-    is_smooth = kernel.covers(table.values) & support.has_density_at(table.values)
+    is_smooth = _can_spread(kernel, support, table.values)
     if not is_smooth.any():
         return Cells.of(table, discrete=True), None
     mass = table.counts[is_smooth] / table.n_observations
@@ -127,9 +127,7 @@ def kernel_cells(
 
     def cells(parts: int) -> Cells:
         points, weights = _model_points(kernel, targets, support, parts)
-        reached, _, rows = kernel.rows(points)
-        place = np.searchsorted(reached, targets).clip(max=len(reached) - 1)
-        matrix = _normalised(rows)[:, place].multiply(reached[place] == targets).T.tocsr()
+        matrix = _onto_targets(kernel, points, targets).T.tocsr()
         matrix.eliminate_zeros()
         smooth = Smooth(targets, sources, points.astype(np.int64), np.log(weights), matrix)
         return assemble(table, ~is_smooth, support, smooth)
@@ -142,13 +140,35 @@ def kernel_cells(
 
 def shares(table: Table, support: Support, kernel: Kernel, cells: Cells, values: Array) -> Matrix:
     """(value, cell): how the kernel spreads any values over the cells that it made."""
-    n_exact = int((~(kernel.covers(table.values) & support.has_density_at(table.values))).sum())
-    targets = cells.values[n_exact:]
-    inside = kernel.covers(values) & support.has_density_at(values)
-    reached, _, rows = kernel.rows(np.where(inside, values, 0).astype(float))
+    smooth = table[_can_spread(kernel, support, table.values)]
+    targets, mass = (each[len(table) - len(smooth) :] for each in (cells.values, cells.mass))
+    inside = _can_spread(kernel, support, values)
+    values = np.where(inside, values, 0)
+    rows = _onto_targets(kernel, values, targets)
+    if cells.smoother is None:
+        # The paper's estimate is normalised as a whole. So a value hands out more or less than
+        # its own mass, and the difference comes from all the cells in proportion.
+        total, kept = _handed_out(kernel, support, values)
+        usual = np.average(_handed_out(kernel, support, smooth.values)[1], weights=smooth.counts)
+        rows = rows.multiply(total[:, None] / usual) + np.outer(1 - kept / usual, mass / mass.sum())
+    return sparse.csr_array(sparse.csr_array(rows).multiply(inside[:, None]))
+
+
+def _handed_out(kernel: Kernel, support: Support, values: Array) -> tuple[Array, Array]:
+    """Each value's kernel summed over all targets, and over those that the model can produce."""
+    targets, _, rows = kernel.rows(values.astype(float))
+    return rows.sum(axis=1), rows @ support.has_density_at(targets).astype(float)
+
+
+def _can_spread(kernel: Kernel, support: Support, values: Array) -> Array:
+    return kernel.covers(values) & support.has_density_at(values)
+
+
+def _onto_targets(kernel: Kernel, values: Array, targets: Array) -> Matrix:
+    """(value, target): the share of each value's mass that lands on each of these targets."""
+    reached, _, rows = kernel.rows(values.astype(float))
     place = np.searchsorted(reached, targets).clip(max=len(reached) - 1)
-    kept = _normalised(rows)[:, place].multiply(reached[place] == targets)
-    return sparse.csr_array(kept.multiply(inside[:, None]))
+    return sparse.csr_array(_normalised(rows)[:, place].multiply(reached[place] == targets))
 
 
 def _model_points(
@@ -164,7 +184,7 @@ def _model_points(
     wanted = np.isin(ends[:-1], blocks)
     start, stop, _ = quadrature.pieces(kernel.count_at(8 * ends) - 0.5, wanted, breaks, parts)
     points, weights, _ = quadrature.sum_rule(start, stop)
-    kept = support.has_density_at(points) & kernel.covers(points)
+    kept = _can_spread(kernel, support, points)
     return points[kept], weights[kept]
 
 
