@@ -1,13 +1,15 @@
 """The one place where data and their frequencies are checked and converted."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_dm.arrays import Array
+from pymc_dm.density.blocks import CACHED_ROWS, FEW_ROWS, Blocks, LocalBlocks
+from pymc_dm.density.dask_blocks import DaskBlocks, is_dask
+from pymc_dm.density.entries import FREQUENCIES, Rules, check_lengths
+from pymc_dm.density.reduction import Census, tally_unchecked
 from pymc_dm.errors import DataWarning, InvalidDataError, warn
 
 
@@ -22,98 +24,90 @@ class DataKind:
 
 @dataclass(frozen=True)
 class Sample:
-    """Checked observations, one a row, and how often each was seen."""
+    """Checked observations, one a row, and how often each was seen.
+
+    The values are int64 or float64, but very many counts are in the narrowest type that holds them.
+    """
 
     values: Array
     frequencies: Array | None = None
 
 
 def check_sample(name: str, data: Any, frequencies: Any, kind: DataKind) -> Sample:
-    """Check data for the variable `name`, dropping missing ones. The inputs are not changed."""
-    what = f"The data for {name!r}"
-    values, missing = _as_numbers(what, data, kind.dimension)
-    _require_finite(what, values, missing, whole=kind.discrete)
-    missing = missing if kind.dimension is None else np.asarray(missing.any(axis=1))
+    """Check data for the variable `name`, dropping missing ones. The inputs are not changed.
 
-    counts = None
+    Data in memory are copied in their order. Data that are `is_out_of_core` become their table.
+    """
+    rules = Rules(f"The data for {name!r}", kind.discrete, kind.dimension)
+    if is_dask(data):
+        return _as_table(name, DaskBlocks(data, frequencies, rules), rules)
+    rows, counts = rules.as_rows(data), None
     if frequencies is not None:
-        counts = _check_frequencies(frequencies, len(values))
-    if missing.any():
-        n_missing = int(missing.sum() if counts is None else counts[missing].sum())
-        if n_missing:
-            warn(f"Dropped {n_missing} missing value(s) of {name!r}.", DataWarning)
-        values, counts = values[~missing], None if counts is None else counts[~missing]
-    if values.size == 0 or (counts is not None and not counts.any()):
-        raise InvalidDataError(f"{what} hold no observations. Pass at least one value.")
-    return Sample(_as_integers(values) if kind.discrete else values.astype(np.float64), counts)
+        counts = Rules(FREQUENCIES, whole=True).as_rows(frequencies)
+        check_lengths(len(rows), len(counts))
+    if is_out_of_core(data):
+        return _as_table(name, LocalBlocks(rows, counts), rules)
+    if len(rows) > FEW_ROWS:
+        return _copied_in_blocks(name, LocalBlocks(rows, counts), rules)
+    clean = rules.clean(rows, counts)
+    _report(name, rules, Census.of(len(rows), clean))
+    return Sample(_as_standard(clean.values, rules), clean.frequencies)
 
 
-def _check_frequencies(frequencies: Any, length: int) -> Array:
-    what = "The frequencies"
-    counts, missing = _as_numbers(what, frequencies, None)
-    if len(counts) != length:
-        raise InvalidDataError(
-            f"There are {len(counts)} frequencies for {length} values. Give one for each value."
-        )
-    _refuse(missing, f"{what} cannot be missing", counts)
-    _require_finite(what, counts, missing, whole=True)
-    _refuse(counts < 0, f"{what} cannot be negative", counts)
-    if counts.sum(dtype=float) >= 2.0**62:
-        raise InvalidDataError(f"{what} add up to more than 2**62, the most that can be counted.")
-    return counts.astype(np.int64)
+def is_out_of_core(data: object) -> bool:
+    """Whether the data are on a cluster or in a large file, and so must not be copied."""
+    return is_dask(data) or (isinstance(data, np.memmap) and data.size > FEW_ROWS)
 
 
-def _as_numbers(what: str, data: Any, dimension: int | None) -> tuple[Array, Array]:
-    """A numeric vector, or rows of `dimension` numbers, and a mask of its missing entries."""
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise InvalidDataError(f"{what} are ragged. Pass one array of numbers.") from error
-    if array.ndim == 0 and not isinstance(array.item(), Real):
-        raise InvalidDataError(f"{what} must be an array of numbers; got {type(data).__name__}.")
-    if dimension is not None and (array.ndim > 2 or array.shape[-1:] != (dimension,)):
-        raise InvalidDataError(
-            f"{what} must have a row for each observation and {dimension} columns; "
-            f"got shape {array.shape}."
-        )
-    if dimension is None and sum(length > 1 for length in array.shape) > 1:
-        raise InvalidDataError(f"{what} must be one column; got shape {array.shape}.")
-    if array.dtype.kind in "US":
-        # NumPy turns a whole list into text for one string; find that one.
-        array = np.asarray(data, dtype=object)
-    if array.dtype.kind not in "biufO":
-        raise InvalidDataError(f"{what} must be real numbers; got dtype {array.dtype}.")
-
-    shape = (-1,) if dimension is None else (-1, dimension)
-    array = array.reshape(shape)
-    missing = np.asarray(pd.isna(array))
-    if np.ma.isMaskedArray(data):
-        missing = missing | np.ma.getmaskarray(data).reshape(shape)
-    if array.dtype.kind == "O":
-        numeric = np.array([isinstance(each, Real | np.bool_) for each in array.flat], dtype=bool)
-        _refuse(~numeric.reshape(shape) & ~missing, f"{what} must be numbers", array)
-        array = np.where(missing, np.nan, array).astype(float)
-    return array, missing
+def _as_table(name: str, blocks: Blocks, rules: Rules) -> Sample:
+    census, tally = tally_unchecked(blocks, rules)
+    _report(name, rules, census)
+    assert tally is not None
+    return Sample(_as_standard(tally.values, rules), tally.counts)
 
 
-def _require_finite(what: str, values: Array, missing: Array, *, whole: bool) -> None:
-    if values.dtype.kind == "f":
-        _refuse(np.isinf(values) & ~missing, f"{what} must be finite", values)
-    if values.dtype.kind == "f" and whole:
-        _refuse((values != np.floor(values)) & ~missing, f"{what} must be whole numbers", values)
+def _copied_in_blocks(name: str, blocks: LocalBlocks, rules: Rules) -> Sample:
+    types = (np.int8, np.int16, np.int32, np.int64, np.float64) if rules.whole else (np.float64,)
+    # Beginning again takes less memory than widening a copy that is nearly complete.
+    census, sample = next(filter(None, (_copied_as(each, blocks, rules) for each in types)))
+    _report(name, rules, census)
+    return sample
 
 
-def _refuse(offending: Array, rule: str, values: Array) -> None:
-    if offending.any():
-        first = int(offending.argmax())
-        (value,) = values.ravel()[first : first + 1].tolist()
-        position = first if values.ndim == 1 else divmod(first, values.shape[1])
-        raise InvalidDataError(
-            f"{rule}, but position {position} holds {value!r}. Correct or remove it."
-        )
+def _copied_as(dtype: type, blocks: LocalBlocks, rules: Rules) -> tuple[Census, Sample] | None:
+    """None if some value is too large for the type."""
+    values: Array = np.empty(blocks.values.shape, dtype)
+    counts = None if blocks.frequencies is None else np.empty(len(values), np.int64)
+    census, filled = Census(0, 0, 0, None), 0
+    for block, frequencies in blocks.pieces(CACHED_ROWS):
+        clean = rules.clean(block, frequencies)
+        census = census.merged(Census.of(len(block), clean))
+        if census.offence is not None:
+            break
+        if not _holds(dtype, clean.values):
+            return None
+        rows = slice(filled, filled + len(clean.values))
+        values[rows], filled = clean.values, rows.stop
+        if counts is not None and clean.frequencies is not None:
+            counts[rows] = clean.frequencies
+    return census, Sample(values[:filled], None if counts is None else counts[:filled])
 
 
-def _as_integers(values: Array) -> Array:
-    """A copy in int64, or in float64 if some value is too large for that."""
-    fits = max(abs(float(values.min())), abs(float(values.max()))) < 2.0**63
-    return values.astype(np.int64 if fits else np.float64)
+def _report(name: str, rules: Rules, census: Census) -> None:
+    if census.offence is not None:
+        raise census.offence.error()
+    if census.n_missing:
+        warn(f"Dropped {census.n_missing} missing value(s) of {name!r}.", DataWarning)
+    if not census.n_observations:
+        raise InvalidDataError(f"{rules.what} hold no observations. Pass at least one value.")
+
+
+def _as_standard(values: Array, rules: Rules) -> Array:
+    """A copy in float64, or for counts that are not too large in int64."""
+    return values.astype(np.int64 if rules.whole and _holds(np.int64, values) else np.float64)
+
+
+def _holds(dtype: type, values: Array) -> bool:
+    if dtype is np.float64 or not values.size:
+        return True
+    return max(-float(values.min()), float(values.max())) < -float(np.iinfo(dtype).min)

@@ -6,7 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.density.blocks import FEW_ROWS, LocalBlocks
+from pymc_dm.density.counting import Tally
 from pymc_dm.density.data import Sample
+from pymc_dm.density.reduction import tally_checked
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,14 @@ class Table:
 
 
 def tabulate(sample: Sample) -> Table:
-    """Count each distinct value."""
-    axis = None if sample.values.ndim == 1 else 0
-    if sample.frequencies is None:
-        return Table(*np.unique(sample.values, return_counts=True, axis=axis))
-    values, cell = np.unique(sample.values, return_inverse=True, axis=axis)
-    counts = np.zeros(len(values), dtype=np.int64)
-    np.add.at(counts, cell.ravel(), sample.frequencies)
-    return Table(values[counts > 0], counts[counts > 0])
+    """Count each distinct value. Very many continuous numbers are binned."""
+    values = sample.values
+    if len(values) <= FEW_ROWS or values.ndim > 1:
+        return Table(*Tally.of(values, sample.frequencies))
+    blocks = LocalBlocks(values, sample.frequencies)
+    # Counts too are floats if one of them is huge.
+    may_bin = values.dtype.kind == "f" and any((each % 1).any() for each, _ in blocks.pieces())
+    return Table(*tally_checked(blocks, may_bin=may_bin))
 
 
 def median(values: Array, weights: Array) -> float:
