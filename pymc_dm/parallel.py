@@ -1,10 +1,13 @@
-"""Runs independent tasks here, or on the user's executor."""
+"""Runs independent tasks here, or on the user's executor or Dask client."""
 
+import sys
 import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import closing
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import cloudpickle
@@ -12,13 +15,13 @@ import cloudpickle
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_MOST_RECEIVED = 4
-_RECEIVED: OrderedDict[str, "_Parcel"] = OrderedDict()
-_RECEIVING = threading.Lock()
+_MOST_UNPACKED = 4
+_UNPACKED: OrderedDict[str, Callable[[Any], Any]] = OrderedDict()
+_UNPACKING = threading.Lock()
 
 
 class Executor(Protocol):
-    """A `concurrent.futures.Executor`, or anything that submits tasks as one does."""
+    """A `concurrent.futures.Executor`, a Dask client, or anything that submits as they do."""
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Any: ...
 
@@ -28,56 +31,103 @@ def check_executor(executor: object) -> None:
     is_usable = callable(getattr(executor, "submit", None)) and not isinstance(executor, type)
     if executor is not None and not is_usable:
         raise TypeError(
-            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(); "
-            f"got {executor!r}."
+            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(), or a "
+            f"Dask client; got {executor!r}."
         )
 
 
 def run_each(
-    job: Callable[[Item], Outcome], items: Sequence[Item], executor: Executor | None
+    job: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    executor: Executor | None,
+    if_lost: Callable[[Exception], Outcome] | None = None,
 ) -> "closing[Any]":
     """A context that iterates over each item's outcome, in order, and cancels what is left.
 
+    `if_lost` gives the outcome of a task that the executor failed on; by default, that raises.
     Hold no engine meanwhile: a thread may need it.
     """
 
     def outcomes() -> Iterator[Outcome]:
-        if executor is None:
+        if executor is None or not items:
             yield from map(job, items)
             return
-        parcel = _Parcel(job, uuid.uuid4().hex)
-        futures = [executor.submit(_run, parcel, item) for item in items]
+        submit, futures = _submitter(executor, _Parcel(job)), []
         try:
-            yield from (future.result() for future in futures)
+            futures += [_submitted(submit, item) for item in items]
+            for future in futures:
+                try:
+                    outcome = future.result()
+                except Exception as error:
+                    if if_lost is None:
+                        raise
+                    outcome = if_lost(error)
+                yield outcome
         finally:
             for future in futures:
-                future.cancel()
+                if not future.done():
+                    future.cancel()
 
     generator: Any = outcomes()
     return closing(generator)
 
 
+def _submitter(executor: Any, parcel: "_Parcel") -> Callable[[Any], Any]:
+    distributed = sys.modules.get("distributed")
+    if distributed is None or not isinstance(executor, distributed.Client):
+        return partial(executor.submit, _run, parcel)
+    # Sent once, and as a task: unlike scattered data, that outlives the worker which holds it.
+    sent = executor.submit(_Sealed(parcel).open, key=f"pymc-dm-job-{parcel.token}", pure=False)
+    return lambda item: executor.submit(_run_sealed, sent, _Sealed(item), pure=False)
+
+
+def _submitted(submit: Callable[[Any], Any], item: Any) -> Any:
+    """The item's future, which holds the error if it could not even be sent."""
+    try:
+        return submit(item)
+    except Exception as error:
+        failed: Future[Any] = Future()
+        failed.set_exception(error)
+        return failed
+
+
 class _Parcel:
-    """A job that each worker unpacks once, and so compiles once."""
+    """A job that each worker unpacks once, and so compiles once. A scheduler never unpacks it."""
 
-    def __init__(self, job: Callable[[Any], Any], token: str) -> None:
-        self.job, self._token = job, token
-        self._packed: bytes | None = None
+    def __init__(self, job: Callable[[Any], Any]) -> None:
+        self.token = uuid.uuid4().hex
+        self._job: Callable[[Any], Any] | None = job
+        self._packed = b""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
         # Plain pickle cannot take a pm.Model.
-        self._packed = self._packed or cloudpickle.dumps(self.job)
-        return _received, (self._token, self._packed)
+        self._packed = self._packed or cloudpickle.dumps(self._job)
+        return {**vars(self), "_job": None}
+
+    def open(self) -> Callable[[Any], Any]:
+        if self._job is not None:
+            return self._job
+        with _UNPACKING:
+            if self.token not in _UNPACKED:
+                _UNPACKED[self.token] = cloudpickle.loads(self._packed)
+                if len(_UNPACKED) > _MOST_UNPACKED:
+                    _UNPACKED.popitem(last=False)
+            return _UNPACKED[self.token]
 
 
-def _received(token: str, packed: bytes) -> _Parcel:
-    with _RECEIVING:
-        if token not in _RECEIVED:
-            _RECEIVED[token] = _Parcel(cloudpickle.loads(packed), token)
-            if len(_RECEIVED) > _MOST_RECEIVED:
-                _RECEIVED.popitem(last=False)
-        return _RECEIVED[token]
+class _Sealed:
+    """Keeps Dask from searching through lists and dicts for tasks, and from rebuilding them."""
+
+    def __init__(self, content: Any) -> None:
+        self._content = content
+
+    def open(self) -> Any:
+        return self._content
 
 
 def _run(parcel: _Parcel, item: Any) -> Any:
-    return parcel.job(item)
+    return parcel.open()(item)
+
+
+def _run_sealed(parcel: _Parcel, sealed: _Sealed) -> Any:
+    return _run(parcel, sealed.open())
