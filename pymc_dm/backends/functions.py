@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 import pytensor
-from pytensor.compile.mode import Mode
+from pytensor.compile.mode import Mode, optdb
+from pytensor.graph.fg import FunctionGraph
 from pytensor.link.c.exceptions import CompileError
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.c_linker import WholeGraphLinker
 from pymc_dm.backends.cache import Function, cached
-from pymc_dm.backends.numpy_linker import NumpyLinker
+from pymc_dm.backends.interpreter import Interpreter
 from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
 from pymc_dm.errors import warn
 
@@ -48,18 +49,17 @@ def compile_for(
                 "or pass backend='numba' or backend='python'.",
                 UserWarning,
             )
-    in_numpy = partial(_compile, *graph, Mode(NumpyLinker(), FOR_NUMPY))
-    return cached("python", graph, in_numpy), "python"
+    return cached("python", graph, partial(_compile_python, *graph)), "python"
 
 
 def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
     """Prepare a graph that is called a few times, and so is not worth rewriting or compiling."""
-    function = _compile(inputs, outputs, Mode("py", "merge"))
+    function, dtypes = Interpreter(inputs, outputs), [each.dtype for each in inputs]
 
     def call(*arguments: Any) -> list[Array]:
-        typed = [np.asarray(a, dtype=i.dtype) for a, i in zip(arguments, inputs, strict=True)]
+        typed = [np.asarray(*each) for each in zip(arguments, dtypes, strict=True)]
         with np.errstate(all="ignore"):
-            return [np.asarray(output) for output in function(*typed)]
+            return function(*typed)
 
     return call
 
@@ -68,10 +68,35 @@ def _compile_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariabl
     if not pytensor.config.cxx:
         raise CompileError("PyTensor has no C++ compiler.")
     try:
-        return _compile(inputs, outputs, Mode(WholeGraphLinker(), FOR_C))
+        return _unwrapped(_compile(inputs, outputs, Mode(WholeGraphLinker(), FOR_C)))
     except (NotImplementedError, CompileError):
         # Some Op cannot share a module: build a module for each Op.
         return _compile(inputs, outputs, Mode("cvm", FOR_C))
+
+
+def _unwrapped(function: Any) -> Function:
+    """A whole-graph module's own entry point. PyTensor's wrapper adds a third to a small call."""
+    run = function.vm
+    inputs = [each.storage for each in function.input_storage]
+    outputs = [each.storage for each in function.output_storage]
+
+    def call(*arguments: Any) -> list[Array]:
+        # Any pm.Data come after the arguments.
+        for cell, argument in zip(inputs, arguments, strict=False):
+            cell[0] = argument
+        run()
+        return [cell[0] for cell in outputs]
+
+    return call
+
+
+def _compile_python(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+) -> Function:
+    with _COMPILING, np.errstate(all="ignore"):
+        graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+        optdb.query(FOR_NUMPY).rewrite(graph)
+        return Interpreter(inputs, graph.outputs)
 
 
 def _compile(

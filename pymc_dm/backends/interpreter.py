@@ -1,0 +1,123 @@
+"""Runs a graph node by node in Python. Preparing one costs far less than `pytensor.function`."""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MissingInputError
+from pytensor.tensor import TensorVariable
+
+from pymc_dm.arrays import Array
+from pymc_dm.backends.numpy_ops import numpy_function
+
+# PyTensor's store for one value: a list of length one.
+Cell = list[Any]
+
+
+class _Step(NamedTuple):
+    run: Callable[[], Any]
+    inputs: list[Cell]
+    outputs: list[Cell]
+
+
+class Interpreter:
+    """A graph as a function of arrays of exactly its inputs' types. One call at a time."""
+
+    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
+        self._inputs: list[Cell] = [[None] for _ in inputs]
+        cells: dict[Any, Cell] = dict(zip(inputs, self._inputs, strict=True))
+        # The ids of the cells that are the same at every call.
+        fixed: set[int] = set()
+
+        def cell_of(variable: Any) -> Cell:
+            if variable not in cells:
+                cells[variable] = _root_cell(variable)
+                if isinstance(variable, Constant):
+                    fixed.add(id(cells[variable]))
+            return cells[variable]
+
+        steps: dict[Any, _Step] = {}
+        self._once: list[Callable[[], Any]] = []
+        varying = []
+        for node in toposort(outputs, blockers=inputs):
+            given = [cell_of(each) for each in node.inputs]
+            if (key := (node.op, *map(id, given))) not in steps:
+                steps[key] = step = _step(node, given)
+                if fixed.issuperset(key[1:]):
+                    fixed.update(map(id, step.outputs))
+                    self._once.append(step.run)
+                else:
+                    varying.append(step)
+            cells.update(zip(node.outputs, steps[key].outputs, strict=True))
+        self._outputs = [cell_of(each) for each in outputs]
+        self._steps = _with_last_uses(varying, self._outputs)
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        for run in self._once:
+            run()
+        self._once = []
+        for cell, argument in zip(self._inputs, arguments, strict=True):
+            cell[0] = argument
+        for run, finished in self._steps:
+            run()
+            for cell in finished:
+                cell[0] = None
+        # Copies, since an output can be a view of an input or of a constant.
+        results = [np.array(cell[0]) for cell in self._outputs]
+        for cell in self._inputs:
+            cell[0] = None
+        return results
+
+
+def _root_cell(variable: Any) -> Cell:
+    if isinstance(variable, Constant):
+        return [variable.data]
+    if isinstance(variable, SharedVariable):
+        cell: Cell = variable.container.storage
+        return cell
+    raise MissingInputError(f"{variable} is needed, and is not an input.", variable=variable)
+
+
+def _step(node: Any, inputs: list[Cell]) -> _Step:
+    outputs: list[Cell] = [[None] for _ in node.outputs]
+    if (function := numpy_function(node)) is not None:
+        (output,), dtype = outputs, np.dtype(node.outputs[0].dtype)
+
+        def run() -> None:
+            output[0] = np.asarray(function(*[cell[0] for cell in inputs]), dtype)
+
+        return _Step(run, inputs, outputs)
+
+    # An Op leaves things on the node that cannot be pickled, and the node may be the user's.
+    node = node.clone()
+    storage = dict(zip([*node.inputs, *node.outputs], [*inputs, *outputs], strict=True))
+    overwritten = [node.inputs[index] for each in node.op.destroy_map.values() for index in each]
+    copies = [(storage[each], [None]) for each in dict.fromkeys(overwritten)]
+    storage.update(zip(dict.fromkeys(overwritten), (spare for _, spare in copies), strict=True))
+    thunk = node.op.make_thunk(node, storage, {each: [True] for each in storage}, [], impl="py")
+
+    def run_thunk() -> None:
+        for original, spare in copies:
+            spare[0] = deepcopy(original[0])
+        # An Op would otherwise reuse the memory of what it gave last time.
+        for cell in outputs:
+            cell[0] = None
+        thunk()
+
+    return _Step(run_thunk, inputs, outputs)
+
+
+def _with_last_uses(
+    steps: list[_Step], outputs: list[Cell]
+) -> list[tuple[Callable[[], Any], list[Cell]]]:
+    """Each step, with the cells that it is the last to read."""
+    unread = {id(cell) for step in steps for cell in step.outputs} - set(map(id, outputs))
+    paired = []
+    for step in reversed(steps):
+        paired.append((step.run, [cell for cell in step.inputs if id(cell) in unread]))
+        unread -= set(map(id, step.inputs))
+    return paired[::-1]
