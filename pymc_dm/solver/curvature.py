@@ -1,5 +1,6 @@
 """Second derivatives, as differences of the exact gradient, which need no further compile."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -49,7 +50,7 @@ def density_change(at: Evaluation, moved: Evaluation) -> float:
     """The mean change in the log-probabilities that changed, weighted by their say in the fit."""
     change = np.abs(moved.log_joint - at.log_joint).ravel()
     say = np.abs(at.omega).ravel()
-    return float(say @ change / (say @ np.sign(change) + 1e-300))
+    return float(say.dot(change) / (say.dot(np.sign(change)) + 1e-300))
 
 
 def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evaluation:
@@ -60,15 +61,21 @@ def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evalu
     return moved if moved.value < np.inf and x[index] != at.x[index] else at
 
 
+def is_finite(few: Array) -> bool:
+    """For a handful of numbers, this takes a third of NumPy's time."""
+    return all(map(math.isfinite, few.ravel().tolist()))
+
+
 def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     """Eigenvalues and eigenvectors in units that give the matrix a unit diagonal, and the units."""
-    size = np.abs(np.nan_to_num(matrix))
+    matrix = matrix if is_finite(matrix) else np.nan_to_num(matrix)
+    size = np.abs(matrix)
     # At a saddle a coordinate can be flat by itself and still be coupled to another.
-    coupling = size * (size / np.maximum(np.maximum(np.diag(size), size), 1e-300))
+    coupling = size * (size / np.maximum(np.maximum(size.diagonal(), size), 1e-300))
     strength = coupling.max(axis=1)
     unit = np.sqrt(np.maximum(strength, 1e-300))
     # An unused parameter's zero row would otherwise mix with the other flat directions.
-    scaled = np.nan_to_num(matrix) / unit / unit[:, None] + np.diag(strength == 0)
+    scaled = matrix / unit / unit[:, None] + np.diag(strength == 0)
     values, vectors = np.linalg.eigh(scaled)
     return values, vectors, unit
 

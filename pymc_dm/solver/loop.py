@@ -6,13 +6,7 @@ from typing import NamedTuple
 
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.curvature import hessian, made_positive
-from pymc_dm.solver.newton import (
-    Search,
-    distance_left,
-    leave_saddle,
-    newton_direction,
-    rounding_error,
-)
+from pymc_dm.solver.newton import Search, leave_saddle, rounding_error
 from pymc_dm.solver.steps import Step
 
 # Where no step lowers D, a point this close in D to the predicted minimum counts as that minimum.
@@ -71,7 +65,7 @@ def explore(
         search = lower
         history.append(search.at.value)
         report(search.at.value)
-        if search.curvature is not None and distance_left(search) < _LAST_STEP:
+        if search.curvature is not None and search.distance_left < _LAST_STEP:
             break
         if len(history) > 2 and history[-3] - history[-1] < settled:
             break
@@ -111,7 +105,7 @@ def finish(
 def _looks_finished(search: Search, history: list[float], tol: float) -> bool:
     """A cheap sign that the Hessian is worth measuring. Slow EM shows it far too early."""
     if search.curvature is not None:
-        return distance_left(search) <= max(tol, _LAST_STEP)
+        return search.distance_left <= max(tol, _LAST_STEP)
     return len(history) < 2 or history[-2] - history[-1] <= tol**2
 
 
@@ -122,7 +116,7 @@ def _examine(
     function = objective.divergence
     curvature = hessian(function, at, central=True)
     search = Search(at, made_positive(curvature))
-    left = distance_left(search)
+    left = search.distance_left
     is_last = may_step and left <= 10 * _LAST_STEP
     if left > tol and not stalled and not is_last:
         return None, None
@@ -131,8 +125,8 @@ def _examine(
     if left <= tol:
         return None, Reason.CONVERGED
     if is_last:
-        last = Search(function(at.x + newton_direction(search)), search.curvature)
+        last = Search(function(at.x + search.newton_direction()), search.curvature)
         if last.at.value <= at.value:
-            return last, Reason.CONVERGED if distance_left(last) <= tol else Reason.PRECISION
+            return last, Reason.CONVERGED if last.distance_left <= tol else Reason.PRECISION
     within_noise = left**2 / 2 <= max(_NEGLIGIBLE, 100 * rounding_error(function, at))
     return None, Reason.PRECISION if within_noise else Reason.STUCK

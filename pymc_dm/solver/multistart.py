@@ -11,7 +11,7 @@ from pymc_dm.density.cells import Density
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.progress import Progress
 from pymc_dm.solver.loop import Run, explore, finish
-from pymc_dm.solver.newton import Search, distance_left, measured
+from pymc_dm.solver.newton import Search, measured
 from pymc_dm.solver.steps import Step, accelerated
 
 _BRIEF = 40
@@ -135,7 +135,7 @@ class Searcher:
                 break
             search = measured(finer.divergence, at) if curvature is None else Search(at, curvature)
             change = at._replace(gradient=at.gradient - run.at.gradient)
-            shift = distance_left(search._replace(at=change)) * (n / len(x)) ** 0.5
+            shift = Search(change, search.curvature).distance_left * (n / len(x)) ** 0.5
             # GDIC needs the value as well.
             if shift < _NEGLIGIBLE_SHIFT and abs(at.value - run.at.value) * n < 0.1 * len(x):
                 break

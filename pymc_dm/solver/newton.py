@@ -4,15 +4,16 @@ SciPy's minimisers are not used because this must take one step at a time, back 
 parameters, and never leap onto the flat part of a bounded divergence.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from pymc_dm.arrays import EPS, Array
 from pymc_dm.objective import Evaluation
-from pymc_dm.solver.curvature import Function, hessian, made_positive, spectrum
+from pymc_dm.solver.curvature import Function, hessian, is_finite, made_positive, spectrum
 
 # A smaller fall than this cannot be seen in a sum of terms of order one.
 INVISIBLE = EPS / 8
@@ -20,11 +21,39 @@ INVISIBLE = EPS / 8
 _LEAST_TOLL = 1e-24
 
 
-class Search(NamedTuple):
+class Search:
     """A point, with the positive definite curvature learnt on the way there, if any."""
 
-    at: Evaluation
-    curvature: Array | None = None
+    def __init__(self, at: Evaluation, curvature: Array | None = None) -> None:
+        self.at, self.curvature = at, curvature
+
+    @cached_property
+    def reach(self) -> Array:
+        return self.at.reach
+
+    @cached_property
+    def distance_left(self) -> float:
+        """The length of Newton's step in the curvature's metric, which no rescaling changes."""
+        return math.sqrt(abs(self.at.gradient.dot(self._damped_step(_LEAST_TOLL))))
+
+    def newton_direction(self) -> Array:
+        """Newton's step, damped so that no coordinate goes far beyond its reach."""
+        # A coordinate with next to nothing to add to the gain would otherwise wander on rounding
+        # error, to where the density can no longer be computed.
+        step = self._damped_step(0.02 * self.distance_left * self.distance_left + _LEAST_TOLL)
+        longest = max(map(abs, (step / self.reach).tolist()))
+        return step / longest if longest > 1 else step
+
+    def _damped_step(self, toll: float) -> Array:
+        """The step when moving a coordinate by its reach costs about `toll` and its own gain."""
+        gradient, limit = self.at.gradient, self.reach
+        assert self.curvature is not None
+        damped = self.curvature.copy()
+        diagonal = damped.ravel()[:: len(limit) + 1]
+        diagonal += (np.abs(gradient) + toll / limit) / limit
+        _, uphill, failed = dposv(damped, gradient)
+        step: Array = -(gradient / diagonal if failed or not is_finite(uphill) else uphill)
+        return step
 
 
 def measured(function: Function, at: Evaluation) -> Search:
@@ -32,28 +61,8 @@ def measured(function: Function, at: Evaluation) -> Search:
     return Search(at, made_positive(hessian(function, at)))
 
 
-def newton_direction(search: Search) -> Array:
-    """Newton's step, damped so that no coordinate goes far beyond its reach."""
-    # A coordinate with next to nothing to add to the gain would otherwise wander on rounding
-    # error, to where the density can no longer be computed.
-    step = _damped_step(search, 0.02 * distance_left(search) ** 2 + _LEAST_TOLL)
-    return step / max(1.0, np.abs(step / search.at.reach).max())
-
-
 def distance_left(search: Search) -> float:
-    """The length of Newton's step in the curvature's metric, which no rescaling changes."""
-    return float(abs(search.at.gradient @ _damped_step(search, _LEAST_TOLL))) ** 0.5
-
-
-def _damped_step(search: Search, toll: float) -> Array:
-    """The step when moving a coordinate by its reach costs about `toll` and its own gain."""
-    gradient, limit = search.at.gradient, search.at.reach
-    assert search.curvature is not None
-    damped = search.curvature + np.diag((np.abs(gradient) + toll / limit) / limit)
-    _, step, failed = dposv(damped, -gradient)
-    if failed or not np.isfinite(step).all():
-        step = -gradient / np.diag(damped)
-    return np.asarray(step)
+    return search.distance_left
 
 
 def quasi_newton_step(function: Function, search: Search) -> Search | None:
@@ -61,15 +70,15 @@ def quasi_newton_step(function: Function, search: Search) -> Search | None:
     is_fresh = search.curvature is None
     if search.curvature is None:
         search = measured(function, search.at)
-    at, curvature = search
+    at, curvature = search.at, search.curvature
     assert curvature is not None
-    lower = _line_search(function, at, newton_direction(search))
+    lower = _line_search(function, at, search.newton_direction())
     if lower is None:
         return None if is_fresh else quasi_newton_step(function, Search(at))
 
     moved, change = lower.x - at.x, lower.gradient - at.gradient
-    expected = curvature @ moved
-    seen, predicted = moved @ change, moved @ expected
+    expected = curvature.dot(moved)
+    seen, predicted = moved.dot(change), moved.dot(expected)
     if not 0 < seen < 50 * predicted:
         return Search(lower)
     # The BFGS update.
@@ -78,7 +87,7 @@ def quasi_newton_step(function: Function, search: Search) -> Search | None:
 
 
 def _line_search(function: Function, at: Evaluation, direction: Array) -> Evaluation | None:
-    slope = at.gradient @ direction
+    slope = at.gradient.dot(direction)
     length = 1.0
     for _ in range(60):
         if not -slope * length > INVISIBLE:
@@ -95,7 +104,7 @@ def _line_search(function: Function, at: Evaluation, direction: Array) -> Evalua
 def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
     """Double a step for as long as the slope has hardly eased."""
     step = best.x - at.x
-    while best.gradient @ step < 0.9 * (at.gradient @ step):
+    while best.gradient.dot(step) < 0.9 * at.gradient.dot(step):
         step = 2 * step
         if (np.abs(step) > at.reach).any():
             break
@@ -154,12 +163,12 @@ def minimise(
     for _ in range(maxiter):
         if search.curvature is None:
             search = measured(function, search.at)
-        left = distance_left(search)
+        left = search.distance_left
         if left <= tol:
             break
         if left**2 < 1e3 * EPS * max(1.0, abs(search.at.value)):
             # The value can no longer show progress, but the gradient can.
-            polished = Search(function(search.at.x + newton_direction(search)), search.curvature)
+            polished = Search(function(search.at.x + search.newton_direction()), search.curvature)
             following = polished if _is_closer(polished, left) else None
         else:
             following = quasi_newton_step(function, search)
@@ -172,7 +181,7 @@ def minimise(
 
 
 def _is_closer(search: Search, distance: float) -> bool:
-    return search.at.value < np.inf and distance_left(search) < 0.9 * distance
+    return search.at.value < np.inf and search.distance_left < 0.9 * distance
 
 
 def _minimise_block(function: Function, x: Array, free: Array, tol: float, maxiter: int) -> Array:

@@ -7,6 +7,7 @@ from itertools import chain, islice, permutations, zip_longest
 from operator import itemgetter
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pymc_dm.arrays import LOG_ZERO, NEARLY_ZERO, Array
 from pymc_dm.density.cells import Partitioner
@@ -115,13 +116,16 @@ class Starter:
         drawn = (self.partitioner.random(k, rng) for _ in range(count))
         seen: list[Array] = []
         for shares in islice(chain(self.partitioner.planned(k), drawn), count):
-            # From each cluster to the most like it, whatever their order.
-            mass = self.sketch.cells.mass
-            apart = (np.tensordot(mass, np.abs(shares[:, :, None] - s[:, None]), 1) for s in seen)
-            gaps = (max(each.min(axis=0).sum(), each.min(axis=1).sum()) for each in apart)
-            if exactly or min(gaps, default=1) > self.partitioner.resolution:
+            if exactly or not seen or self._least_gap(shares, seen) > self.partitioner.resolution:
                 seen.append(shares)
                 yield shares
+
+    def _least_gap(self, shares: Array, others: list[Array]) -> float:
+        """The mass between each cluster and the most like it, in the nearest other partition."""
+        k = shares.shape[1]
+        apart = cdist(shares.T, np.hstack(others).T, "cityblock", w=self.sketch.cells.mass)
+        apart = apart.reshape(k, len(others), k)
+        return float(np.maximum(apart.min(axis=0).sum(axis=1), apart.min(axis=2).sum(axis=0)).min())
 
     def _rearrangements(self, shares: Array) -> Iterator[Array]:
         """Variations on a fit's own shares: take one component away, and split another with it."""
