@@ -29,16 +29,16 @@ class Naming:
         """`value_variables` has, for each, its name, its free variable's name and its shape."""
         self._dims, self._coords, self._value_variables = dims, coords, value_variables
 
-    def axes(self, name: str, shape: Sequence[int]) -> dict[str, Array]:
+    def axes(self, name: str, shape: Sequence[int]) -> dict[str, Array | range]:
         """Each axis's dimension and coordinates. Labels for another length are not used."""
         dims = list(self._dims.get(name, ()))
         dims = dims if len(dims) == len(shape) else [None] * len(shape)
-        axes = {}
+        axes: dict[str, Array | range] = {}
         for axis, (dim, length) in enumerate(zip(dims, shape, strict=True)):
             labels = None if dim is None else self._coords.get(dim)
             fits = labels is not None and len(labels) == length
             key = f"{name}_dim_{axis}" if dim is None or dim in axes else dim
-            axes[key] = _as_coordinates(labels) if fits else np.arange(length)
+            axes[key] = _as_coordinates(labels) if fits else range(length)
         return axes
 
     def labels(self, name: str, shape: Sequence[int]) -> list[str]:

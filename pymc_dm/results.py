@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
+from pymc_dm.datasets import dataset
 from pymc_dm.density.data import Sample
 from pymc_dm.fitted import Fitted
 from pymc_dm.inference.criterion import gdic
@@ -62,10 +63,9 @@ def with_groups(result: Result, **groups: xr.Dataset) -> Result:
 
 def as_posterior(draws: Mapping[str, Array], naming: Naming) -> xr.Dataset:
     """Draws of each variable, as one chain."""
-    dataset = labelled(
-        {name: each[None] for name, each in draws.items()}, naming, ("chain", "draw")
-    )
-    return dataset.assign_attrs(inference_library="pymc_dm", inference_library_version=__version__)
+    group = labelled({name: each[None] for name, each in draws.items()}, naming, ("chain", "draw"))
+    group.attrs.update(inference_library="pymc_dm", inference_library_version=__version__)
+    return group
 
 
 def read_sample(result: Result) -> Sample:
@@ -94,8 +94,8 @@ def read_group(result: Result, name: str) -> xr.Dataset:
             f"This is not a result of dm.fit(): it has no {name!r} group. "
             "For MCMC draws, use az.summary."
         ) from error
-    dataset: xr.Dataset = group.to_dataset() if isinstance(group, xr.DataTree) else group
-    return dataset
+    found: xr.Dataset = group.to_dataset() if isinstance(group, xr.DataTree) else group
+    return found
 
 
 def labelled(
@@ -104,16 +104,18 @@ def labelled(
     """The model's variables under their own dims, after any `leading` ones."""
     variables, coords = {}, {}
     for name, values in arrays.items():
-        axes = {dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)}
-        axes |= naming.axes(name, values.shape[len(leading) :])
+        axes = {
+            **{dim: range(length) for dim, length in zip(leading, values.shape, strict=False)},
+            **naming.axes(name, values.shape[len(leading) :]),
+        }
         variables[name] = (list(axes), values)
         coords.update(axes)
-    return xr.Dataset(variables, coords)
+    return dataset(variables, coords)
 
 
 def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | float]) -> xr.Dataset:
     divergence, n = fitted.solution.run.at.value, fitted.cells.n_observations
-    square, rows = ("rows", "columns"), naming.coordinate_labels()
+    square, rows = ("rows", "columns"), np.array(naming.coordinate_labels())
     quantities = [
         label
         for name, variable in fitted.variables.items()
@@ -131,7 +133,7 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
         for each in fitted.variables.values()
     ]
     theory = local_theory(fitted.solution.objective, fitted.at, fitted.godambe)
-    return xr.Dataset(
+    return dataset(
         {
             "mean_vector": ("rows", np.where(fitted.unused, np.nan, fitted.at.x)),
             "covariance_matrix": (square, fitted.godambe.covariance),
@@ -145,14 +147,14 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
             "error_factor": (("quantity", "direction"), np.concatenate(factors)),
             **theory._asdict(),
         },
-        coords={"rows": rows, "columns": rows, "quantity": quantities},
-        attrs={**settings, "package_version": __version__, "format_version": FORMAT_VERSION},
+        {"rows": rows, "columns": rows, "quantity": np.array(quantities)},
+        {**settings, "package_version": __version__, "format_version": FORMAT_VERSION},
     )
 
 
 def _optimizer_group(solution: Solution) -> xr.Dataset:
     run = solution.run
-    return xr.Dataset(
+    return dataset(
         {
             "success": run.reason.success,
             "message": run.reason.value,
@@ -161,8 +163,5 @@ def _optimizer_group(solution: Solution) -> xr.Dataset:
             "history": ("iteration", np.array(run.history)),
             "start_fun": ("start", solution.start_values),
         },
-        coords={
-            "iteration": np.arange(len(run.history)),
-            "start": np.arange(len(solution.start_values)),
-        },
+        {"iteration": range(len(run.history)), "start": range(len(solution.start_values))},
     )
