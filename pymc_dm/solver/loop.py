@@ -58,10 +58,13 @@ def explore(
     maxiter: int,
     report: Callable[[float], None],
     settled: float = 1e-7,
+    until: Callable[[Evaluation], object] = lambda at: False,
 ) -> Run:
     """Iterate until D has nearly settled: enough to tell one local minimum from another."""
     search, history = run.search, list(run.history)
-    while len(history) <= maxiter and (lower := step(objective, search)) is not None:
+    while len(history) <= maxiter and not until(search.at):
+        if (lower := step(objective, search)) is None:
+            break
         search = lower
         history.append(search.at.value)
         report(search.at.value)

@@ -10,6 +10,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Density
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.progress import Progress
+from pymc_dm.solver.bowls import is_in_bowl, is_minimum
 from pymc_dm.solver.loop import Run, explore, finish
 from pymc_dm.solver.newton import Search, measured
 from pymc_dm.solver.steps import Step, accelerated
@@ -69,19 +70,16 @@ class Searcher:
     def scout(self, starts: list[Array], *, is_alone: bool = False) -> list[Scouted]:
         """Run each start briefly. A few plain steps would say little, so they are accelerated."""
         self.progress.stage("Trying starts", len(starts))
-        density, scouted = self.problem.density, []
+        scouted: list[Scouted] = []
+        minima: list[tuple[Search, Scouted]] = []
         for start in starts:
-            objective, at = self.problem.near(start, roughly=not is_alone)
-            run = Run.starting(at)
-            # A lone start has no rival, and its run is the chosen algorithm's from the first step.
-            if not is_alone and at.value < np.inf:
-                brief = min(self.maxiter, _BRIEF)
-                run = explore(accelerated, objective, run, brief, self.progress.pulse)
-            if not is_alone and (density.is_local or density.rough is not None):
-                objective, at = self.problem.near(run.at.x)
-                run = Run(Search(at, run.search.curvature), (at.value,))
-            scouted.append(self._scouted(start, objective, run))
-            self.progress.advance(run.at.value)
+            if is_alone:
+                # With no rival, the run is the chosen algorithm's from the first step.
+                objective, at = self.problem.near(start)
+                scouted.append(self._scouted(start, objective, Run.starting(at)))
+            else:
+                scouted.append(self._explored(start, minima))
+            self.progress.advance(scouted[-1].run.at.value)
         return scouted
 
     def finish_best(self, scouted: list[Scouted]) -> Solution:
@@ -100,6 +98,29 @@ class Searcher:
         assert winner is not None
         best, values = reached[winner[0]], np.array([each.run.at.value for each in reached])
         return Solution(best.objective, best.run, values, winner[1])
+
+    def _explored(self, start: Array, minima: list[tuple[Search, Scouted]]) -> Scouted:
+        """A brief run, which shares the end of an earlier one if it comes to one of `minima`."""
+        density, brief = self.problem.density, min(self.maxiter, _BRIEF)
+        objective, at = self.problem.near(start, roughly=True)
+        run = Run.starting(at)
+
+        def known_end(at: Evaluation) -> Scouted | None:
+            return next((each for bottom, each in minima if is_in_bowl(bottom, at)), None)
+
+        if at.value < np.inf:
+            run = explore(accelerated, objective, run, brief, self.progress.pulse, until=known_end)
+            if (known := known_end(run.at)) is not None:
+                return known._replace(start=start)
+        ended = run.search
+        if density.is_local or density.rough is not None:
+            objective, at = self.problem.near(run.at.x)
+            run = Run(Search(at, ended.curvature), (at.value,))
+        scouted = self._scouted(start, objective, run)
+        # Local cells differ from one start to the next.
+        if not density.is_local and is_minimum(ended):
+            minima.append((ended, scouted))
+        return scouted
 
     def _scouted(self, start: Array, objective: Objective, run: Run) -> Scouted:
         return Scouted(start, objective, run, int(self.problem.collapsed(run.at.x).sum()))
