@@ -34,7 +34,7 @@ class Line:
     def __init__(self, table: Table, support: Support) -> None:
         self._table, self._support = table, support
         self._is_smooth = is_smoothable(table, support)
-        self._smooth = table[self._is_smooth]
+        self._smooth = table if self._is_smooth.all() else table[self._is_smooth]
         self._position = _off_the_bounds(support.to_line(self._smooth.values))
         self._widths = cluster_widths(
             self._position, self._smooth.counts, discrete=support.discrete
@@ -44,9 +44,12 @@ class Line:
     def kernel_estimate(self, options: KDE) -> Density:
         """The data's kernel estimate, with the map that smooths the model alike."""
         panels, kept = self._panels(options)
-        position, counts = self._position[kept], self._smooth.counts[kept]
-        located = self._located if panels is self._usual else panels.locate(position)
-        masses, binning = panels.summarise(*located, counts / self._table.n_observations)
+        if panels is self._usual:
+            position, (masses, binning) = self._position, self._summary
+        else:
+            position, counts = self._position[kept], self._smooth.counts[kept]
+            located = panels.locate_sorted(position)
+            masses, binning = panels.summarise(*located, counts / self._table.n_observations)
         spread = binning @ panels.averaging
         occupied = np.flatnonzero(spread.T @ masses > 0)
         to_cells = panels.averaging if options.smooth_model else sparse.eye_array(spread.shape[1])
@@ -87,14 +90,17 @@ class Line:
 
     @cached_property
     def _located(self) -> tuple[Array, Array]:
-        return self._usual.locate(self._position)
+        return self._usual.locate_sorted(self._position)
+
+    @cached_property
+    def _summary(self) -> tuple[Array, sparse.csr_array]:
+        mass = self._smooth.counts / self._table.n_observations
+        return self._usual.summarise(*self._located, mass)
 
     @cached_property
     def _log_pilot(self) -> Array:
         """The log of the usual estimate's density at its panels' edges."""
-        masses, binning = self._usual.summarise(
-            *self._located, self._smooth.counts / self._table.n_observations
-        )
+        masses, binning = self._summary
         edges = self._usual.edges
         width = np.log(np.gradient(edges)) + self._support.log_stretch(edges)
         return np.log(self._usual.averaging @ (binning.T @ masses) + 1e-300) - width
@@ -112,8 +118,10 @@ class Line:
 
     def _density(self, cells: Cells) -> Density:
         panel, fraction = self._located
-        group = -1 - np.arange(len(self._table))
-        group[self._is_smooth] = 2 * panel + (fraction > 0.5)
+        group = halves = 2 * panel + (fraction > 0.5)
+        if self._smooth is not self._table:
+            group = -1 - np.arange(len(self._table))
+            group[self._is_smooth] = halves
         sketch = self._table.grouped(group)
         position = self._line_position(sketch.values)
         # A value that is not smoothed stands apart from its neighbours.
@@ -121,12 +129,13 @@ class Line:
         even = self._widths.evenly(position)
         even[1:] += 3 * np.cumsum(is_apart[1:] | is_apart[:-1])
         on_sketch = self._unsmoothed(sketch)
-        possible = self._support.has_density_at(self._table.values)
+        others = self._table[np.flatnonzero(~self._is_smooth)]
+        possible = self._support.has_density_at(others.values)
         return Density(
             cells,
             on_sketch,
             LinePartitioner(Axes(position, even, even), on_sketch.mass, resolution=0.02),
-            impossible=self._table[~possible & ~self._support.is_atom(self._table.values)],
+            impossible=others[~possible & ~self._support.is_atom(others.values)],
         )
 
     def _panels(self, options: KDE) -> tuple[Panels, Array]:
@@ -172,7 +181,9 @@ class Line:
 
 def _off_the_bounds(position: Array) -> Array:
     """Move values on a bound, which are at infinity, to where rounding would have found them."""
-    finite = position[np.isfinite(position)]
+    if (is_finite := np.isfinite(position)).all():
+        return position
+    finite = position[is_finite]
     low, high = (finite[0], finite[-1]) if len(finite) else (0.0, 0.0)
     return np.clip(position, low - np.log(4), high + np.log(4))
 

@@ -85,6 +85,15 @@ class Panels:
         panel = np.searchsorted(self.edges, position, side="right") - 1
         return panel, self.fraction(position, panel)
 
+    def locate_sorted(self, position: Array) -> tuple[Array, Array]:
+        """The same for increasing positions, all within the edges, with no search for each."""
+        sizes = np.diff(
+            np.searchsorted(position, self.edges[1:-1]), prepend=0, append=len(position)
+        )
+        fraction = position - np.repeat(self.edges[:-1], sizes)
+        fraction /= np.repeat(np.diff(self.edges), sizes)
+        return np.repeat(np.arange(len(sizes)), sizes), fraction.clip(0, 1, out=fraction)
+
     def fraction(self, position: Array, panel: Array) -> Array:
         return np.clip((position - self.edges[panel]) / np.diff(self.edges)[panel], 0, 1)
 
@@ -102,8 +111,10 @@ class Panels:
         """
         first = np.flatnonzero(np.append(True, panel[1:] != panel[:-1]))
         total = np.add.reduceat(mass, first)
-        mean = np.add.reduceat(mass * fraction, first) / total
-        variance = (np.add.reduceat(mass * fraction**2, first) / total - mean**2).clip(0)
+        moment = mass * fraction
+        mean = np.add.reduceat(moment, first) / total
+        moment *= fraction
+        variance = (np.add.reduceat(moment, first) / total - mean**2).clip(0)
         # One point is at the panel's start, so that both stay inside it.
         other = np.divide(mean**2 + variance, mean, out=np.zeros_like(mean), where=mean > 0)
         share = np.divide(mean, other, out=np.zeros_like(mean), where=other > 0).clip(0, 1)

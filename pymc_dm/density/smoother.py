@@ -46,9 +46,11 @@ class Smoother:
     def __call__(self, log_mass: Array, log_weights: Array, *, carefully: bool) -> Smoothed:
         """Smooth (point, component) masses; `carefully` takes the time to avoid underflow."""
         exact = self.n_exact
+        # NumPy is several times faster down long columns than along rows of two or three.
+        log_mass = np.asfortranarray(log_mass)
         shift = log_mass.max(axis=0)
         scaled = np.exp(log_mass - shift)
-        sums = self.matrix @ scaled[exact:] + _FLOOR
+        sums = np.add(self.matrix @ scaled[exact:], _FLOOR, order="F")
         total = scaled.sum(axis=0)
         # Relative to each component's total, so that no huge logarithm has to cancel.
         log_share = (log_mass if carefully else log_mass[:exact]) - shift - np.log(total)
@@ -66,15 +68,18 @@ class Smoother:
             sums[underflowed - exact] = np.inf
 
         def pull_back(omega: Array) -> Array:
-            pull = np.concatenate(
-                [omega[:exact], scaled[exact:] * (self._transposed @ (omega[exact:] / sums))]
-            )
+            omega = np.asfortranarray(omega)
+            pull = np.empty((len(scaled) + 1, len(shift)), order="F")
+            pull[:exact], pull[exact:-1] = omega[:exact], self._transposed @ (omega[exact:] / sums)
+            pull[exact:-1] *= scaled[exact:]
             if carefully:
                 np.add.at(pull, point, shares * omega[cell])
-            refund = slope * omega.sum(axis=0)
-            return np.concatenate([pull - scaled * (refund / total), refund[None]])
+            pull[-1] = refund = slope * omega.sum(axis=0)
+            pull[:-1] -= scaled * (refund / total)
+            return np.ascontiguousarray(pull)
 
-        return Smoothed(np.maximum(log_joint + log_total, LOG_ZERO), underflowed, pull_back)
+        log_joint = np.ascontiguousarray(np.maximum(log_joint + log_total, LOG_ZERO))
+        return Smoothed(log_joint, underflowed, pull_back)
 
 
 def _rescaled(log_total: Array, log_weights: Array) -> tuple[Array, Array]:

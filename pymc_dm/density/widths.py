@@ -4,7 +4,7 @@ A cluster is a window that holds most of the data around it, by more than chance
 the data decide, so that models with any number of components are fitted to one estimate.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -74,7 +74,8 @@ def cluster_widths(position: Array, counts: Array, *, discrete: bool) -> Widths:
 
 def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...]:
     """For each window that is a cluster: its two ends, its count and a standard deviation."""
-    running = np.append(0, np.cumsum(counts)).astype(float)
+    running = np.zeros(len(counts) + 1)
+    running[1:] = np.cumsum(counts)
     n, last_value = running[-1], len(position) - 1
     if not last_value:
         half = margin or 1e-3 * abs(position[0]) or 1e-3
@@ -85,7 +86,7 @@ def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...
     sizes = np.unique(np.ceil(n / 2 * 0.7 ** np.arange(np.log(max(n, 13) / 12) / -np.log(0.7))))
     sizes = sizes[sizes >= n / (2 * _MOST_ANCHORS)]
     first = np.broadcast_to(anchors[:, None], (len(anchors), len(sizes)))
-    last = np.searchsorted(running, running[first] + sizes) - 1
+    last = _searched(running, running[first] + sizes, "left") - 1
     # A tie is not a continuous cluster of no width.
     last = np.maximum(last, first + (margin == 0))
     is_half = np.broadcast_to(sizes == sizes[-1], last.shape)[last <= last_value]
@@ -98,8 +99,8 @@ def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...
 
     def share_within(times: int) -> tuple[Array, Array]:
         """Each window's share of its surroundings, and a z-score against a flat density."""
-        low = np.searchsorted(position, start - times * length, side="left")
-        high = np.searchsorted(position, stop + times * length, side="right")
+        low = _searched(position, start - times * length, "left")
+        high = _searched(position, stop + times * length, "right")
         around, flat = running[high] - running[low], 1 / (1 + 2 * times)
         # The values at a window's two ends are in it by construction.
         free = np.maximum(around - 2, 1)
@@ -118,8 +119,17 @@ def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...
     return start[kept], stop[kept], members[kept], spread[kept]
 
 
+def _searched(increasing: Array, keys: Array, side: Literal["left", "right"]) -> Array:
+    """`np.searchsorted` with the keys taken in order, which keeps a long array in the cache."""
+    order, found = np.argsort(keys, axis=None), np.empty(keys.size, dtype=np.intp)
+    found[order] = np.searchsorted(increasing, keys.ravel()[order], side)
+    return found.reshape(keys.shape)
+
+
 def _rounding(position: Array, counts: Array) -> tuple[Array, Array]:
     """The least width at which rounded data look smooth, from the gaps beside their ties."""
+    if counts.max() == 1:
+        return position[:1], np.zeros(1)
     gaps = np.diff(position)
     # One tie is a spike; rounding makes ties that are next to one another.
     tied = np.flatnonzero((counts[1:] > 1) & (counts[:-1] > 1) & (gaps > 0))
