@@ -11,6 +11,7 @@ from pymc_dm.arguments import FitOptions, one_of, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.blueprint import Blueprint
 from pymc_dm.checks import warn_about
+from pymc_dm.density.dask_blocks import first_rows
 from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import finite_number
 from pymc_dm.divergences.resolve import as_divergence, name_of
@@ -52,6 +53,7 @@ def select_components(
     ----------
     build : callable
         ``build(k, data)`` returns the model with ``k`` components. It is called once for each.
+        Of a Dask collection it gets the first rows alone.
     data : array_like
         The observations, one a row.
     max_components : int
@@ -63,7 +65,7 @@ def select_components(
     refit : bool
         Whether to fit the chosen K to all the data. False gives the paper's estimate: the average
         of the label-aligned fits of the splits that chose it.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the splits. The result does not depend on it.
     **fit_keywords
         Any keyword of `fit` but ``model`` and ``initvals``, such as ``divergence``,
@@ -98,7 +100,8 @@ def select_components(
     settings = {name: fit_keywords.pop(name) for name in _ENGINE_KEYWORDS if name in fit_keywords}
     options, name = _options(fit_keywords), name_of(divergence)
     blueprints = [
-        Blueprint(divergence, model, **settings) for model in _models(build, data, max_components)
+        Blueprint(divergence, model, **settings)
+        for model in _models(build, first_rows(data), max_components)
     ]
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
 
