@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
-from pymc_dm.fitted import Fitted
+from pymc_dm.fitted import FittedGroup
 from pymc_dm.inference.lookup import kernel_average
 
 
-def cells_group(fitted: Fitted, empty_cost: float, observations: Array) -> xr.Dataset:
+def cells_group(fitted: FittedGroup, empty_cost: float, observations: Array) -> xr.Dataset:
     cells, at = fitted.cells, fitted.at
     g, f = cells.mass, np.exp(at.log_fitted)
     # (A + 1) / u, from sum(omega) = f (A + empty_cost).

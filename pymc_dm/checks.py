@@ -14,8 +14,8 @@ from pymc_dm.errors import (
     listing,
     warn,
 )
-from pymc_dm.fitted import Fitted
-from pymc_dm.mixture.reader import Mixture
+from pymc_dm.fitted import Fitted, FittedGroup
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.naming import Naming
 from pymc_dm.normalisation import check_normalised
 from pymc_dm.objective import Evaluation, Objective
@@ -46,6 +46,10 @@ def no_valid_point(mixture: Mixture, objective: Objective, initial: Array) -> Va
             f"{listing(objective.cells.values[undefined])}. Remove those values, or make it -inf "
             "outside its support."
         )
+    return invalid_everywhere(mixture)
+
+
+def invalid_everywhere(mixture: Mixture) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"The parameters of {mixture.name!r} are invalid, or have no gradient, at every point "
         "tried. Give each a prior whose support is its valid range, or pass valid `initvals`."
@@ -103,25 +107,34 @@ def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
 
 def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool) -> None:
     """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
-    run, impossible = fitted.solution.run, _impossible_values(fitted)
+    run, groups = fitted.solution.run, fitted.groups
     if not run.reason.success and not fitted.collapsed.any():
         warn(
             f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
             f"its result is the best point found. {run.reason.value}",
             ConvergenceWarning,
         )
-    if len(impossible):
+    impossible = {each.name: table for each in groups if len(table := _impossible_values(each))}
+    if impossible:
+        tables = impossible.values()
+        values = dict.fromkeys(str(value) for each in tables for value in each.values[:1000])
         warn(
-            f"{impossible.n_observations} value(s) of {mixture.name!r} have probability zero "
-            f"under the model ({listing(impossible.values)}), and count as outliers of "
-            "weight 0. If they are codes for missing data, remove them.",
+            f"{sum(each.n_observations for each in tables)} value(s) of "
+            f"{listing(map(repr, impossible))} have probability zero under the model "
+            f"({listing(values)}), and count as outliers of weight 0. If they are codes for "
+            "missing data, remove them.",
             DataWarning,
         )
     if fitted.collapsed.any():
+        narrow = (
+            f"{listing(np.flatnonzero(each.collapsed))} of {each.name!r}"
+            for each in groups
+            if each.collapsed.any()
+        )
         warn(
-            f"Component {listing(np.flatnonzero(fitted.collapsed))} of {mixture.name!r} has "
-            "narrowed onto one value, or a handful. Its spread and its standard "
-            "errors mean nothing. Use fewer components, or model a spike as a point mass.",
+            f"Component {listing(narrow)} has narrowed onto one value, or a handful. Its spread "
+            "and its standard errors mean nothing. Use fewer components, or model a spike as a "
+            "point mass.",
             IdentifiabilityWarning,
         )
     elif fitted.solution.quadrature_error > _LARGEST_QUADRATURE_ERROR:
@@ -131,33 +144,34 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             "Try another bandwidth, or fewer components.",
             ConvergenceWarning,
         )
-    if robust and (unseen := unseen_share(mixture, fitted)):
+    if robust and (sparse := {e.name: share for e in groups if (share := unseen_share(e))}):
         warn(
-            f"The frequency table of {mixture.name!r} is sparse: {unseen:.0%} of a fitted "
-            "component's mass is on values that were never seen. A robust fit to such frequencies "
-            "is biased, often badly, towards too small a spread. Smooth them with "
-            "density=dm.KDE(), or use divergence='kl'.",
+            f"The frequency table of {listing(map(repr, sparse))} is sparse: "
+            f"{max(sparse.values()):.0%} of a fitted component's mass is on values that were never "
+            "seen. A robust fit to such frequencies is biased, often badly, towards too small a "
+            "spread. Smooth them with density=dm.KDE(), or use divergence='kl'.",
             DataWarning,
         )
     _warn_if_unidentified(fitted, naming)
 
 
-def _impossible_values(fitted: Fitted) -> Table:
-    if fitted.density.impossible is not None:
-        return fitted.density.impossible
-    return Table(fitted.cells.values, fitted.cells.counts)[fitted.at.is_impossible]
+def _impossible_values(group: FittedGroup) -> Table:
+    if group.density.impossible is not None:
+        return group.density.impossible
+    return Table(group.cells.values, group.cells.counts)[group.at.is_impossible]
 
 
-def unseen_share(mixture: Mixture, fitted: Fitted) -> float:
+def unseen_share(group: FittedGroup) -> float:
     """How much of a component's mass the frequencies miss, or 0 if none misses too much."""
-    if not mixture.kind.discrete or fitted.cells.sources is not None:
+    mixture, cells, at = group.mixture, group.cells, group.at
+    if not mixture.kind.discrete or cells.sources is not None:
         return 0.0
-    (weights,) = mixture.weights(fitted.at.x)
-    unseen = 1 - np.exp(fitted.at.log_joint).sum(axis=0) / weights
+    (weights,) = mixture.weights(at.x)
+    unseen = 1 - np.exp(at.log_joint).sum(axis=0) / weights
     # A component that is meant for hardly any of the data is no sign of a sparse table.
-    members = fitted.cells.counts @ np.exp(fitted.at.log_responsibility)
-    singles = (fitted.cells.counts <= 2) @ np.exp(fitted.at.log_responsibility)
-    sparse = (unseen > _SPARSE) & (weights * fitted.cells.n_observations >= 3)
+    members = cells.counts @ np.exp(at.log_responsibility)
+    singles = (cells.counts <= 2) @ np.exp(at.log_responsibility)
+    sparse = (unseen > _SPARSE) & (weights * cells.n_observations >= 3)
     sparse &= singles >= np.minimum(3, members)
     return float(unseen[sparse].max(initial=0))
 

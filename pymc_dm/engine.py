@@ -1,7 +1,7 @@
 """One model, read and compiled, from checked data to a result, for every public call."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -17,16 +17,21 @@ from pymc_dm.cell_table import cells_group
 from pymc_dm.checks import unseen_share, warn_about
 from pymc_dm.density.choice import check_option, usual_kernel
 from pymc_dm.density.data import Sample, check_sample
-from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
-from pymc_dm.errors import DataWarning, warn
+from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.estimation import estimate
 from pymc_dm.fitted import Fitted
+from pymc_dm.groups.data import Data, Group
+from pymc_dm.groups.layout import grouped_tables
+from pymc_dm.groups.problem import pose_groups
 from pymc_dm.inference.delta import Evaluate
+from pymc_dm.intake import own_values, read_data
+from pymc_dm.mixture.context import given_model
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.observations import constant_data, current_value, data_source
 from pymc_dm.mixture.quantities import Quantities
-from pymc_dm.mixture.reader import read_mixture
+from pymc_dm.mixture.reader import read_mixtures
 from pymc_dm.naming import Naming
 from pymc_dm.objective_graph import CompiledObjective
 from pymc_dm.problem import Method, Problem
@@ -50,16 +55,20 @@ class Engine:
         self.algorithm = one_of("algorithm", algorithm, STEPS)
         self.backend = one_of("backend", backend, BACKENDS)
         self.step = STEPS[algorithm]
-        self.model = pm.modelcontext(model)
-        if not isinstance(self.model, pm.Model):
-            raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
-        self.mixture = mixture = read_mixture(self.model)
+        self.model = pm.modelcontext(given_model(model))
+        self.mixtures = mixtures = read_mixtures(self.model)
         likelihood = is_likelihood(self.divergence)
-        density = check_option(density, mixture.name, mixture.kind, likelihood=likelihood)
-        self._quantities = Quantities(mixture)
+        options = [check_option(density, m.name, m.kind, likelihood=likelihood) for m in mixtures]
+        self._quantities = Quantities(mixtures)
         form = log_form(self.divergence)
-        compiled = CompiledObjective(mixture, form, empty_cell_cost(self.divergence, form), backend)
-        self.method = Method(mixture, compiled, density, likelihood)
+        empty_cost = empty_cell_cost(self.divergence, form)
+        self.methods = [
+            Method(each, CompiledObjective(each, form, empty_cost, backend), option, likelihood)
+            for each, option in zip(mixtures, options, strict=True)
+        ]
+        # What these say of the parameters and the divergence holds for every observed variable.
+        self.mixture, self.method = mixtures[0], self.methods[0]
+        self.has_groups = len(mixtures) > 1 or self.mixture.covariates is not None
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
 
@@ -71,46 +80,64 @@ class Engine:
             self.mixture.parameters.check_shapes()
             yield
 
-    def sample(self, data: Any = None, frequencies: Any = None) -> Sample:
-        """The given data, or else the model's current observed values, checked."""
-        mixture = self.mixture
-        if data is None:
-            if mixture.n_imputed:
-                name = mixture.name.removesuffix("_observed")
-                warn(f"Dropped {mixture.n_imputed} missing value(s) of {name!r}.", DataWarning)
-            # The reader has made sure that all of them share one distribution.
-            data = current_value(data_source(self.model, mixture.observed))
-            data = data.reshape(-1) if mixture.kind.dimension is None else data
-        return check_sample(mixture.name, data, frequencies, mixture.kind)
+    def read(self, data: Any = None, frequencies: Any = None) -> Data:
+        """The given data, or else the model's current observed values, checked and tabulated."""
+        with self._lock:
+            return read_data(self.mixtures, data, frequencies, self.method.density)
 
-    def read(self, data: Any = None, frequencies: Any = None) -> Sample:
-        """What `fit` takes, from what the user gave."""
-        return self.sample(data, frequencies)
+    def sample(self, data: Any = None, frequencies: Any = None) -> Sample:
+        """The same for a call that needs a single table, and not yet tabulated."""
+        if self.has_groups:
+            names = listing(repr(each.name) for each in self.mixtures)
+            raise UnsupportedModelError(
+                f"This call needs a single table, but the model has one for each group of {names}. "
+                "Fit each model with dm.fit, and rank the fits with dm.compare."
+            )
+        values = own_values(self.mixture) if data is None else data
+        return check_sample(self.mixture.name, values, frequencies, self.mixture.kind)
+
+    def pose(self, groups: Sequence[Group], initial: Array | None = None) -> Problem:
+        """The problem for these tables. `initial` is a point known to be worth trying."""
+        if not self.has_groups:
+            return replace(self.method, density=groups[0].density).pose(groups[0].table, initial)
+        initial = self.mixture.parameters.initial_vector() if initial is None else initial
+        return pose_groups(self.methods, groups, initial)
 
     def own_problem(self) -> Problem:
         """The problem for the model's current observed values."""
-        return self.method.pose(tabulate(self.read()))
+        return self.pose(self.read().groups)
 
-    def fit(self, sample: Sample, options: FitOptions) -> Result:
+    def estimate(self, data: Data, options: FitOptions) -> Fitted:
+        """The minimum of D, and all that is known of it."""
+        rest = self.step, self.quantities(data), options, name_of(self.divergence)
+        fitted = estimate(self.mixture, partial(self.pose, data.groups), *rest)
+        if self.method.is_likelihood or self.method.density != "auto":
+            return fitted
+        # One light component can be sparse in a table that is dense as a whole.
+        groups = [
+            group._replace(density=usual_kernel(group.table.values.ndim == 1))
+            if unseen_share(each)
+            else group
+            for group, each in zip(data.groups, fitted.groups, strict=True)
+        ]
+        if any(each.density != "auto" for each in groups):
+            return estimate(self.mixture, partial(self.pose, groups), *rest)
+        return fitted
+
+    def fit(self, data: Data, options: FitOptions) -> Result:
         """The whole fit, with its warnings."""
         with self.in_use():
-            method, robust = self.method, not self.method.is_likelihood
-            rest = tabulate(sample), self.step, self.quantities(sample), options
-            fitted = estimate(method, *rest, name_of(self.divergence))
-            if robust and method.density == "auto" and unseen_share(self.mixture, fitted):
-                # One light component can be sparse in a table that is dense as a whole.
-                method = replace(method, density=usual_kernel(self.mixture.kind.dimension is None))
-                fitted = estimate(method, *rest, name_of(self.divergence))
-            warn_about(self.mixture, fitted, self.naming(), robust=robust)
-            return self.result(fitted, sample)
+            fitted = self.estimate(data, options)
+            warn_about(self.mixture, fitted, self.naming(), robust=not self.method.is_likelihood)
+            return self.result(fitted, data)
 
-    def quantities(self, sample: Sample) -> Evaluate:
+    def quantities(self, data: Data | Sample) -> Evaluate:
         """Maps parameter vectors to the variables that a result reports."""
-        return partial(self._quantities.evaluate, data=sample.values)
+        return partial(self._quantities.evaluate, samples=_samples(data))
 
-    def result(self, fitted: Fitted, sample: Sample) -> Result:
+    def result(self, fitted: Fitted, data: Data | Sample) -> Result:
         """Lay a fit out for the user."""
-        compiled = self.method.compiled
+        compiled, samples = self.method.compiled, _samples(data)
         settings: dict[str, str | float] = {
             "divergence": name_of(self.divergence),
             "empty_cell_weight": compiled.empty_cost,
@@ -119,10 +146,17 @@ class Engine:
             "algorithm": self.algorithm,
             "backend": compiled.backend,
         }
-        observed = self._observed_data(sample)
-        constant = constant_data(self.model, self.mixture.observed)
-        cells = cells_group(fitted, compiled.empty_cost, sample.values)
-        return build_result(fitted, self.naming(), settings, {"cells": cells}, observed, constant)
+        if isinstance(data, Data) and self.has_groups:
+            tables = grouped_tables(fitted.groups, compiled.empty_cost, data)
+        else:
+            tables = {
+                "cells": cells_group(fitted.groups[0], compiled.empty_cost, samples[0].values)
+            }
+        observed: dict[str, Array] = {}
+        for mixture, sample in zip(self.mixtures, samples, strict=True):
+            observed |= self._observed_data(mixture, sample)
+        constant = constant_data(self.model)
+        return build_result(fitted, self.naming(), settings, tables, observed, constant)
 
     def naming(self) -> Naming:
         """The model's current dims and coords."""
@@ -131,11 +165,14 @@ class Engine:
         layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
         return Naming(self.model.named_vars_to_dims, self.model.coords, layout)
 
-    def _observed_data(self, sample: Sample) -> dict[str, Array]:
-        name = self.mixture.name
-        shape = current_value(data_source(self.model, self.mixture.observed)).shape
+    def _observed_data(self, mixture: Mixture, sample: Sample) -> dict[str, Array]:
+        name, shape = mixture.name, current_value(data_source(self.model, mixture.observed)).shape
         if sample.frequencies is not None:
             return {name: sample.values, f"{name}_frequency": sample.frequencies}
         if sample.values.ndim > 1:
             return {name: sample.values}
         return {name: sample.values.reshape(shape if sample.values.size == np.prod(shape) else -1)}
+
+
+def _samples(data: Data | Sample) -> list[Sample]:
+    return data.samples if isinstance(data, Data) else [data]

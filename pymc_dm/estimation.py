@@ -1,42 +1,46 @@
-"""One fit on one table: starts, iterations, labels and uncertainty, in that order."""
+"""One fit: starts, iterations, labels and uncertainty, in that order."""
+
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
 from pymc_dm import checks
 from pymc_dm.arguments import FitOptions
 from pymc_dm.arrays import Array
-from pymc_dm.density.table import Table
 from pymc_dm.fitted import Fitted
 from pymc_dm.inference.criterion import Structure, structure
 from pymc_dm.inference.delta import Evaluate, report
 from pymc_dm.inference.godambe import godambe
-from pymc_dm.mixture.reader import Mixture
-from pymc_dm.problem import Method, Problem
+from pymc_dm.mixture.mixture import Mixture
+from pymc_dm.problem import Problem
 from pymc_dm.progress import Progress
-from pymc_dm.solver.labels import is_symmetric, label
+from pymc_dm.scouting import scout_widely
 from pymc_dm.solver.multistart import Searcher, Solution
 from pymc_dm.solver.scaling import around
-from pymc_dm.solver.starts import Starter
 from pymc_dm.solver.steps import Step
 
 
 def estimate(
-    method: Method,
-    table: Table,
+    mixture: Mixture,
+    pose: Callable[[Array | None], Problem],
     step: Step,
     quantities: Evaluate,
     options: FitOptions,
     divergence_name: str,
 ) -> Fitted:
-    """Find the minimum of D and everything that a result says about it."""
-    mixture = method.mixture
+    """Find the minimum of D and everything that a result says about it.
+
+    `pose` makes the problem, given a point that is worth trying.
+    """
     # Separate streams, so that the draws do not depend on how many starts were made.
     seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3)
     given = _given_starts(mixture, options, int(seeds[0]))
-    problem = method.pose(table, given[0] if given else None)
-    for x in given if options.initvals else []:
-        if np.isnan(problem.sketch.model_at(x).log_joint).all(axis=0).any():
-            raise ValueError(f"initvals give {mixture.name!r} invalid parameters. Correct them.")
+    problem = pose(given[0] if given else None)
+    for x, group in product(given if options.initvals else [], problem.groups):
+        if np.isnan(group.sketch.model_at(x).log_joint).all(axis=0).any():
+            name = group.mixture.name
+            raise ValueError(f"initvals give {name!r} invalid parameters. Correct them.")
     with Progress(options.progressbar) as progress:
         rng = np.random.default_rng(seeds[1])
         solution = search(problem, given, step, options, rng, progress, divergence_name)
@@ -48,9 +52,8 @@ def conclude(
 ) -> Fitted:
     """Check a minimum, label its components and measure its uncertainty."""
     mixture = problem.mixture
-    checks.check_estimate(mixture, solution.objective, problem.density, solution.run.at)
-    sketch, _ = around(problem.sketch, solution.run.at.x)
-    x = label(mixture, sketch, solution.run.at.x)
+    check_solution(problem, solution)
+    x = problem.labelled(solution.run.at.x)
     objective, at = around(solution.objective, x)
     covariance = godambe(objective, at)
     if covariance.flat.size:
@@ -70,9 +73,19 @@ def conclude(
         unused,
         problem.collapsed(x),
         variables,
+        [each.mixture for each in problem.groups],
+        [each.density for each in problem.groups],
     )
     checks.check_within_priors(mixture, fitted)
     return fitted
+
+
+def check_solution(problem: Problem, solution: Solution) -> None:
+    """Refuse a minimum that does not mean what it seems to, in any group."""
+    whole, at = solution.objective, solution.run.at
+    for group, part in zip(problem.groups, whole.parts, strict=True):
+        own = at if part is whole else part.divergence(at.x)
+        checks.check_estimate(group.mixture, part, group.density, own)
 
 
 def search(
@@ -85,33 +98,14 @@ def search(
     divergence_name: str,
 ) -> Solution:
     """The lowest minimum that the given starts, and others made from the data, lead to."""
-    mixture = problem.mixture
-    # Where each start needs a quadrature of its own, only the most promising are run.
-    most_run = 3 if problem.density.is_local and options.starts is None else None
-    starter = Starter(
-        problem.sketch, problem.neutral, problem.density.partitioner, problem.rough_value
-    )
-    starts = given
-    if options.starts is None or options.starts > len(given):
-        progress.stage("Making starts", None)
-        starts = (
-            given
-            + starter.from_data(
-                None if options.starts is None else options.starts - len(given),
-                symmetric=is_symmetric(mixture, problem.sketch, problem.neutral.x),
-                rng=rng,
-                report=progress.advance,
-            )[:most_run]
-        )
-
     searcher = Searcher(problem, step, options.tol, options.maxiter, progress)
-    scouted = searcher.scout(starts, is_alone=len(starts) == 1)
-    best = min(scouted, key=lambda each: each.rank).run.at
-    if not best.value < np.inf:
-        raise checks.no_finite_start(mixture, problem.objective.cells, best, divergence_name)
-    if options.starts is None:
-        more = starter.rearranged(best.x)
-        scouted += searcher.scout(sorted(more, key=problem.rough_value)[:1] if most_run else more)
+    scouted = scout_widely(problem, searcher, given, options.starts, rng, problem.is_symmetric)
+    best = min(scouted, key=lambda each: each.rank)
+    if not best.run.at.value < np.inf:
+        tried = zip(problem.groups, best.objective.parts, strict=True)
+        group, part = max(tried, key=lambda each: each[1].divergence(best.run.at.x).value)
+        at = part.divergence(best.run.at.x)
+        raise checks.no_finite_start(group.mixture, part.cells, at, divergence_name)
     return searcher.finish_best(scouted)
 
 

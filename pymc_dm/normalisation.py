@@ -6,7 +6,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.density import quadrature
 from pymc_dm.density.cells import Cells
 from pymc_dm.errors import UnsupportedModelError
-from pymc_dm.mixture.reader import Mixture
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.objective import Objective
 
 

@@ -1,5 +1,6 @@
 """Evaluates D and Q on a set of cells."""
 
+from collections.abc import Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -61,6 +62,16 @@ class Objective:
     def on(self, cells: Cells) -> "Objective":
         """The same function on other cells."""
         return self if cells is self.cells else Objective(self.compiled, cells, self.frame)
+
+    @property
+    def parts(self) -> list["Objective"]:
+        """The objective of each group."""
+        return [self]
+
+    def on_each(self, cells: Sequence[Cells]) -> "Objective":
+        """The same function, with these cells for each group."""
+        (only,) = cells
+        return self.on(only)
 
     def framed(self, frame: Frame) -> "Objective":
         """The same function, with other units for its coordinates."""

@@ -1,5 +1,7 @@
 """D, Q and the weighted likelihood as one compiled function, since each compile costs seconds."""
 
+from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.backends.functions import compile_for
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.errors import UnsupportedModelError
-from pymc_dm.mixture.reader import Mixture
+from pymc_dm.mixture.mixture import Mixture
 
 # What the function's `given` argument holds: for D, for Q and for the weighted likelihood.
 NOTHING, LOG_TARGET, OMEGA = (np.array(mode, dtype=np.int8) for mode in range(3))
@@ -47,6 +49,24 @@ class CompiledObjective:
         self.empty_cost = empty_cost
         self._function, self.backend = compile_for(backend, *_graph(mixture, form, empty_cost))
         self._no_rows, self._one_row, self._two_rows = (np.zeros((n, k)) for n in range(3))
+
+    def given(self, inputs: tuple[Array, ...]) -> "CompiledObjective":
+        """The function for the group with these values of the mixture's `group_inputs`."""
+        other, function = copy(self), self._function
+        other._function = lambda *arguments: function(*arguments, *inputs)
+        return other
+
+    def restricted(self, filled: Callable[[Array], Array], free: Array) -> "CompiledObjective":
+        """The function of the masked coordinates, which `filled` makes into a whole vector."""
+
+        def function(part: Array, *arguments: Array) -> list[Array]:
+            total, gradient, *others = self._function(filled(part), *arguments)
+            return [total, gradient[free], *others]
+
+        other = copy(self)
+        other._function, other.n_coordinates = function, int(free.sum())
+        other.weight_coordinates = self.weight_coordinates[free]
+        return other
 
     def whole(
         self, x: Array, values: Array, log_volume: Array, log_mass: Array, mode: Array, given: Array
@@ -126,4 +146,4 @@ def _graph(
         strict=False,
     )
     inputs = [mixture.values, log_volume, log_mass, mode, given, other_joint, other_pull]
-    return [mixture.parameters.vector, *inputs], outputs
+    return [mixture.parameters.vector, *inputs, *mixture.group_inputs], outputs

@@ -1,7 +1,9 @@
 """Binds a compiled model to one table: its density estimate, its scales and a first point."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -10,13 +12,29 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Cells, Density
 from pymc_dm.density.choice import DensityOption, estimate_density
 from pymc_dm.density.table import Table
-from pymc_dm.mixture.reader import Mixture
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.objective_graph import CompiledObjective
 from pymc_dm.probing import find_support
+from pymc_dm.solver import labels
 from pymc_dm.solver.collapse import collapsed_components
 from pymc_dm.solver.scaling import around, scaled_to_data
-from pymc_dm.solver.starts import neutral_point
+from pymc_dm.solver.starts import Starter, neutral_point
+
+
+class Starts(Protocol):
+    """A source of starting points: see `Starter`."""
+
+    def from_data(
+        self,
+        count: int | None,
+        *,
+        symmetric: bool,
+        rng: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> list[Array]: ...
+
+    def rearranged(self, x: Array) -> list[Array]: ...
 
 
 @dataclass(frozen=True)
@@ -31,22 +49,29 @@ class Problem:
     sketch: Objective
     neutral: Evaluation
 
+    @property
+    def groups(self) -> list["Problem"]:
+        """The problem of each table."""
+        return [self]
+
     def near(self, x: Array, *, roughly: bool = False) -> tuple[Objective, Evaluation]:
         """The objective made ready for steps from `x`, and D there."""
         is_costly = self.density.is_local or self.density.rough is not None
-        return around(self._objective_for(x, roughly), x, self.sketch if is_costly else None)
+        return around(self.objective_for(x, roughly), x, self.sketch if is_costly else None)
 
     def checked_near(self, x: Array) -> Objective:
         """The objective made ready for steps from a point of the user's."""
-        if not np.isnan(self.sketch.model_at(x).log_joint).any():
-            checks.check_weights(self.mixture, x)
+        for group in self.groups:
+            if not np.isnan(group.sketch.model_at(x).log_joint).any():
+                checks.check_weights(group.mixture, x)
         return self.near(x)[0]
 
     def rough_value(self, x: Array) -> float:
         """D at `x`, closely enough to rank starts."""
-        return self._objective_for(x, roughly=True).divergence(x).value
+        return self.objective_for(x, roughly=True).divergence(x).value
 
-    def _objective_for(self, x: Array, roughly: bool) -> Objective:
+    def objective_for(self, x: Array, roughly: bool) -> Objective:
+        """The objective on cells that are good near `x`."""
         density, objective = self.density, self.objective
         if roughly and density.rough is not None:
             objective = objective.on(density.rough)
@@ -58,6 +83,32 @@ class Problem:
                 cells = density.refine(0, objective.cells, log_mass)
                 objective = objective.on(cells or density.cells)
         return objective
+
+    def starter(self) -> Starts:
+        return self.partition_fitter()
+
+    def partition_fitter(self) -> Starter:
+        return Starter(self.sketch, self.neutral, self.density.partitioner, self.rough_value)
+
+    def is_symmetric(self) -> bool:
+        """Whether the components are plainly interchangeable."""
+        return labels.is_symmetric(self.mixture, self.sketch, self.neutral.x)
+
+    def exchanges(self) -> Iterator[tuple[Mixture, Objective]]:
+        """Each set of groups that might be relabelled by itself, as a mixture and its sketch."""
+        yield self.mixture, self.sketch
+
+    def labelled(self, x: Array) -> Array:
+        """The same densities, with their components in the order that the label rule gives."""
+        for mixture, sketch in self.exchanges():
+            x = labels.label(mixture, around(sketch, x)[0], x)
+        return x
+
+    def aligned(self, x: Array, reference: Array) -> Array:
+        """The same densities, with their components in the order that they have at `reference`."""
+        for mixture, sketch in self.exchanges():
+            x = labels.aligned(mixture, sketch, x, reference)
+        return x
 
     def collapsed(self, x: Array) -> Array:
         """A mask of the components that have narrowed onto next to no values."""

@@ -8,19 +8,23 @@ import pymc as pm
 
 from pymc_dm.arrays import Array
 from pymc_dm.blueprint import Blueprint
-from pymc_dm.density.cells import Cells
-from pymc_dm.density.data import Sample
-from pymc_dm.density.table import Table, tabulate
+from pymc_dm.density.cells import Cells, as_points
+from pymc_dm.density.data import check_sample
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.engine import Engine
 from pymc_dm.errors import listing
+from pymc_dm.groups.data import Data, gather
+from pymc_dm.groups.layout import has_groups, saved_members, saved_samples
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.lookup import positions
+from pymc_dm.mixture.context import given_model
+from pymc_dm.mixture.covariates import Grouping
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.scope import parameters_of
 from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.problem import Method, Problem
+from pymc_dm.problem import Problem
 from pymc_dm.recall import density_named, divergences_named
-from pymc_dm.results import Result, read_group, read_sample
+from pymc_dm.results import Result, read_group
 from pymc_dm.solver.scaling import around
 
 
@@ -38,8 +42,7 @@ class Restored:
 
     blueprint: Blueprint
     # With the kind of density estimate that the fit used, whatever other data would call for.
-    method: Method
-    sample: Sample
+    data: Data
     problem: Problem
     objective: Objective
     at: Evaluation
@@ -50,7 +53,18 @@ class Restored:
 
     @property
     def quantities(self) -> Evaluate:
-        return self.engine.quantities(self.sample)
+        return self.engine.quantities(self.data)
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.problem.mixture
+
+    def of_group(self, index: int) -> "Restored":
+        """The same, with the problem and the objective of one table alone."""
+        objective = self.objective.parts[index]
+        with self.engine.in_use():
+            at = objective.divergence(self.at.x)
+        return replace(self, problem=self.problem.groups[index], objective=objective, at=at)
 
     def cells_at(self, values: Array) -> Cells:
         """A cell for each of any values, in which a point mass shuts out every density."""
@@ -60,20 +74,18 @@ class Restored:
             row = positions(sketch.values, values)
             known = sketch.log_volume[row[row >= 0]]
             log_volume[row >= 0] = known - known.max(axis=1, keepdims=True)
-        table = Table(values, np.ones(len(values), dtype=np.int64))
-        return Cells.of(table, discrete=self.engine.mixture.kind.discrete, log_volume=log_volume)
+        cells = Cells.at(as_points(values, discrete=self.mixture.kind.discrete))
+        return replace(cells, values=values, log_volume=log_volume)
 
 
 def restore(result: Result, model: pm.Model | None) -> Restored:
     """Pose the result's problem again, and check that this model gives the same fit."""
     settings = read_group(result, "fit").attrs
-    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+    if (model := given_model(model)) is None:
         raise TypeError(
             "This needs the model that was fitted, which a result does not hold. Pass model=..., "
             "or make the call inside `with model:`."
         )
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
     # A mistake should not cost the user a compile.
     saved = set(map(str, read_group(result, "estimate").data_vars))
     if odd := sorted(
@@ -90,33 +102,63 @@ def restore(result: Result, model: pm.Model | None) -> Restored:
 
 
 def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restored:
-    fit, saved = read_group(result, "fit"), read_sample(result)
+    fit = read_group(result, "fit")
     backend = "auto" if fit.attrs["backend"] == "c" else fit.attrs["backend"]
     blueprint = Blueprint(divergence, model, backend=backend)
     engine = blueprint.engine
-    mixture, density = engine.mixture, density_named(fit.attrs["density"])
-    if density == "empirical" and not mixture.kind.discrete:
-        density = "auto"
-    method = replace(engine.method, density=density)
-
+    mixture = engine.mixture
     with engine.in_use():
         rows, ours = fit["rows"].values.tolist(), engine.naming().coordinate_labels()
         if rows != ours:
             raise _MismatchError(f"it has {listing(ours)}, and the result has {listing(rows)}")
-        sample = engine.sample(saved.values, saved.frequencies)
+        data = _saved_data(result, engine)
         x = fit["mean_vector"].values.astype(float)
         if np.isnan(x).any():
             x = np.where(np.isnan(x), mixture.parameters.initial_vector(), x)
-        values = engine.quantities(sample)(x[None])
+        values = engine.quantities(data)(x[None])
         for name, estimate in read_group(result, "estimate").items():
             value, known = values.get(str(name), np.zeros((1, 0)))[0], ~np.isnan(estimate.values)
             if value.shape != known.shape or not np.allclose(
                 value[known], estimate.values[known], rtol=1e-6, atol=1e-12
             ):
                 raise _MismatchError(f"it gives {name!r} another value")
-        problem = method.pose(tabulate(sample), x)
+        problem = engine.pose(data.groups, x)
         objective, at = _at_divergence(problem, x, float(fit["divergence"]))
-    return Restored(blueprint, method, sample, problem, objective, at)
+    return Restored(blueprint, data, problem, objective, at)
+
+
+def _saved_data(result: Result, engine: Engine) -> Data:
+    """The fitted data in their groups, each with the density estimate that it had."""
+    saved, mixtures = saved_samples(result), engine.mixtures
+    if has_groups(result) != engine.has_groups or len(saved) != len(mixtures):
+        raise _MismatchError("the two differ in their groups or observed variables")
+    samples = [
+        check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
+        for mixture, each in zip(mixtures, saved.values(), strict=True)
+    ]
+    groupings: list[Grouping | None] = [None] * len(mixtures)
+    densities = [read_group(result, "fit").attrs["density"]]
+    if engine.has_groups:
+        tables = read_group(result, "tables")
+        densities, covariates = tables["density"].values.tolist(), tables["covariates"].values
+        for place, (mixture, members) in enumerate(
+            zip(mixtures, saved_members(result), strict=True)
+        ):
+            rows = covariates[:, : np.isfinite(covariates[members.max()]).sum()]
+            if rows.shape[1] != sum(each.type.shape[0] for each in mixture.group_inputs):
+                raise _MismatchError(f"it has other group labels for {mixture.name!r}")
+            groupings[place] = Grouping(rows, members) if rows.size else None
+    data = gather([each.name for each in mixtures], samples, groupings, "auto")
+    groups = [
+        group
+        if name == "empirical" and not mixtures[group.variable].kind.discrete
+        else group._replace(density=density_named(name))
+        for group, name in zip(data.groups, densities, strict=True)
+    ]
+    if engine.has_groups:
+        labels = tables["group"].values.tolist()
+        groups = [each._replace(label=label) for each, label in zip(groups, labels, strict=True)]
+    return data._replace(groups=groups)
 
 
 def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective, Evaluation]:

@@ -33,7 +33,7 @@ def normals(k):
 def fit(model, data=COUNTS, frequencies=None, backend="auto", **options):
     """The default fit, on the engine that the calls under test will use too."""
     engine = Blueprint(dm.NED(), model, backend=backend).engine
-    return engine.fit(engine.sample(data, frequencies), FitOptions(**{**QUIET, **options}))
+    return engine.fit(engine.read(data, frequencies), FitOptions(**{**QUIET, **options}))
 
 
 def saved_and_read(idata, folder):

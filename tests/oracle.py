@@ -86,6 +86,13 @@ def derivative(function, x, step=1e-5):
 
 def godambe(generator, data, density, theta, empty_cell_weight=None):
     """H, V and the covariance H^-1 V H^-1 / n."""
+    sensitivity, variability = sandwich(generator, data, density, theta, empty_cell_weight)
+    inverse = np.linalg.inv(sensitivity)
+    return sensitivity, variability, inverse @ variability @ inverse / len(data)
+
+
+def sandwich(generator, data, density, theta, empty_cell_weight=None):
+    """H and V."""
     g = frequencies(data)
     seen = g > 0
 
@@ -99,9 +106,7 @@ def godambe(generator, data, density, theta, empty_cell_weight=None):
     # A = u G' - G, so A' = u G''.
     slope = (generator(u * 1.001) - 2 * generator(u) + generator(u * 0.999)) / (1e-6 * u)
     psi = slope[:, None] * derivative(lambda x: np.log(density(x)[seen]), theta)
-    variability = np.atleast_2d(np.cov(psi.T, aweights=g[seen], bias=True))
-    inverse = np.linalg.inv(sensitivity)
-    return sensitivity, variability, inverse @ variability @ inverse / len(data)
+    return sensitivity, np.atleast_2d(np.cov(psi.T, aweights=g[seen], bias=True))
 
 
 def em_step(data, theta):

@@ -26,6 +26,15 @@ TRUTH = np.array([0.4, 0.5, 10])
 COUNTS = oracle.two_poissons(2000, seed=0)
 COUNTS.flags.writeable = False
 
+# (first weight, then each group's two rates)
+GROUPED_TRUTH = np.array([0.3, 1, 10, 20, 4])
+GROUP = np.random.default_rng(1).permutation(np.repeat([0, 1], [700, 500]))
+GROUPED_COUNTS = np.where(
+    GROUP,
+    oracle.two_poissons(len(GROUP), 2, 0.3, (20, 4)),
+    oracle.two_poissons(len(GROUP), 3, 0.3, (1, 10)),
+)
+
 
 class SymmetricChiSquare(dm.Divergence):
     def generator(self, delta):
@@ -58,6 +67,19 @@ def shared_fitter(divergence="ned", algorithm="auto"):
     return dm.DMFit(
         DIVERGENCES[divergence], model=poisson_model(), algorithm=algorithm, density="empirical"
     )
+
+
+def grouped_model(group=GROUP, data=GROUPED_COUNTS):
+    with pm.Model() as model:
+        w, lam = pm.Dirichlet("w", [1, 1]), pm.Gamma("lam", 1, 0.1, shape=(2, 2))
+        group, data = pm.Data("group", group), pm.Data("counts", data)
+        pm.Mixture("y", w, pm.Poisson.dist(lam[group]), observed=data)
+    return model
+
+
+@cache
+def grouped_fitter():
+    return dm.DMFit(model=grouped_model())
 
 
 def python_fit(divergence="ned", **keywords):

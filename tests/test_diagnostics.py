@@ -20,7 +20,6 @@ from support import (
 )
 
 import pymc_dm as dm
-from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.resolve import as_divergence, name_of
 from pymc_dm.recall import density_named, divergences_named
 from pymc_dm.solver.labels import aligned
@@ -134,7 +133,7 @@ def test_labels_are_matched_to_a_reference():
     )
     reference = engine.mixture.parameters.flatten(point_of(TRUTH))
     with engine.in_use():
-        sketch = engine.method.pose(tabulate(engine.sample())).sketch
+        sketch = engine.own_problem().sketch
         assert_allclose(aligned(engine.mixture, sketch, swapped, reference), ours)
 
 

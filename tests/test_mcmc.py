@@ -15,7 +15,6 @@ from scipy import special, stats
 from support import COUNTS, QUIET, TRUTH, poisson_model, python_fit, shared_fitter, theta_of
 
 import pymc_dm as dm
-from pymc_dm.density.table import tabulate
 from pymc_dm.mcmc.posterior import LogPosterior, engine_for
 
 SAMPLING = {"chains": 2, "cores": 1, "compute_convergence_checks": False, **QUIET}
@@ -87,7 +86,7 @@ def hierarchy():
     engine = engine_for("kl", model, "python")
     with engine.in_use():
         return model, LogPosterior(
-            engine, engine.method.pose(tabulate(engine.sample())).density.cells
+            engine, engine.read().groups, [engine.own_problem().density.cells]
         )
 
 

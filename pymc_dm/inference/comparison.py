@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dm.density.table import tabulate
+from pymc_dm.groups.layout import views
 from pymc_dm.results import Result, is_result, read_group, read_sample
 
 
@@ -63,6 +64,17 @@ def _row(result: Result) -> dict[str, Any]:
 
 def _difference(*pair: Result) -> str | None:
     """Why two fits' divergences are not on one scale, and what to do."""
+    first, second = map(views, pair)
+    if len(first) != len(second):
+        return (
+            f"they have {len(first)} and {len(second)} tables. Give both the same groups: "
+            "`pt.tile(lam, n_groups)[group]` shares one value between them"
+        )
+    found = (_table_difference(a.result, b.result) for a, b in zip(first, second, strict=True))
+    return next(filter(None, found), None)
+
+
+def _table_difference(*pair: Result) -> str | None:
     ours, theirs = (tabulate(read_sample(each)) for each in pair)
     if not np.array_equal(ours.values, theirs.values) or (ours.counts != theirs.counts).any():
         return "they were fitted to different data. Fit both to the same"

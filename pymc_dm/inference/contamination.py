@@ -8,15 +8,14 @@ import xarray as xr
 
 from pymc_dm.arguments import FitOptions, Seed
 from pymc_dm.arrays import Array
-from pymc_dm.checks import check_estimate
 from pymc_dm.density.data import Sample, check_sample
 from pymc_dm.density.table import Table, tabulate
 from pymc_dm.errors import ConvergenceWarning, listing, warn
-from pymc_dm.estimation import search
+from pymc_dm.estimation import check_solution, search
+from pymc_dm.groups.layout import group_index
 from pymc_dm.progress import Progress
 from pymc_dm.restoring import restore
 from pymc_dm.results import Result, labelled, read_group
-from pymc_dm.solver.labels import aligned
 from pymc_dm.solver.steps import accelerated
 
 # A fit to plain frequencies does not depend on n, so a table this large gives any fraction.
@@ -29,6 +28,7 @@ def contamination_curve(
     fractions: Any,
     *,
     model: pm.Model | None = None,
+    group: object = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -47,6 +47,8 @@ def contamination_curve(
         Each at least 0, and less than 1.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context.
+    group : str or int, optional
+        In a model with groups, the one to contaminate, such as ``"y[0]"``.
     random_seed : int or numpy.random.Generator, optional
         Seeds the random starts.
     progressbar : bool
@@ -66,14 +68,17 @@ def contamination_curve(
     """
     fractions = _checked(fractions)
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
+    place = group_index(idata, group)
     restored = restore(idata, model)
-    engine, mixture, fit = restored.engine, restored.engine.mixture, read_group(idata, "fit")
+    engine, groups, fit = restored.engine, restored.data.groups, read_group(idata, "fit")
+    mixture = restored.problem.groups[place].mixture
     point = check_sample(mixture.name, value, None, mixture.kind).values
     if len(point) != 1:
         raise ValueError(f"value must be one observation of {mixture.name!r}; got {len(point)}.")
-    clean = restored.problem.table
-    if restored.method.density == "empirical":
-        clean = Table(clean.values, clean.counts * max(_FINE_TABLE // clean.n_observations, 1))
+    if all(each.density == "empirical" for each in groups):
+        times = max(_FINE_TABLE // restored.problem.table.n_observations, 1)
+        groups = [g._replace(table=Table(g.table.values, g.table.counts * times)) for g in groups]
+    groups, clean = list(groups), groups[place].table
     added = np.round(clean.n_observations * fractions / (1 - fractions)).astype(np.int64)
 
     rng, x = np.random.default_rng(options.random_seed), restored.at.x
@@ -82,12 +87,13 @@ def contamination_curve(
         progress.stage("Contaminating", len(fractions))
         for index in np.argsort(fractions):
             both = np.concatenate([clean.values, point]), np.append(clean.counts, added[index])
-            problem = restored.method.pose(tabulate(Sample(*both)), restored.at.x)
+            groups[place] = groups[place]._replace(table=tabulate(Sample(*both)))
+            problem = engine.pose(groups, restored.at.x)
             given, name = [x, restored.at.x], fit.attrs["divergence"]
             solution = search(problem, given, accelerated, options, rng, Progress(False), name)
             run = solution.run
-            check_estimate(mixture, solution.objective, problem.density, run.at)
-            x = points[index] = aligned(mixture, restored.problem.sketch, run.at.x, restored.at.x)
+            check_solution(problem, solution)
+            x = points[index] = restored.problem.aligned(run.at.x, restored.at.x)
             unconverged += [] if run.reason.success else [fractions[index]]
             progress.advance(run.at.value)
         values = restored.quantities(points)

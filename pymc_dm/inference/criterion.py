@@ -26,7 +26,9 @@ def gdic(divergence: float, n_parameters: int, n_observations: int) -> float:
 def structure(objective: Objective, neutral: Array, estimate: Evaluation) -> Structure:
     """The largest rank of the scores over some generic points and a wide range of values."""
     rng = np.random.default_rng(0)
-    wide = objective.on(Cells.at(_wide_values(objective.cells.points, 2 * len(neutral), rng)))
+    count = 2 * len(neutral) // len(objective.parts)
+    values = [_wide_values(each.cells.points, count, rng) for each in objective.parts]
+    wide = objective.on_each(list(map(Cells.at, values)))
     rank, used = 0, np.zeros(len(neutral), dtype=bool)
     unit = objective.frame.unit
     near = [(neutral, unit), (estimate.x, 0.3 * estimate.frame.unit)]

@@ -56,7 +56,7 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     sensitivity = hessian(objective.divergence, at, central=True)
     scores = _scores(objective, at, sensitivity)
     psi = pulls(at.adjustment_slope, scores)
-    by_observation, mass = cells.over_observations(psi - cells.mass @ psi)
+    by_observation, mass = cells.deviations(psi)
     centred = by_observation * np.sqrt(mass)[:, None]
     variability = centred.T @ centred
 

@@ -16,7 +16,6 @@ from pymc_dm.inference.null import read_null
 from pymc_dm.inference.restricted import Restriction, Surface
 from pymc_dm.restoring import Restored, restore
 from pymc_dm.results import Result
-from pymc_dm.solver.labels import aligned
 from pymc_dm.solver.newton import minimise
 
 # A far null is approached in stages of this many standard errors, so that no component is lost.
@@ -107,7 +106,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
                     f"No parameters near the estimate give {tested} those values. Check that the "
                     "null is possible under the model's constraints."
                 )
-        relabelled = aligned(restored.engine.mixture, restored.problem.sketch, surface.x, at.x)
+        relabelled = restored.problem.aligned(surface.x, at.x)
     assert lowest is not None
     statistic, excess = 2 * n * (lowest[0] - at.value), 2 * n * lowest[1]
     if statistic < -0.01:

@@ -9,6 +9,8 @@ import xarray as xr
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.data import check_sample
+from pymc_dm.groups.cells import end_to_end
+from pymc_dm.groups.layout import group_index
 from pymc_dm.inference.delta import linearised
 from pymc_dm.inference.godambe import godambe, pulls
 from pymc_dm.inference.lookup import kernel_average, positions
@@ -17,7 +19,9 @@ from pymc_dm.restoring import Restored, restore
 from pymc_dm.results import Result, labelled, read_group
 
 
-def influence(idata: Result, values: Any, *, model: pm.Model | None = None) -> xr.Dataset:
+def influence(
+    idata: Result, values: Any, *, model: pm.Model | None = None, group: object = None
+) -> xr.Dataset:
     """Return how fast each estimate changes as a share of the data moves to each value.
 
     This is ``H^-1 (psi(y) - mean psi)``, carried to each variable's own scale. One more
@@ -32,6 +36,8 @@ def influence(idata: Result, values: Any, *, model: pm.Model | None = None) -> x
         Possible observations, one a row.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context.
+    group : str or int, optional
+        In a model with groups, the one that the values are in, such as ``"y[0]"``.
 
     Returns
     -------
@@ -45,12 +51,15 @@ def influence(idata: Result, values: Any, *, model: pm.Model | None = None) -> x
     >>> (abs(curve["lam"][:, 1]) > 1).values  # 14 pulls the larger rate, and 1000 does not
     array([ True, False])
     """
-    restored = restore(idata, model)
-    engine, at = restored.engine, restored.at
-    values = check_sample(engine.mixture.name, values, None, engine.mixture.kind).values
+    index = group_index(idata, group)
+    whole = restore(idata, model)
+    restored = whole.of_group(index)
+    engine, at, mixture = restored.engine, restored.at, restored.mixture
+    values = check_sample(mixture.name, values, None, mixture.kind).values
     with engine.in_use():
-        covariance = godambe(restored.objective, at)
-        by_cell = pulls(at.adjustment_slope, covariance.scores)
+        covariance = godambe(whole.objective, whole.at)
+        rows = end_to_end([len(each.cells.mass) for each in whole.objective.parts])[index]
+        by_cell = pulls(at.adjustment_slope, covariance.scores[rows])
         if restored.objective.cells.sources is None:
             psi = _unsmoothed(restored, values)
         else:
@@ -76,7 +85,7 @@ def _unsmoothed(restored: Restored, values: Array) -> Array:
     at = objective.divergence(x)
     # For an unseen value, the chord of A from an empty cell to one observation.
     slope = np.where(cell >= 0, at.adjustment_slope, at.omega.sum(axis=1) / mass)
-    if restored.method.is_likelihood:
+    if restored.engine.method.is_likelihood:
         slope = np.ones(len(values))
     is_impossible = at.is_impossible | np.isnan(at.log_fitted)
     slope = np.where(is_impossible, 0.0 if _ignores_outliers(restored) else np.nan, slope)

@@ -1,6 +1,6 @@
 """The bootstrap."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +9,15 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions, Seed, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.blueprint import Blueprint
-from pymc_dm.density.choice import DensityOption
 from pymc_dm.density.table import Table
 from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, warn
+from pymc_dm.groups.data import Group
 from pymc_dm.inference.refitting import refit
 from pymc_dm.naming import Naming
 from pymc_dm.parallel import Executor, check_executor, run_each
 from pymc_dm.progress import Progress
 from pymc_dm.restoring import restore
 from pymc_dm.results import Result, as_posterior, read_group, with_groups
-from pymc_dm.solver.labels import aligned
 
 # Enough to outweigh the cost of sending a task.
 _REPLICATES_A_TASK = 10
@@ -35,8 +34,8 @@ def bootstrap(
 ) -> Result:
     """Refit to resamples of the data, and return the result with those refits as its draws.
 
-    Each resample is a multinomial draw of the frequencies, so a table is never expanded. Each
-    refit begins at the estimate, and its components are matched to the estimate's.
+    Each resample is a multinomial draw of the frequencies, so a table is never expanded, and each
+    group keeps its size. Each refit begins at the estimate, and takes the estimate's labels.
 
     Parameters
     ----------
@@ -46,7 +45,7 @@ def bootstrap(
         How many resamples to fit.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the refits. The result does not depend on it.
     random_seed : int or numpy.random.Generator, optional
         Seeds the resamples.
@@ -69,8 +68,8 @@ def bootstrap(
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
     check_executor(executor)
     restored = restore(idata, model)
-    engine, table = restored.engine, restored.problem.table
-    job = _Resampler(restored.blueprint, restored.method.density, table, restored.at.x)
+    engine = restored.engine
+    job = _Resampler(restored.blueprint, restored.data.groups, restored.at.x)
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=replicates).tolist()
     tasks = [seeds[at : at + _REPLICATES_A_TASK] for at in range(0, replicates, _REPLICATES_A_TASK)]
 
@@ -85,7 +84,7 @@ def bootstrap(
     with engine.in_use():
         values = restored.quantities(points)
 
-    name = engine.mixture.name
+    name = restored.mixture.name
     if not converged.all():
         warn(
             f"{(~converged).sum()} of {replicates} refits of {name!r} did not converge, and hold "
@@ -121,8 +120,7 @@ class _Resampler:
     """Maps seeds to their refits. It gives the same answers in any process."""
 
     blueprint: Blueprint
-    density: DensityOption
-    table: Table
+    groups: list[Group]
     estimate: Array
 
     def __call__(self, seeds: list[int]) -> list[_Refit]:
@@ -130,12 +128,13 @@ class _Resampler:
             return [self._refit(np.random.default_rng(seed)) for seed in seeds]
 
     def _refit(self, rng: np.random.Generator) -> _Refit:
-        method, n = (
-            replace(self.blueprint.engine.method, density=self.density),
-            self.table.n_observations,
-        )
-        counts = rng.multinomial(n, self.table.counts / n)
-        problem = method.pose(Table(self.table.values, counts)[counts > 0], self.estimate)
+        groups = [each._replace(table=_resampled(each.table, rng)) for each in self.groups]
+        problem = self.blueprint.engine.pose(groups, self.estimate)
         run = refit(problem, self.estimate).run
-        x = aligned(method.mixture, problem.sketch, run.at.x, self.estimate)
+        x = problem.aligned(run.at.x, self.estimate)
         return _Refit(x, run.at.value, run.reason.success, bool(problem.collapsed(x).any()))
+
+
+def _resampled(table: Table, rng: np.random.Generator) -> Table:
+    counts = rng.multinomial(table.n_observations, table.counts / table.n_observations)
+    return Table(table.values, counts)[counts > 0]

@@ -36,8 +36,8 @@ def local_theory(objective: Objective, at: Evaluation, godambe: Godambe) -> Theo
 
 def adjustment(objective: Objective, x: Array, log_u: Array) -> Array:
     """The residual adjustment function A. `x` is any valid point."""
-    compiled, k = objective.compiled, objective.compiled.n_components
-    values = np.repeat(objective.cells.points[:1, None], k, axis=1)
+    compiled, k = objective.parts[0].compiled, objective.parts[0].compiled.n_components
+    values = np.repeat(objective.parts[0].cells.points[:1, None], k, axis=1)
     log_joint = np.zeros(k) - (log_u[:, None] + np.log(k))
     out = compiled.divergence_half(x, values, log_joint, 0 * log_u, NOTHING, 0 * log_joint)
     return np.asarray(out.omega.sum(axis=1) * np.exp(log_u) - compiled.empty_cost)

@@ -1,7 +1,9 @@
 """`compare_to_mcmc`: the robust estimate beside a posterior, with the labels aligned."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.errors import listing, warn
 from pymc_dm.mcmc.relabelling import ByAxes, ByModel, Draws, Order, closest
 from pymc_dm.mcmc.starts import free_variables
+from pymc_dm.mixture.context import given_model
 from pymc_dm.mixture.scope import parameters_of
 from pymc_dm.results import Result, read_group
 from pymc_dm.summaries import summary
@@ -52,8 +55,8 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
     """
     estimates, errors = (read_group(idata, name) for name in ("estimate", "standard_error"))
     chains = _chains(trace, estimates)
-    names, k = list(chains[0]), read_group(idata, "cells").sizes["component"]
-    relabeller = _relabeller(idata, names, model)
+    names = list(chains[0])
+    relabellers = _relabellers(idata, names, model)
     # Deterministics add nothing to the free variables, but may be all that the trace has.
     deciding = [name for name in free_variables(idata) if name in names] or names
 
@@ -61,22 +64,22 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
         with np.errstate(all="ignore"):
             return np.asarray((values.mean(axis=0) - estimates[name].values) / errors[name].values)
 
-    def distance(middle: Draws, order: Order) -> float:
-        if (moved := middle if order == identity else relabeller.moved(middle, order)) is None:
+    def distance(relabeller: ByModel | ByAxes, middle: Draws, order: Order) -> float:
+        if (moved := middle if _is_identity(order) else relabeller.moved(middle, order)) is None:
             return np.inf
         gaps = np.concatenate([gap(name, moved[name]).ravel() for name in deciding])
         return float(np.square(gaps[np.isfinite(gaps)]).sum())
 
-    aligned, doubtful, identity = [], set(), tuple(range(k))
-    for chain in chains:
-        middle = {name: values.mean(axis=0, keepdims=True) for name, values in chain.items()}
-        order = closest(k, partial(distance, middle))
-        moved = None if order == identity else relabeller.moved(chain, order)
-        aligned.append(moved or chain)
+    doubtful = set()
+    for place, relabeller in product(range(len(chains)), relabellers):
+        middle = {name: each.mean(axis=0, keepdims=True) for name, each in chains[place].items()}
+        order = closest(relabeller.n_components, partial(distance, relabeller, middle))
+        moved = None if _is_identity(order) else relabeller.moved(chains[place], order)
+        chains[place] = moved or chains[place]
         doubtful |= {
             name
             for name in relabeller.in_doubt(is_moved=moved is not None) & set(names)
-            if (np.abs(gap(name, aligned[-1][name])) > _NOTABLE).any()
+            if (np.abs(gap(name, chains[place][name])) > _NOTABLE).any()
         }
     if doubtful:
         warn(
@@ -87,11 +90,15 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
         )
 
     pooled = np.concatenate(
-        [np.hstack([each[name].reshape(len(each[name]), -1) for name in names]) for each in aligned]
+        [np.hstack([each[name].reshape(len(each[name]), -1) for name in names]) for each in chains]
     )
     table = summary(idata, names)[["estimate", "se"]]
     table = table.assign(mcmc_mean=pooled.mean(axis=0), mcmc_sd=pooled.std(axis=0, ddof=1))
     return table.assign(z=(table["mcmc_mean"] - table["estimate"]) / table["se"])
+
+
+def _is_identity(order: Order) -> bool:
+    return list(order) == sorted(order)
 
 
 def _chains(trace: Result, estimates: xr.Dataset) -> list[Draws]:
@@ -126,12 +133,9 @@ def _chains(trace: Result, estimates: xr.Dataset) -> list[Draws]:
     ]
 
 
-def _relabeller(idata: Result, traced: list[str], given: pm.Model | None) -> ByModel | ByAxes:
-    model = pm.Model.get_context(error_if_none=False) if given is None else given
-    if model is None:
-        return ByAxes(idata)
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
+def _relabellers(idata: Result, traced: list[str], given: object) -> Sequence[ByModel | ByAxes]:
+    if (model := given_model(given)) is None:
+        return [ByAxes(idata)]
     estimates, observed = (read_group(idata, name) for name in ("estimate", "observed_data"))
     free = {each.name for each in parameters_of(model)}
     if not (
@@ -143,8 +147,8 @@ def _relabeller(idata: Result, traced: list[str], given: pm.Model | None) -> ByM
             f"({listing([*free_variables(idata), *observed.data_vars])}). Pass the fit's own model."
         )
     if not free <= set(traced):
-        return ByAxes(idata)
+        return [ByAxes(idata)]
     with warnings.catch_warnings():
         # The fit has said this already.
         warnings.filterwarnings("ignore", "The Potential .* is not part of the divergence")
-        return ByModel(model, idata)
+        return ByModel.each_of(model, idata)

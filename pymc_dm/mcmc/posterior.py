@@ -25,9 +25,9 @@ from pymc_dm.backends.functions import compile_for
 from pymc_dm.density.cells import Cells
 from pymc_dm.engine import Engine
 from pymc_dm.errors import UnsupportedModelError, listing
+from pymc_dm.groups.data import Group
 from pymc_dm.mixture.parameters import Parameters
 from pymc_dm.mixture.scope import parameters_of
-from pymc_dm.objective import Objective
 
 
 def engine_for(divergence: object, model: pm.Model | None, backend: str = "auto") -> Engine:
@@ -64,10 +64,10 @@ def check_proper(model: pm.Model) -> None:
 class LogPosterior:
     """``log prior - n D`` and its gradient, on the unconstrained vector."""
 
-    def __init__(self, engine: Engine, cells: Cells) -> None:
-        self._engine = engine
+    def __init__(self, engine: Engine, groups: list[Group], cells: list[Cells]) -> None:
+        self._engine, self._groups, self._cells = engine, groups, cells
         compiled, parameters = engine.method.compiled, engine.mixture.parameters
-        self._objective = Objective(compiled, cells)
+        self._objective = engine.pose(groups).objective.on_each(cells)
         self._prior, _ = compile_for(compiled.backend, [parameters.vector], _log_prior(parameters))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -80,9 +80,8 @@ class LogPosterior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled functions do not pickle; another process finds them in the compile cache.
-        engine, objective = self._engine, self._objective
-        backend = objective.compiled.backend
-        return _rebuilt, (engine.divergence, engine.model, backend, objective.cells)
+        engine, backend = self._engine, self._engine.method.compiled.backend
+        return _rebuilt, (engine.divergence, engine.model, backend, self._groups, self._cells)
 
     def for_nuts(self) -> ValueGradFunction:
         """The same as a PyTensor function. It is one Op, so it is not worth compiling."""
@@ -98,8 +97,12 @@ class LogPosterior:
         )
 
 
-def _rebuilt(divergence: object, model: pm.Model, backend: str, cells: Cells) -> LogPosterior:
-    return LogPosterior(engine_for(divergence, model, backend), cells)
+def _rebuilt(
+    divergence: object, model: pm.Model, backend: str, groups: list[Group], cells: list[Cells]
+) -> LogPosterior:
+    engine = engine_for(divergence, model, backend)
+    with engine.in_use():
+        return LogPosterior(engine, groups, cells)
 
 
 def _log_prior(parameters: Parameters) -> list[TensorVariable]:

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import cache
-from itertools import combinations, permutations
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import combinations, permutations, product
 
 import numpy as np
 import pymc as pm
@@ -11,11 +12,16 @@ import pymc as pm
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.density.cells import as_points
+from pymc_dm.groups.layout import has_groups
+from pymc_dm.inference.delta import Evaluate
 from pymc_dm.mcmc.starts import free_variables
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.quantities import Quantities
-from pymc_dm.mixture.reader import read_mixture
+from pymc_dm.mixture.reader import read_mixtures
 from pymc_dm.mixture.symmetry import reordered
-from pymc_dm.results import Result, read_group
+from pymc_dm.objective import Objective
+from pymc_dm.restoring import restore
+from pymc_dm.results import Result, read_group, read_sample
 
 # Place k gets component `order[k]`.
 Order = tuple[int, ...]
@@ -42,39 +48,60 @@ def closest(k: int, distance: Callable[[Order], float]) -> Order:
         best = found
 
 
+@dataclass(frozen=True)
 class ByModel:
     """Only accepts an order that gives the same density, and computes Deterministics afresh."""
 
-    def __init__(self, model: pm.Model, idata: Result) -> None:
-        self._mixture = mixture = read_mixture(model)
-        self._quantities = Quantities(mixture)
-        rows = (-1, *mixture.values.type.shape[2:])
-        self._data = read_group(idata, "observed_data")[mixture.name].values.reshape(rows)
-        spaced = np.linspace(0, len(self._data) - 1, _N_PROBES).astype(int)
-        probes = as_points(self._data[spaced], discrete=mixture.kind.discrete)
-        self._probes = np.repeat(probes[:, None], mixture.n_components, axis=1)
-        self._log_joint = interpret(
-            [mixture.parameters.vector, mixture.values], [mixture.log_joint]
-        )
+    mixture: Mixture
+    # Maps a parameter vector to (value, component) log-probabilities at some of the data.
+    log_joint: Callable[[Array], Array]
+    quantities: Evaluate
+
+    @classmethod
+    def each_of(cls, model: pm.Model, idata: Result) -> "list[ByModel]":
+        """One for each set of groups that a chain can label in its own way."""
+        if has_groups(idata):
+            restored = restore(idata, model)
+
+            def on_sketch(sketch: Objective, x: Array) -> Array:
+                with restored.engine.in_use():
+                    return sketch.model_at(x).log_joint
+
+            exchanges = restored.problem.exchanges()
+            return [cls(m, partial(on_sketch, s), restored.quantities) for m, s in exchanges]
+        # A single table needs no compile.
+        mixture, *others = read_mixtures(model)
+        if others or mixture.covariates is not None:
+            raise ValueError(
+                "The model has groups, and the fit has none. Pass the fit's own model."
+            )
+        sample = read_sample(idata)
+        spaced = np.linspace(0, len(sample.values) - 1, _N_PROBES).astype(int)
+        probes = as_points(sample.values[spaced], discrete=mixture.kind.discrete)
+        probes = np.repeat(probes[:, None], mixture.n_components, axis=1)
+        function = interpret([mixture.parameters.vector, mixture.values], [mixture.log_joint])
+        quantities = partial(Quantities([mixture]).evaluate, samples=[sample])
+        return [cls(mixture, lambda x: function(x, probes)[0], quantities)]
+
+    @property
+    def n_components(self) -> int:
+        return self.mixture.n_components
 
     def moved(self, draws: Draws, order: Order) -> Draws | None:
         """The draws with their components in this order; None if the model cannot express it."""
-        mixture = self._mixture
+        mixture = self.mixture
         columns = [draws[each.name] for each in mixture.parameters.variables]
         vectors = [mixture.parameters.unconstrain(row) for row in zip(*columns, strict=True)]
-        (target,) = self._log_joint(vectors[0], self._probes)
+        target = self.log_joint(vectors[0])
 
-        def plainly(x: Array) -> Array:
-            return reordered(mixture, x, order)
+        def move(axis: int, is_complement: bool, x: Array) -> Array:
+            # Weights written as [p, 1 - p] have p on the logit scale.
+            flipped = mixture.weight_coordinates & is_complement
+            return np.where(flipped, -x, reordered(mixture, x, order, axis))
 
-        def with_complement(x: Array) -> Array:
-            """For weights written as [p, 1 - p], with p on the logit scale."""
-            return np.where(mixture.weight_coordinates, -x, plainly(x))
-
-        for move in (plainly, with_complement):
-            (found,) = self._log_joint(move(vectors[0]), self._probes)
-            if np.allclose(found, target[:, order], rtol=1e-5, atol=1e-5):
-                values = self._quantities.evaluate(np.array(list(map(move, vectors))), self._data)
+        for way in (partial(move, *each) for each in product((0, -1), (False, True))):
+            if np.allclose(self.log_joint(way(vectors[0])), target[:, order], rtol=1e-5, atol=1e-5):
+                values = self.quantities(np.array(list(map(way, vectors))))
                 return {name: values.get(name, draws[name]) for name in draws}
         return None
 
@@ -89,6 +116,7 @@ class ByAxes:
     def __init__(self, idata: Result) -> None:
         estimates, cells = read_group(idata, "estimate"), read_group(idata, "cells")
         k, self._free = cells.sizes["component"], set(free_variables(idata))
+        self.n_components = k
         self._names = {str(name) for name in estimates.data_vars}
         dims = {
             name: [dim for dim in estimates[name].dims if estimates.sizes[dim] == k]
@@ -121,7 +149,7 @@ class ByAxes:
         is_confusable = "dimension" in cells.dims and not set(chosen.values()) <= of_weights
         has_batch = bool((set(chosen) & self._free) - weights)
         self._is_plain = k == 1 or (
-            has_batch and not (has_family or has_complement or is_confusable)
+            has_batch and not (has_family or has_complement or is_confusable or has_groups(idata))
         )
 
     def moved(self, draws: Draws, order: Order) -> Draws | None:

@@ -13,13 +13,12 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pymc_dm.arguments import FitOptions, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.checks import warn_about
-from pymc_dm.density.table import tabulate
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, name_of
 from pymc_dm.engine import Engine
 from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
-from pymc_dm.estimation import estimate
 from pymc_dm.fitted import Fitted
+from pymc_dm.groups.data import Data
 from pymc_dm.mcmc.posterior import LogPosterior, check_only_parameters, check_proper, engine_for
 from pymc_dm.mcmc.starts import scattered, settled, widths
 from pymc_dm.results import Result
@@ -88,8 +87,10 @@ def sample(
 
     engine = engine_for(divergence, model)
     with engine.in_use():
-        fitted = _fit(engine, options)
-        step, starts = _prepare(engine, fitted, keywords["chains"], seeds[1], for_nuts)
+        data = engine.read()
+        fitted = _fit(engine, data, options)
+        posterior = LogPosterior(engine, data.groups, [each.cells for each in fitted.groups])
+        step, starts = _prepare(posterior, engine, fitted, keywords["chains"], seeds[1], for_nuts)
     trace = pm.sample(
         draws, step=step, initvals=starts, model=model, random_seed=seeds[2], **keywords
     )
@@ -129,14 +130,12 @@ def _count_chains(chains: object, cores: object) -> int:
     return max(2, n_cores) if chains is None else whole_number("chains", chains, 1)
 
 
-def _fit(engine: Engine, options: FitOptions) -> Fitted:
+def _fit(engine: Engine, data: Data, options: FitOptions) -> Fitted:
     """The lowest minimum of D; or the one that `initvals` lead to, if there are any."""
-    data, name = engine.sample(), name_of(engine.divergence)
-    arguments = engine.method, tabulate(data), engine.step, engine.quantities(data)
-    fitted = best = estimate(*arguments, options, name)
+    fitted = best = engine.estimate(data, options)
     if options.initvals:
         options.starts = len(options.initvals)
-        fitted = estimate(*arguments, options, name)
+        fitted = engine.estimate(data, options)
     if (
         excess := (fitted.at.value - best.at.value) * fitted.cells.n_observations
     ) > _NEGLIGIBLE_MODE:
@@ -152,10 +151,15 @@ def _fit(engine: Engine, options: FitOptions) -> Fitted:
 
 
 def _prepare(
-    engine: Engine, fitted: Fitted, chains: int, seed: int, for_nuts: dict[str, Any]
+    posterior: LogPosterior,
+    engine: Engine,
+    fitted: Fitted,
+    chains: int,
+    seed: int,
+    for_nuts: dict[str, Any],
 ) -> tuple[pm.NUTS, list[dict[str, Any]]]:
     """NUTS, with the posterior's scales as its first mass matrix, and each chain's start."""
-    parameters, posterior = engine.mixture.parameters, LogPosterior(engine, fitted.cells)
+    parameters = engine.mixture.parameters
 
     def log_density(x: Array) -> float:
         return posterior(x)[0]

@@ -3,8 +3,9 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
@@ -12,6 +13,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.mixture.parameters import Parameters
+from pymc_dm.mixture.substitution import SHAPE_ERRORS, substituted
 
 
 def is_label(variable: TensorVariable) -> bool:
@@ -27,45 +29,46 @@ def label_weights(label: TensorVariable) -> TensorVariable:
     return chance
 
 
-def given_label(distribution: TensorVariable, label: TensorVariable, k: int) -> TensorVariable:
-    """The distribution of an observation whose label is k."""
-    # Each node is made afresh, since graph_replace cannot change a variable's length.
-    copies = {label: pt.constant(np.array([k], dtype=label.dtype))}
+def given_label(
+    distribution: TensorVariable, label: TensorVariable, k: int, parameters: Parameters
+) -> TensorVariable:
+    """The distribution of the observations, were their labels all k."""
+    constant = pt.constant(np.array([k], dtype=label.dtype))
     try:
-        for node in toposort([distribution], blockers=[label]):
-            if any(each in copies for each in node.inputs):
-                remade = node.op.make_node(*(copies.get(each, each) for each in node.inputs))
-                copies.update(zip(node.outputs, remade.outputs, strict=True))
-    except (AssertionError, IndexError, TypeError, ValueError) as error:
+        return substituted([distribution], {label: constant}, parameters.variables)[0]
+    except SHAPE_ERRORS as error:
         raise not_a_label(label) from error
-    return copies[distribution]
 
 
 def check_one_label_each(
     distribution: TensorVariable,
     label: TensorVariable,
+    components: list[TensorVariable],
     data: Array,
     parameters: Parameters,
-    values: TensorVariable,
-    log_components: TensorVariable,
 ) -> None:
     """Refuse unless each observation depends on its own label alone, as the model was read."""
-    model, rng, k = parameters.model, np.random.default_rng(0), values.type.shape[1]
+    model, rng = parameters.model, np.random.default_rng(0)
     if any(label in ancestors(each.owner.inputs) for each in parameters.variables):
         raise not_a_label(label)
-    free = label.type()
-    (whole,) = model.replace_rvs_by_values([graph_replace(distribution, {label: free})])
-    log_density = pm.logp(whole, pt.constant(data), warn_rvs=False)
-    graphs = [*parameters.in_terms_of_vector([log_density]), log_components]
     start, length = parameters.initial_vector(), parameters.in_terms_of_vector([_length(label)])
     (size,) = interpret([parameters.vector], length)(start)
     if size != len(data):
         raise not_a_label(label)
-    labels = rng.integers(k, size=len(data))
-    written, read = interpret([parameters.vector, values, free], graphs)(
-        start + rng.uniform(0, 0.3, len(start)), np.repeat(data[:, None], k, axis=1), labels
+    free, labels = label.type(), rng.integers(len(components), size=len(data))
+    shape = data.shape[: data.ndim - distribution.owner.op.ndim_supp]
+    distributions = [
+        graph_replace(distribution, {label: free}),
+        *(change_dist_size(each, shape) for each in components),
+    ]
+    graphs = [
+        pm.logp(each, pt.constant(data), warn_rvs=False)
+        for each in model.replace_rvs_by_values(distributions)
+    ]
+    written, *read = interpret([parameters.vector, free], parameters.in_terms_of_vector(graphs))(
+        start + rng.uniform(0, 0.3, len(start)), labels
     )
-    own = read[np.arange(len(data)), labels]
+    own = np.array(read)[labels, np.arange(len(data))]
     if written.shape != own.shape or not np.allclose(written, own, rtol=1e-5, equal_nan=True):
         raise not_a_label(label)
 
@@ -78,6 +81,6 @@ def _length(label: TensorVariable) -> TensorVariable:
 def not_a_label(label: TensorVariable) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"The free variable {label.name!r} is discrete, and is not one label for each observation "
-        "that only chooses that observation's parameters. Write the likelihood with pm.Mixture, "
-        "or fix its value."
+        "that only chooses that observation's parameters, in one observed variable. Write the "
+        "likelihood with pm.Mixture, or fix its value."
     )

@@ -33,9 +33,9 @@ def current_value(variable: TensorVariable) -> Array:
     return value
 
 
-def constant_data(model: Model, observed: TensorVariable) -> dict[str, Array]:
-    """A copy of each `pm.Data`, but of the observed one only if something else uses it."""
-    source = data_source(model, observed)
+def constant_data(model: Model) -> dict[str, Array]:
+    """A copy of each `pm.Data`, but of an observed one only if something else uses it."""
+    sources = {data_source(model, each) for each in model.observed_RVs}
     used = set(ancestors([*model.free_RVs, *model.deterministics, *model.potentials]))
-    kept = [each for each in model.data_vars if each is not source or each in used]
+    kept = [each for each in model.data_vars if each not in sources or each in used]
     return {each.name: current_value(each).copy() for each in kept}

@@ -1,31 +1,40 @@
 """Every free variable and Deterministic, on its own scale, for many parameter vectors at once."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
+from pymc_dm.density.data import Sample
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError
 from pymc_dm.mixture.graphs import random_ancestors
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.observations import current_value, data_source
-from pymc_dm.mixture.reader import Mixture
+
+# Frequencies are expanded for a Deterministic of the observations, up to this many.
+_MOST_EXPANDED = 10**7
 
 
 class Quantities:
     """The variables that a result reports."""
 
-    def __init__(self, mixture: Mixture) -> None:
-        parameters = mixture.parameters
+    def __init__(self, mixtures: Sequence[Mixture]) -> None:
+        parameters = mixtures[0].parameters
         model = parameters.model
         variables = [*parameters.variables, *filter(parameters.determine, model.deterministics)]
         self.names: list[str] = [each.name for each in variables]
 
         # A Deterministic of the observations must see the data that were fitted.
-        self._source = data_source(model, mixture.observed)
-        data = pt.tensor(dtype=self._source.dtype, shape=(None,) * self._source.ndim)
-        graphs = parameters.in_terms_of_vector(variables, {self._source: data})
+        self._sources = [data_source(model, each.observed) for each in mixtures]
+        data = [pt.tensor(dtype=each.dtype, shape=(None,) * each.ndim) for each in self._sources]
+        graphs = parameters.in_terms_of_vector(
+            variables, dict(zip(self._sources, data, strict=True))
+        )
         for name, graph in zip(self.names, graphs, strict=True):
             if random_ancestors([graph]):
                 raise UnsupportedModelError(
@@ -35,18 +44,23 @@ class Quantities:
         self._uses_data = [
             name
             for name, graph in zip(self.names, graphs, strict=True)
-            if data in ancestors([graph])
+            if not set(data).isdisjoint(ancestors([graph]))
         ]
+        self._is_used = [each in ancestors(graphs) for each in data]
 
         vectors = pt.tensor("vectors", dtype="float64", shape=(None, parameters.size))
         batched = vectorize_graph(graphs, {parameters.vector: vectors})
         self._ndims = [graph.ndim for graph in graphs]
-        self._function = interpret([vectors, data], batched)
+        self._function = interpret([vectors, *data], batched)
 
-    def evaluate(self, vectors: Array, data: Array) -> dict[str, Array]:
+    def evaluate(self, vectors: Array, samples: Sequence[Sample]) -> dict[str, Array]:
         """Each quantity as floats, with one leading entry for each row of `vectors`."""
+        data = [
+            self._shaped_like(source, sample) if is_used else np.zeros((0,) * source.ndim)
+            for source, sample, is_used in zip(self._sources, samples, self._is_used, strict=True)
+        ]
         try:
-            outputs = self._function(vectors, self._shaped_like_source(data))
+            outputs = self._function(vectors, *data)
         except (AssertionError, ValueError) as error:
             if not self._uses_data:
                 raise
@@ -61,10 +75,15 @@ class Quantities:
             for name, output, ndim in zip(self.names, outputs, self._ndims, strict=True)
         }
 
-    def _shaped_like_source(self, data: Array) -> Array:
-        if not self._uses_data:
-            return np.zeros((0,) * self._source.ndim)
-        original = current_value(self._source).shape
+    def _shaped_like(self, source: TensorVariable, sample: Sample) -> Array:
+        data, original = sample.values, current_value(source).shape
+        if sample.frequencies is not None:
+            if sample.frequencies.sum() > _MOST_EXPANDED:
+                raise InvalidDataError(
+                    f"The Deterministic {self._uses_data[0]!r} is computed from the observations, "
+                    "which are too many to expand from their table. Compute it after the fit."
+                )
+            data = np.repeat(data, sample.frequencies, axis=0)
         if data.ndim > 1:
             return data
         if data.size == np.prod(original):

@@ -1,99 +1,88 @@
 """Takes the weights and the components' log-probabilities from the user's graph."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV
+from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import Function, interpret
+from pymc_dm.backends.functions import interpret
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.mixture.covariates import Covariates
 from pymc_dm.mixture.graphs import random_ancestors
 from pymc_dm.mixture.latent import check_one_label_each, given_label, label_weights
+from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.observations import current_value, data_source
 from pymc_dm.mixture.parameters import Parameters
-from pymc_dm.mixture.scope import data_kind, read_scope
+from pymc_dm.mixture.scope import Observed, data_kind, read_scope
+from pymc_dm.mixture.substitution import SHAPE_ERRORS
 
 MOST_COMPONENTS = 100
 
 
-@dataclass(frozen=True)
-class Mixture:
-    """A finite mixture, as a graph of the parameter vector and the values to evaluate it at."""
-
-    observed: TensorVariable
-    parameters: Parameters
-    n_components: int
-    kind: DataKind
-    # (cell, component, ...): each component has its own column, so that one can skip a value.
-    values: TensorVariable
-    # (cell, component): log(pi_k h_k(y)); NaN where the parameters are invalid.
-    log_joint: TensorVariable
-    log_weights: TensorVariable
-    # Masks over the parameter vector: what moves the weights alone, and each component.
-    weight_coordinates: Array
-    component_coordinates: list[Array]
-    # Maps a parameter vector to [weights].
-    weights: Function
-    # How many of the model's observations are missing, and so are free variables to PyMC.
-    n_imputed: int
-
-    @property
-    def name(self) -> str:
-        return str(self.observed.name)
-
-    @property
-    def used_coordinates(self) -> Array:
-        """A mask of the coordinates whose variables the density depends on."""
-        return self.weight_coordinates | np.any(self.component_coordinates, axis=0)
-
-    @property
-    def has_custom_density(self) -> bool:
-        """Whether the user wrote some component's log-probability."""
-        custom = CustomDistRV | CustomSymbolicDistRV
-        return any(
-            each.owner and isinstance(each.owner.op, custom)
-            for each in ancestors([self.observed], blockers=self.parameters.variables)
-        )
-
-
-def read_mixture(model: pm.Model) -> Mixture:
-    """Read the mixture that a model observes. A plain distribution has one component."""
+def read_mixtures(model: pm.Model) -> list[Mixture]:
+    """Read the mixture of each observed variable. A plain distribution has one component."""
     scope = read_scope(model)
-    observed, distribution, label = scope.observed, scope.distribution, scope.label
-    kind, parameters = data_kind(scope, model), Parameters(model, scope.parameters)
+    kinds = [data_kind(each, model) for each in scope.observed]
+    parameters = Parameters(model, scope.parameters)
+    return [_read(*each, parameters) for each in zip(scope.observed, kinds, strict=True)]
+
+
+def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture:
+    distribution, label = observed.distribution, observed.label
     weights, components = _split(distribution) if label is None else (label_weights(label), [])
-    batched = isinstance(distribution.owner.op, _BaseMixtureRV) and len(components) == 1
-
-    (weights,) = parameters.in_terms_of_vector([weights])
-    _check_no_draws([weights], observed)
-    start = parameters.initial_vector()
-    (initial_weights,) = interpret([parameters.vector], [weights])(start)
-    n_components = _count_components(
-        observed, initial_weights, None if batched or label is not None else components
-    )
     if label is not None:
-        components = [given_label(distribution, label, k) for k in range(n_components)]
-    weights = pt.specify_shape(weights.reshape((n_components,)), (n_components,))
+        k = _count_components(observed.variable, _initial(weights, observed, parameters).shape[-1])
+        components = [given_label(distribution, label, each, parameters) for each in range(k)]
+    try:
+        mixture = _assembled(observed, kind, parameters, [weights, *components], None)
+    except UnsupportedModelError:
+        if (covariates := Covariates.find(observed, [weights, *components], parameters)) is None:
+            raise
+        mixture = _assembled(observed, kind, parameters, covariates.graphs, covariates)
+    if label is not None:
+        data = np.nan_to_num(current_value(data_source(parameters.model, observed.variable)))
+        if observed.seen is not None:
+            data = data[(observed.seen.cumsum() - 1).clip(0)]
+        data = data.astype(mixture.values.dtype)
+        check_one_label_each(distribution, label, components, data, parameters)
+    return mixture
 
-    shape = (None, n_components) + (() if kind.dimension is None else (kind.dimension,))
+
+def _assembled(
+    scope: Observed,
+    kind: DataKind,
+    parameters: Parameters,
+    graphs: list[TensorVariable],
+    covariates: Covariates | None,
+) -> Mixture:
+    """The mixture with these weights and components, which must be the same for all rows."""
+    observed, (weights, *components) = scope.variable, graphs
+    is_mixture = isinstance(scope.distribution.owner.op, _BaseMixtureRV)
+    batched = is_mixture and len(components) == 1 and scope.label is None
+    initial = _initial(weights, scope, parameters)
+    if initial.ndim == 0 or initial.size != initial.shape[-1]:
+        raise _varies_by_observation(observed, "weights")
+    if not batched and len(components) != initial.size:
+        raise UnsupportedModelError(
+            f"{observed.name!r} has {initial.size} weights for {len(components)} components. "
+            "Give it one weight for each."
+        )
+    k = _count_components(observed, initial.size)
+    (weights,) = parameters.in_terms_of_vector([weights])
+    weights = pt.specify_shape(weights.reshape((k,)), (k,))
+
+    shape = (None, k) + (() if kind.dimension is None else (kind.dimension,))
     values = pt.tensor("values", dtype="int64" if kind.discrete else "float64", shape=shape)
     log_densities = [
-        _log_density(component, values, None if batched else k, observed, parameters)
-        for k, component in enumerate(components)
+        _log_density(component, values, None if batched else column, observed, parameters)
+        for column, component in enumerate(components)
     ]
     log_components = log_densities[0] if batched else pt.stack(log_densities, axis=1)
-    if label is not None:
-        data = np.nan_to_num(current_value(data_source(model, observed))).astype(values.dtype)
-        check_one_label_each(distribution, label, data, parameters, values, log_components)
 
     moves = [parameters.coordinates_of(each) for each in log_densities]
     if not (np.any(moves) or parameters.coordinates_of(weights).any()):
@@ -101,27 +90,36 @@ def read_mixture(model: pm.Model) -> Mixture:
             f"{observed.name!r} depends on no free variable. Give a prior to each of its "
             "parameters that should be estimated."
         )
+    by_component = _by_column(log_components, values, parameters) if batched else moves
+    inputs = [parameters.vector]
+    if covariates is not None:
+        weights, log_components = covariates.freed([weights, log_components])
+        inputs.append(covariates.row)
     log_weights = pt.log(weights)
     return Mixture(
+        name=scope.name,
         observed=observed,
         parameters=parameters,
-        n_components=n_components,
+        n_components=k,
         kind=kind,
         values=values,
-        log_joint=pt.specify_shape(log_weights + log_components, (None, n_components)),
+        log_joint=pt.specify_shape(log_weights + log_components, (None, k)),
         log_weights=log_weights,
         weight_coordinates=parameters.coordinates_of(weights) & ~np.any(moves, axis=0),
-        component_coordinates=_by_column(log_components, values, parameters) if batched else moves,
-        weights=interpret([parameters.vector], [weights]),
-        n_imputed=0 if scope.imputed is None else _size(scope.imputed),
+        component_coordinates=by_component,
+        weights=interpret(inputs, [weights]),
+        n_imputed=scope.n_imputed,
+        covariates=covariates,
     )
 
 
-def _size(imputed: TensorVariable) -> int:
-    node = imputed.owner
-    if isinstance(node.op, PartialObservedRV):
-        return int(current_value(node.inputs[1]).sum())
-    return int(np.prod(current_value(node.op.size_param(node))))
+def _initial(weights: TensorVariable, observed: Observed, parameters: Parameters) -> Array:
+    (weights,) = parameters.in_terms_of_vector([weights])
+    _check_no_draws([weights], observed.variable)
+    try:
+        return interpret([parameters.vector], [weights])(parameters.initial_vector())[0]
+    except SHAPE_ERRORS as error:
+        raise _varies_by_observation(observed.variable, "weights") from error
 
 
 def _by_column(
@@ -151,22 +149,13 @@ def _split(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariabl
     return pt.constant(np.ones(1)), [observed]
 
 
-def _count_components(
-    observed: TensorVariable, weights: Array, listed: list[TensorVariable] | None
-) -> int:
-    if weights.ndim == 0 or weights.size != weights.shape[-1]:
-        raise _varies_by_observation(observed, "weights")
-    if listed is not None and len(listed) != weights.size:
+def _count_components(observed: TensorVariable, k: int) -> int:
+    if k > MOST_COMPONENTS:
         raise UnsupportedModelError(
-            f"{observed.name!r} has {weights.size} weights for {len(listed)} components. "
-            "Give it one weight for each."
-        )
-    if weights.size > MOST_COMPONENTS:
-        raise UnsupportedModelError(
-            f"{observed.name!r} has {weights.size} components, and the limit is "
+            f"{observed.name!r} has {k} components, and the limit is "
             f"{MOST_COMPONENTS}. Use fewer: dm.select_components finds how many the data support."
         )
-    return int(weights.size)
+    return k
 
 
 def _log_density(
@@ -206,7 +195,7 @@ def _log_density(
             f"PyMC cannot give the log-probability of a component of {observed.name!r}. "
             "Write that component as a pm.CustomDist with a `logp`."
         ) from error
-    except (AssertionError, IndexError, TypeError, ValueError) as error:
+    except SHAPE_ERRORS as error:
         raise _varies_by_observation(observed, "parameters") from error
     if shapes != [(1, *row_shape), (2, *row_shape)]:
         raise _varies_by_observation(observed, "parameters")
@@ -231,7 +220,7 @@ def _check_no_draws(graphs: list[TensorVariable], observed: TensorVariable) -> N
 def _varies_by_observation(observed: TensorVariable, what: str) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"The {what} of {observed.name!r} do not have one value for each component: they vary "
-        "between observations (by a covariate, an exposure or a group) or do not match the number "
-        "of components. All observations must share one distribution: use scalars, or vectors "
-        "with one entry a component, and fit each group by itself."
+        "between observations or do not match the number of components. Use scalars, or vectors "
+        "with one entry a component. For groups, observe one column and index the parameters by "
+        "an array of labels, as in `lam[group]`."
     )

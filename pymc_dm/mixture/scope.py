@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from pymc import Model
 from pymc.data import MinibatchOp
 from pymc.distributions.censored import CensoredRV
@@ -10,7 +11,9 @@ from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
+from pymc_dm.arrays import Array
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError, listing, warn
 from pymc_dm.mixture.latent import is_label, not_a_label
@@ -19,15 +22,28 @@ from pymc_dm.mixture.observations import current_value, data_source
 MOST_DIMENSIONS = 8
 
 
+class Observed(NamedTuple):
+    """One observed variable."""
+
+    variable: TensorVariable
+    # The same, but whole where PyMC has split it for its missing values.
+    distribution: TensorVariable
+    # The free variable that gives each observation's component, if there is one.
+    label: TensorVariable | None
+    # The length of `distribution`, and which of its rows were seen, if not all.
+    n_rows: int
+    seen: Array | None
+    n_imputed: int
+
+    @property
+    def name(self) -> str:
+        return str(self.variable.name)
+
+
 class Scope(NamedTuple):
     """The parts that a model's variables play."""
 
-    observed: TensorVariable
-    # The same variable, unless PyMC has split it for its missing values.
-    distribution: TensorVariable
-    # The free variables that are not parameters.
-    label: TensorVariable | None
-    imputed: TensorVariable | None
+    observed: list[Observed]
     parameters: list[TensorVariable]
 
 
@@ -41,36 +57,63 @@ def read_scope(model: Model) -> Scope:
             f"The model has no observed variable.{hint} Write the data's distribution as "
             "pm.Mixture(..., observed=data), with pm.CustomDist for a family that PyMC lacks."
         )
-    if len(model.observed_RVs) > 1:
-        raise UnsupportedModelError(
-            f"The model has several observed variables ({listing(model.observed_RVs)}), and only "
-            "one can be fitted. Give each a model of its own."
-        )
-    (observed,) = model.observed_RVs
-    is_split = isinstance(observed.owner.op, PartialObservedRV)
-    distribution = observed.owner.inputs[0] if is_split else observed
     parameters = parameters_of(model)
-    others = [each for each in model.free_RVs if each not in parameters]
-    imputed = next((each for each in others if _is_imputed(each, model)), None)
-    label, *extra = [each for each in others if each is not imputed] or [None]
-    if extra:
-        raise not_a_label(extra[0])
-    _check_observed(observed, distribution, model)
-    _check_parameters(observed, parameters)
-    if label is not None and (imputed is not None or label not in ancestors([distribution])):
-        raise not_a_label(label)
+    labels = [each for each in model.free_RVs if is_label(each) and not _is_imputed(each, model)]
+    observed = [_read_observed(each, labels, model) for each in model.observed_RVs]
+    _check_parameters(model.observed_RVs[0], parameters)
+    for label in labels:
+        if sum(each.label is label for each in observed) != 1:
+            raise not_a_label(label)
     if model.potentials:
         warn(
             f"The Potential {listing(repr(each.name) for each in model.potentials)} is not part "
             "of the divergence. Like a prior, it only chooses between equivalent labellings.",
             UserWarning,
         )
-    return Scope(observed, distribution, label, imputed, parameters)
+    return Scope(observed, parameters)
 
 
 def parameters_of(model: Model) -> list[TensorVariable]:
     """The free variables that a fit estimates: all but latent labels and missing values."""
     return [each for each in model.free_RVs if not (is_label(each) or _is_imputed(each, model))]
+
+
+def _read_observed(
+    variable: TensorVariable, labels: list[TensorVariable], model: Model
+) -> Observed:
+    distribution, seen, n_imputed = variable, None, 0
+    if isinstance(variable.owner.op, PartialObservedRV):
+        distribution, seen = variable.owner.inputs[0], ~current_value(variable.owner.inputs[1])
+        n_imputed = int((~seen).sum())
+    _check_observed(variable, distribution, model)
+    imputed = model.named_vars.get(variable.name.removesuffix("_observed") + "_unobserved")
+    if seen is None and imputed is not None and variable.name.endswith("_observed"):
+        distribution, seen = _unmasked(variable)
+        n_imputed = int(np.prod(current_value(imputed.owner.op.size_param(imputed.owner))))
+
+    sources = set(ancestors(distribution.owner.inputs, blockers=model.basic_RVs))
+    if others := [each.name for each in model.observed_RVs if each in sources]:
+        raise UnsupportedModelError(
+            f"{variable.name!r} depends on the observed variable {others[0]!r}. If those values "
+            "are group labels, index by the data themselves, as an array or a pm.Data."
+        )
+    label, *extra = [each for each in labels if each in sources] or [None]
+    if extra:
+        raise not_a_label(extra[0])
+    shape = current_value(data_source(model, variable)).shape if seen is None else seen.shape
+    return Observed(variable, distribution, label, shape[0] if shape else 1, seen, n_imputed)
+
+
+def _unmasked(variable: TensorVariable) -> tuple[TensorVariable, Array | None]:
+    """Undo PyMC's selection of the seen rows from each parameter that has one for every row."""
+    node, seen = variable.owner, None
+    inputs = list(node.op.dist_params(node))
+    for place, each in enumerate(inputs):
+        if _made_by(each, AdvancedSubtensor) and each.owner.inputs[1].dtype == "bool":
+            inputs[place], seen = each.owner.inputs[0], current_value(each.owner.inputs[1])
+    if seen is None:
+        return variable, None
+    return node.op.make_node(node.op.rng_param(node), seen.shape, *inputs).default_output(), seen
 
 
 def _is_imputed(variable: TensorVariable, model: Model) -> bool:
@@ -103,9 +146,9 @@ def _check_observed(observed: TensorVariable, distribution: TensorVariable, mode
         )
 
 
-def data_kind(scope: Scope, model: Model) -> DataKind:
+def data_kind(scope: Observed, model: Model) -> DataKind:
     """What one observation is; refuses vectors that are too long."""
-    observed, is_discrete = scope.observed, _is_discrete(scope.distribution)
+    observed, is_discrete = scope.variable, _is_discrete(scope.distribution)
     if scope.distribution.owner.op.ndim_supp == 0:
         return DataKind(is_discrete)
     dimension = current_value(data_source(model, observed)).shape[-1]

@@ -1,22 +1,32 @@
 """Guesses how the parameters move when the components are reordered."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.mixture.reader import Mixture
+from pymc_dm.mixture.mixture import Mixture
 
 
-def reordered(mixture: Mixture, x: Array, order: Sequence[int]) -> Array:
+def guesses(mixture: Mixture, x: Array, order: Sequence[int]) -> Iterator[Array]:
+    """`reordered`, and again by the last axis, for as many groups as there are components."""
+    yield reordered(mixture, x, order)
+    if mixture.covariates is not None or any(len(each) > 1 for each in mixture.parameters.shapes):
+        yield reordered(mixture, x, order, -1)
+
+
+def reordered(mixture: Mixture, x: Array, order: Sequence[int], axis: int = 0) -> Array:
     """A vector that may give component k what component `order[k]` has at `x`.
 
-    It is exact for the usual ways of writing a mixture, but the caller must check.
+    It is exact for the usual ways of writing a mixture, but the caller must check. Of a
+    variable's axes that have an entry a component, it takes the first (`axis` 0) or last (-1).
     """
     parameters, k = mixture.parameters, mixture.n_components
     values = parameters.constrain(x)
     moved = [
-        value.take(order, axis=value.shape.index(k)) if k in value.shape else value
+        value.take(order, axis=np.flatnonzero(np.equal(value.shape, k))[axis])
+        if k in value.shape
+        else value
         for value in values
     ]
     owned = _own_variables(mixture)

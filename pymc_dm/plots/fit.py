@@ -4,6 +4,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_dm.arrays import Array
+from pymc_dm.groups.layout import chosen_view
+from pymc_dm.mixture.context import given_model
 from pymc_dm.plots import style
 from pymc_dm.plots.plane import draw_plane
 from pymc_dm.plots.shown import Observed, joint_density
@@ -17,7 +19,9 @@ _MOST_BARS = 260
 _CURVE_POINTS = 600
 
 
-def plot_fit(idata: Result, *, model: pm.Model | None = None, ax: "Axes | None" = None) -> Axes:
+def plot_fit(
+    idata: Result, *, model: pm.Model | None = None, group: object = None, ax: "Axes | None" = None
+) -> Axes:
     """Plot the data, the fitted mixture, its components and the values that it down-weighted.
 
     Numbers are shown as a histogram, and pairs as points with contours. Values too far away to
@@ -31,6 +35,8 @@ def plot_fit(idata: Result, *, model: pm.Model | None = None, ax: "Axes | None" 
         The model that was fitted; by default, the model in context. Without one, the curves are
         those that the result holds: at the counts that were seen, or smoothed by the kernel.
         Vectors, and continuous data fitted by ``"kl"``, need it.
+    group : str or int, optional
+        In a model with groups, the one to show, such as ``"y[0]"``.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
@@ -42,11 +48,12 @@ def plot_fit(idata: Result, *, model: pm.Model | None = None, ax: "Axes | None" 
     --------
     >>> ax = dm.plot_fit(dm.fit(model=model, data=[*counts, 10**9]))
     """
+    whole, (place, _, idata, _) = idata, chosen_view(idata, group)
     data = Observed.of(idata)
     if data.values.ndim > 1:
-        return draw_plane(idata, data, model, ax)
-    has_model = model is not None or pm.Model.get_context(error_if_none=False) is not None
-    restored = restore(idata, model) if has_model or not _cells_give_density(idata) else None
+        return draw_plane(idata, data, restore(whole, model).of_group(place), ax)
+    is_stored = given_model(model) is None and _cells_give_density(idata)
+    restored = None if is_stored else restore(whole, model).of_group(place)
     window = Window.around(data.values, data.counts, data.is_outlier)
     is_discrete = _is_discrete(idata, data, restored)
     is_smoothed = read_group(idata, "fit").attrs["density"] != "empirical"
@@ -93,7 +100,7 @@ def _is_robust(idata: Result) -> bool:
 
 def _is_discrete(idata: Result, data: Observed, restored: Restored | None) -> bool:
     if restored is not None:
-        return restored.engine.mixture.kind.discrete
+        return restored.mixture.kind.discrete
     # Counts beyond int64 are kept as floats.
     return data.values.dtype.kind == "i" or read_group(idata, "fit").attrs["density"] == "empirical"
 

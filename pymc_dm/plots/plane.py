@@ -1,14 +1,13 @@
 """The picture of a fit to vectors."""
 
 import numpy as np
-import pymc as pm
 
 from pymc_dm.arrays import Array
 from pymc_dm.plots import style
 from pymc_dm.plots.shown import Observed, joint_density
 from pymc_dm.plots.style import Axes
 from pymc_dm.plots.window import Window, how_many_ignored, note
-from pymc_dm.restoring import Restored, restore
+from pymc_dm.restoring import Restored
 from pymc_dm.results import Result, read_group
 
 _MOST_POINTS = 5000
@@ -18,11 +17,10 @@ _SHARES = (0.95, 0.5)
 _MARKERS = "os^Dv"
 
 
-def draw_plane(idata: Result, data: Observed, model: pm.Model | None, ax: "Axes | None") -> Axes:
+def draw_plane(idata: Result, data: Observed, restored: Restored, ax: "Axes | None") -> Axes:
     """The first two columns as points, with contours if those are the whole density."""
     if data.values.shape[1] < 2:
         raise ValueError(f"{data.name!r} has one column. To plot it, fit it as numbers.")
-    restored = restore(idata, model)
     x, y = columns = data.values.T[:2].astype(float)
     windows = [Window.around(each, data.counts, data.is_outlier) for each in columns]
     inside = windows[0].holds(x) & windows[1].holds(y)
@@ -32,7 +30,7 @@ def draw_plane(idata: Result, data: Observed, model: pm.Model | None, ax: "Axes 
     ax = style.axes(ax)
     kept, ignored = (_some_of(inside & mask) for mask in (~data.is_outlier, data.is_outlier))
     size = float(np.clip(6000 / max(len(kept), 1), 2, 12))
-    is_continuous = not restored.engine.mixture.kind.discrete
+    is_continuous = not restored.mixture.kind.discrete
     if data.values.shape[1] == 2 and is_continuous and _draw_contours(ax, restored, limits):
         ax.scatter(x[kept], y[kept], s=size, color=style.GUIDE, linewidths=0, label="Data")
     else:
@@ -78,7 +76,7 @@ def _draw_contours(ax: Axes, restored: Restored, limits: list[tuple[float, float
     area = (x[0, 1] - x[0, 0]) * (y[1, 0] - y[0, 0])
     if (joint.sum(axis=1) > 0).sum() <= _GRID:
         return False
-    (weights,) = restored.engine.mixture.weights(restored.at.x)
+    (weights,) = restored.mixture.weights(restored.at.x)
     mixture, shades = joint.sum(axis=1).reshape(x.shape), ("#E8E8E8", "#CCCCCC")
     for share, shade in zip(_SHARES, shades, strict=True):
         if level := _level(mixture, share / area):

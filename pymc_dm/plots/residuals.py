@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_dm.groups.layout import chosen_view
 from pymc_dm.plots import style
 from pymc_dm.plots.shown import OUTLIER_WEIGHT, Observed
 from pymc_dm.plots.style import Axes
@@ -12,7 +13,7 @@ from pymc_dm.results import Result, read_group
 _CEILING = 1e4
 
 
-def plot_residuals(idata: Result, *, ax: "Axes | None" = None) -> Axes:
+def plot_residuals(idata: Result, *, group: object = None, ax: "Axes | None" = None) -> Axes:
     """Plot each cell's Pearson residual, ``observed / fitted - 1``, against its value.
 
     A good fit has residuals near zero, with no pattern. For vectors, the horizontal axis is the
@@ -22,6 +23,8 @@ def plot_residuals(idata: Result, *, ax: "Axes | None" = None) -> Axes:
     ----------
     idata : InferenceData or DataTree
         A result of `fit`.
+    group : str or int, optional
+        In a model with groups, the one to show, such as ``"y[0]"``.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
@@ -33,6 +36,7 @@ def plot_residuals(idata: Result, *, ax: "Axes | None" = None) -> Axes:
     --------
     >>> ax = dm.plot_residuals(dm.fit(model=model))
     """
+    idata = chosen_view(idata, group).result
     data, cells = Observed.of(idata), read_group(idata, "cells")
     residual, is_outlier = cells["pearson_residual"].values, cells["weight"].values < OUTLIER_WEIGHT
 

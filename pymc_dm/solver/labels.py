@@ -10,8 +10,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.mixture.reader import Mixture
-from pymc_dm.mixture.symmetry import reordered
+from pymc_dm.mixture.mixture import Mixture
+from pymc_dm.mixture.symmetry import guesses
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.newton import minimise
 
@@ -30,8 +30,9 @@ def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
     # These two generate every order.
     generators = {_swapped(tuple(range(k)), 0, k - 1), (*range(1, k), 0)}
     return at.value < np.inf and all(
-        np.allclose(
-            objective.model_at(reordered(mixture, at.x, order)).log_joint, at.log_joint[:, order]
+        any(
+            np.allclose(objective.model_at(guess).log_joint, at.log_joint[:, order])
+            for guess in guesses(mixture, at.x, order)
         )
         for order in generators
     )
@@ -158,11 +159,14 @@ class _Labellings:
             return self._at.x
         target = self._at.log_joint[:, order]
         distance = partial(mismatch, self._objective, target, self._presence[:, order])
-        guess = reordered(self._mixture, self._at.x, order)
-        if distance(guess).value < 1e-20:
-            return guess
-        for start in (guess, self._at.x):
-            found = distance(minimise(distance, start, tol=1e-12, maxiter=60))
+        tried = []
+        for guess in guesses(self._mixture, self._at.x, order):
+            tried.append(distance(guess))
+            if tried[-1].value < 1e-20:
+                return guess
+        free = self._mixture.used_coordinates
+        for start in (min(tried, key=lambda each: each.value).x, self._at.x):
+            found = distance(minimise(distance, start, free=free, tol=1e-12, maxiter=60))
             same_support = np.array_equal(found.log_joint > LOG_ZERO, target > LOG_ZERO)
             if found.value < _SAME_DENSITY and same_support:
                 return found.x

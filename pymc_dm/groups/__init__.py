@@ -1,0 +1,1 @@
+"""Models with several tables: one for each group of each observed variable."""

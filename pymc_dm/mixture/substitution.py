@@ -1,0 +1,38 @@
+"""Replaces a variable in the user's graph by one of another length."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import SpecifyShape
+
+# What PyTensor raises for a graph whose shapes do not agree.
+SHAPE_ERRORS = (AssertionError, IndexError, TypeError, ValueError)
+
+
+def substituted(
+    graphs: Sequence[TensorVariable],
+    replacements: Mapping[TensorVariable, TensorVariable],
+    free: Sequence[TensorVariable],
+) -> list[TensorVariable]:
+    """Copy graphs as far back as the `free` variables. `graph_replace` keeps each length.
+
+    A distribution in the copy has its old size, and is of no use until `change_dist_size` has
+    built it anew.
+    """
+    copies: dict[Any, Any] = dict(replacements)
+    for node in toposort(graphs, blockers=[*replacements, *free]):
+        if not any(each in copies for each in node.inputs):
+            continue
+        inputs = [copies.get(each, each) for each in node.inputs]
+        if isinstance(node.op, MeasurableOp):
+            outputs = Apply(node.op, inputs, [each.type() for each in node.outputs]).outputs
+        elif isinstance(node.op, SpecifyShape):
+            outputs = inputs[:1]
+        else:
+            outputs = node.op.make_node(*inputs).outputs
+        copies.update(zip(node.outputs, outputs, strict=True))
+    return [copies.get(each, each) for each in graphs]
