@@ -34,6 +34,7 @@ from pymc_dm.inference.influence import influence
 from pymc_dm.inference.observations import outliers, responsibilities
 from pymc_dm.inference.resampling import bootstrap
 from pymc_dm.inference.selection import select_components
+from pymc_dm.many import fit_many
 from pymc_dm.mcmc.comparison import compare_to_mcmc
 from pymc_dm.mcmc.sampling import sample
 from pymc_dm.mcmc.starts import initvals
@@ -71,6 +72,7 @@ __all__ = [
     "contamination_curve",
     "diagnostics",
     "fit",
+    "fit_many",
     "influence",
     "initvals",
     "outliers",

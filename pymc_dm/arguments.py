@@ -1,12 +1,11 @@
 """Checks on the arguments of a fit, made before any slow work."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-
-from pymc_dm.divergences.base import finite_number
 
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
@@ -24,6 +23,13 @@ def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return int(value)
+
+
+def finite_number(name: str, value: object) -> float:
+    """Return a setting as a float, or say why it is not one."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number; got {value!r}.")
+    return float(value)
 
 
 class FitOptions:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -72,6 +73,12 @@ class Engine:
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
 
+    def on(self, model: pm.Model) -> "Engine":
+        """The same engine, with the data and labels of a model that has the same fingerprint."""
+        other = copy(self)
+        other.model = model
+        return other
+
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Hold the compiled functions for this thread."""
@@ -83,7 +90,7 @@ class Engine:
     def read(self, data: Any = None, frequencies: Any = None) -> Data:
         """The given data, or else the model's current observed values, checked and tabulated."""
         with self._lock:
-            return read_data(self.mixtures, data, frequencies, self.method.density)
+            return read_data(self.model, self.mixtures, data, frequencies, self.method.density)
 
     def sample(self, data: Any = None, frequencies: Any = None) -> Sample:
         """The same for a call that needs a single table, and not yet tabulated."""
@@ -93,7 +100,7 @@ class Engine:
                 f"This call needs a single table, but the model has one for each group of {names}. "
                 "Fit each model with dm.fit, and rank the fits with dm.compare."
             )
-        values = own_values(self.mixture) if data is None else data
+        values = own_values(self.model, self.mixture) if data is None else data
         return check_sample(self.mixture.name, values, frequencies, self.mixture.kind)
 
     def pose(self, groups: Sequence[Group], initial: Array | None = None) -> Problem:
@@ -166,7 +173,8 @@ class Engine:
         return Naming(self.model.named_vars_to_dims, self.model.coords, layout)
 
     def _observed_data(self, mixture: Mixture, sample: Sample) -> dict[str, Array]:
-        name, shape = mixture.name, current_value(data_source(self.model, mixture.observed)).shape
+        observed = self.model.named_vars[mixture.observed.name]
+        name, shape = mixture.name, current_value(data_source(self.model, observed)).shape
         if sample.frequencies is not None:
             return {name: sample.values, f"{name}_frequency": sample.frequencies}
         if sample.values.ndim > 1:

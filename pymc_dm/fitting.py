@@ -12,9 +12,12 @@ from pymc.step_methods.compound import BlockedStep
 
 from pymc_dm.arguments import FitOptions, Initvals, Seed
 from pymc_dm.arrays import Point
+from pymc_dm.blueprint import Blueprint
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.divergences.base import Divergence
+from pymc_dm.divergences.resolve import as_divergence
 from pymc_dm.engine import Engine
+from pymc_dm.mixture.context import given_model
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.results import Result
 from pymc_dm.solver.newton import Search
@@ -227,6 +230,8 @@ def _unpickled(recipe: bytes) -> DMFit:
 def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
     """Fit the model's mixture robustly: ``DMFit(divergence, ...).fit(...)`` in one call.
 
+    Fitting an equal model again, on any data of the same length, reads and compiles nothing.
+
     Parameters
     ----------
     divergence : {"ned", "vned", "hellinger", "kl"} or Divergence
@@ -255,8 +260,10 @@ def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
         raise TypeError(
             f"fit() has no keyword {unknown[0]!r}. It takes: {', '.join(for_fitter + for_fit)}."
         )
-    fitter_keywords = {name: keywords.pop(name) for name in for_fitter if name in keywords}
-    data = {name: keywords.pop(name) for name in ("data", "frequencies") if name in keywords}
+    settings = {name: keywords.pop(name) for name in for_fitter if name in keywords}
+    data, frequencies = keywords.pop("data", None), keywords.pop("frequencies", None)
     # A mistake should not cost the user a compile.
-    FitOptions(**keywords)
-    return DMFit(divergence, **fitter_keywords).fit(**data, **keywords)
+    options, divergence = FitOptions(**keywords), as_divergence(divergence)
+    model = pm.modelcontext(given_model(settings.pop("model", None)))
+    engine = Blueprint(divergence, model, **settings).engine
+    return engine.fit(engine.read(data, frequencies), options)

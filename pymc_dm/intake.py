@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pymc import Model
 
 from pymc_dm.density.choice import DensityOption
 from pymc_dm.density.data import Sample, check_sample, is_out_of_core
@@ -16,7 +17,7 @@ from pymc_dm.mixture.observations import current_value, data_source
 
 
 def read_data(
-    mixtures: Sequence[Mixture], data: Any, frequencies: Any, density: DensityOption
+    model: Model, mixtures: Sequence[Mixture], data: Any, frequencies: Any, density: DensityOption
 ) -> Data:
     """Check the given data, or else the model's current observed values, and tabulate them."""
     given = zip(
@@ -27,18 +28,18 @@ def read_data(
     )
     samples, groupings = [], []
     for mixture, values, counts in given:
-        values = own_values(mixture) if values is None else values
+        values = own_values(model, mixture) if values is None else values
         samples.append(check_sample(mixture.name, values, counts, mixture.kind))
         groupings.append(_grouping(mixture, values, samples[-1]))
     return gather([each.name for each in mixtures], samples, groupings, density)
 
 
-def own_values(mixture: Mixture) -> Any:
+def own_values(model: Model, mixture: Mixture) -> Any:
     """The model's current observed values, one observation a row."""
     if mixture.n_imputed:
         name = mixture.name.removesuffix("_observed")
         warn(f"Dropped {mixture.n_imputed} missing value(s) of {name!r}.", DataWarning)
-    values = current_value(data_source(mixture.parameters.model, mixture.observed))
+    values = current_value(data_source(model, model.named_vars[mixture.observed.name]))
     return values.reshape(-1) if mixture.kind.dimension is None else values
 
 

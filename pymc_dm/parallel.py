@@ -3,7 +3,6 @@
 import sys
 import threading
 import uuid
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import closing
@@ -11,12 +10,12 @@ from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import cloudpickle
+from cachetools import LRUCache
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_MOST_UNPACKED = 4
-_UNPACKED: OrderedDict[str, Callable[[Any], Any]] = OrderedDict()
+_UNPACKED = LRUCache(maxsize=4)
 _UNPACKING = threading.Lock()
 
 
@@ -110,8 +109,6 @@ class _Parcel:
         with _UNPACKING:
             if self.token not in _UNPACKED:
                 _UNPACKED[self.token] = cloudpickle.loads(self._packed)
-                if len(_UNPACKED) > _MOST_UNPACKED:
-                    _UNPACKED.popitem(last=False)
             return _UNPACKED[self.token]
 
 

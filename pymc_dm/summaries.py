@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
+from pymc_dm.arguments import finite_number
 from pymc_dm.arrays import Array
-from pymc_dm.divergences.base import finite_number
 from pymc_dm.errors import listing
 from pymc_dm.naming import element_labels
 from pymc_dm.results import Result, read_group

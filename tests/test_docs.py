@@ -1,9 +1,13 @@
 """The examples in the docstrings, the README and the manual run as written."""
 
+import copy
 import doctest
+import io
 import re
 import warnings
+from contextlib import redirect_stdout
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -14,6 +18,7 @@ import pymc_dm as dm
 
 # CressieRead is another name for PowerDivergence.
 PUBLIC = dict.fromkeys(getattr(dm, name) for name in dm.__all__ if name != "__version__")
+PAGES = sorted(path.stem for path in (ROOT / "docs").glob("*.md"))
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda each: each.__name__)
@@ -38,14 +43,61 @@ def test_readme_example():
     assert_allclose(names["idata"]["estimate"]["lam"], [0.5, 10], rtol=0.15)
 
 
-def test_manual_runs_and_prints_what_it_shows(capsys, monkeypatch, tmp_path):
+def test_reference_lists_every_public_name():
+    listed = re.findall(r"^::: pymc_dm\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(each.__name__ for each in PUBLIC)
+
+
+def test_readme_lists_every_page():
+    linked = re.findall(r"\]\(docs/([\w-]+)\.md\)", (ROOT / "README.md").read_text("utf-8"))
+    assert set(linked) == set(PAGES) - {"index"}
+
+
+def run(page, names):
+    """Run a page's samples, and check the output that it shows directly below any of them."""
+    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    for code, shown in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text, re.DOTALL):
+        with redirect_stdout(io.StringIO()) as printed:
+            exec(compile(code, f"docs/{page}.md", "exec"), names)
+        assert not shown or printed.getvalue() == shown
+    return names
+
+
+@pytest.fixture(scope="module")
+def started():
+    return run("getting-started", {"__name__": "__main__"})
+
+
+@pytest.fixture
+def names(started, monkeypatch, tmp_path):
+    """What Getting started defines, with a result that a page may extend."""
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(blocks("docs/getting-started.md", "python")), names)
-    assert capsys.readouterr().out == "".join(blocks("docs/getting-started.md", "text"))
-    for page in ("divergences", "fitting", "results"):
-        exec("\n".join(blocks(f"docs/{page}.md", "python")), names)
+    plt.switch_backend("agg")
+    yield {**started, "idata": copy.deepcopy(started["idata"])}
+    plt.close("all")
+
+
+def test_page_on_fitting(names):
+    run("fitting", names)
     assert_allclose(names["table"]["estimate"]["lam"], names["idata"]["estimate"]["lam"], rtol=1e-6)
     assert (np.diff(names["path"]["sample_stats"]["objective"]) <= 0).all()
-    for page in ("uncertainty", "diagnostics", "choosing-k", "densities"):
-        exec("\n".join(blocks(f"docs/{page}.md", "python")), dict(names))
+
+
+@pytest.mark.manual
+# What pm.sample and ArviZ warn of is not ours to prevent.
+@pytest.mark.filterwarnings(
+    "default",
+    "error::pymc_dm.ConvergenceWarning",
+    "error::pymc_dm.DataWarning",
+    "error::pymc_dm.IdentifiabilityWarning",
+)
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page in PAGES
+        if page not in ("getting-started", "fitting") and blocks(f"docs/{page}.md", "python")
+    ],
+)
+def test_page(page, names):
+    run(page, names)

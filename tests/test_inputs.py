@@ -22,6 +22,8 @@ import pymc_dm as dm
 
 CONTAINERS = {
     "list": COUNTS.tolist(),
+    "tuple": tuple(COUNTS.tolist()),
+    "read-only": COUNTS,
     "series": pd.Series(COUNTS, index=np.arange(len(COUNTS))[::-1]),
     "nullable": pd.Series(COUNTS, dtype="Int64"),
     "frame": pd.DataFrame({"y": COUNTS}),
@@ -29,6 +31,8 @@ CONTAINERS = {
     "column": COUNTS[:, None],
     "strided": COUNTS.repeat(2)[::2],
     "uint8": COUNTS.astype("uint8"),
+    "int16": COUNTS.astype("int16"),
+    "float": COUNTS.astype(float),
     "float32": COUNTS.astype("float32"),
 }
 
@@ -37,6 +41,14 @@ CONTAINERS = {
 def test_container_does_not_matter(kind):
     idata = shared_fitter().fit(CONTAINERS[kind], **QUIET)
     assert_allclose(theta_of(idata), expected_fit()[0], rtol=1e-5)
+
+
+def test_booleans_are_counts():
+    with pm.Model():
+        pm.Bernoulli("y", pm.Beta("p", 1, 1), observed=COUNTS > 3)
+        fitter = dm.DMFit(backend="python")
+    for data, share in [(None, (COUNTS > 3).mean()), (COUNTS > 9, (COUNTS > 9).mean())]:
+        assert_allclose(fitter.fit(data, **QUIET)["estimate"]["p"], share, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +109,36 @@ def test_constant_data_do_not_identify_a_mixture(value):
     assert np.isnan(idata["standard_error"]["w"]).all()
     estimate = idata["estimate"]
     assert_allclose(estimate["lam"].values @ estimate["w"].values, value, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [[0] * 30 + [1] * 20, [7], np.repeat(np.arange(7), [50, 200, 300, 250, 130, 50, 20])],
+    ids=["two values", "one row", "underdispersed"],
+)
+@pytest.mark.filterwarnings("ignore::pymc_dm.DataWarning")
+def test_data_that_support_one_component_say_so(data):
+    with pytest.warns(dm.IdentifiabilityWarning):
+        idata = shared_fitter("kl").fit(data, **QUIET)
+    estimate = idata["estimate"]
+    assert_allclose(estimate["lam"].values @ estimate["w"].values, np.mean(data), rtol=1e-5)
+
+
+def test_fit_that_stops_early_gives_its_best_point():
+    start = initvals_of([0.5, 3, 6])
+    with pytest.warns(dm.ConvergenceWarning, match="maxiter"):
+        idata = shared_fitter().fit(initvals=start, starts=1, maxiter=3, **QUIET)
+    run = idata["optimizer_result"]
+    assert not run["success"]
+    reached = shared_fitter().objective(point_of(theta_of(idata)))
+    assert reached == pytest.approx(float(run["history"].min()))
+    assert reached < run["history"][0]
+
+
+def test_failed_start_does_not_fail_the_fit():
+    starts = [initvals_of([0.5, 1e308, 1e308]), initvals_of([0.5, 1, 8])]
+    idata = shared_fitter("kl").fit(initvals=starts, starts=2, **QUIET)
+    assert_allclose(theta_of(idata), expected_fit("kl")[0], rtol=1e-5)
 
 
 def test_sparse_table_warns():

@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -38,6 +39,24 @@ def stacked_beta():
     observe(pm.Deterministic("w", pt.stack([p, 1 - p])), rates())
 
 
+def stick_breaking():
+    observe(pm.StickBreakingWeights("w", alpha=1, K=1), rates())
+
+
+def sticks_by_hand():
+    v = pt.concatenate([pm.Beta("v", 1, 2, shape=1), [1]])
+    left = pt.concatenate([[1], pt.extra_ops.cumprod(1 - v)[:-1]])
+    observe(pm.Deterministic("w", v * left), rates())
+
+
+def flat_priors():
+    observe(weights(), pm.Deterministic("lam", pt.exp(pm.Flat("log_lam", shape=2))))
+
+
+def heavy_priors_and_equal_starts():
+    observe(weights(), pm.HalfCauchy("lam", 100, shape=2, initval=[3, 3]))
+
+
 def vague_priors():
     observe(weights(), pm.Deterministic("lam", pt.exp(pm.Normal("log_lam", 0, 1000, shape=2))))
 
@@ -50,7 +69,19 @@ def custom_logp():
     pm.Mixture("y", weights(), components, observed=COUNTS)
 
 
-@pytest.mark.parametrize("form", [listed, stacked_beta, vague_priors, custom_logp])
+@pytest.mark.parametrize(
+    "form",
+    [
+        listed,
+        stacked_beta,
+        stick_breaking,
+        sticks_by_hand,
+        flat_priors,
+        heavy_priors_and_equal_starts,
+        vague_priors,
+        custom_logp,
+    ],
+)
 def test_form_gives_the_same_fit(form):
     with pm.Model():
         form()
@@ -80,6 +111,43 @@ def test_hyperparameter_has_no_estimate():
             idata = python_fit(starts=2)
     assert np.isnan(idata["estimate"]["scale"])
     assert_allclose(theta_of(idata), expected_fit()[0], rtol=1e-5)
+
+
+def test_non_centred_form_keeps_what_is_identified():
+    with pm.Model():
+        log_lam = pm.Normal("centre") + pm.HalfNormal("spread") * pm.Normal("offset", shape=2)
+        observe(weights(), pm.Deterministic("lam", pt.exp(log_lam)))
+        with pytest.warns(dm.IdentifiabilityWarning, match="centre, spread, offset") as caught:
+            idata = python_fit(starts=2)
+    assert len(caught) == 1
+    assert_allclose(theta_of(idata), expected_fit()[0], rtol=1e-5)
+    errors = theta_of(shared_fitter().fit(**QUIET), "standard_error")
+    assert_allclose(theta_of(idata, "standard_error"), errors, rtol=1e-3)
+    assert idata["fit"]["n_parameters"] == 3
+
+
+@pytest.mark.parametrize("given", ["outer", "inner"])
+def test_named_model_keeps_its_prefix(given):
+    with pm.Model() as outer, pm.Model("site", coords={"kind": ["low", "high"]}) as inner:
+        lam = pm.Gamma("lam", 1, 0.1, dims="kind")
+        observe(weights(), lam, pm.Data("counts", COUNTS))
+    table = dm.summary(python_fit(model={"outer": outer, "inner": inner}[given], starts=2))
+    found = table["estimate"][["site::w[0]", "site::lam[low]", "site::lam[high]"]]
+    assert_allclose(found, expected_fit()[0], rtol=1e-5)
+
+
+def test_potential_is_ignored_like_a_prior():
+    with poisson_model() as model:
+        pm.Potential("pull", -1e3 * model["lam"].sum())
+        with pytest.warns(UserWarning, match="Potential 'pull'"):
+            assert_allclose(theta_of(python_fit(starts=2)), expected_fit()[0], rtol=1e-5)
+
+
+def test_single_precision_model_is_fitted_in_double():
+    with pytensor.config.change_flags(floatX="float32"):
+        idata = dm.fit(model=poisson_model(), **QUIET)
+    assert_allclose(theta_of(idata), expected_fit()[0], rtol=1e-5)
+    assert float(idata["fit"]["divergence"]) == pytest.approx(expected_fit()[1], abs=1e-10)
 
 
 def poisson(rate):
@@ -206,6 +274,19 @@ def covariate_in_weights():
     observe(pt.stack([p, 1 - p], axis=1), rates())
 
 
+def autoregression():
+    pm.AR("y", pm.Normal("rho", shape=1), init_dist=pm.Normal.dist(), observed=COUNTS / 3)
+
+
+def random_walk():
+    start = pm.Normal.dist()
+    pm.GaussianRandomWalk("y", 0, pm.HalfNormal("s"), init_dist=start, observed=COUNTS / 3)
+
+
+def lagged_by_hand():
+    pm.Normal("y", pm.Normal("rho") * np.sin(np.arange(99)), observed=np.sin(np.arange(1, 100)))
+
+
 def nothing_observed():
     rates()
 
@@ -237,6 +318,9 @@ def weights_that_do_not_sum_to_one():
         (exposure, "'y'"),
         (covariate, "'y'"),
         (covariate_in_weights, "'y'"),
+        (autoregression, "'y'"),
+        (random_walk, "'y'"),
+        (lagged_by_hand, "'y'"),
         (nothing_observed, "no observed variable"),
         (likelihood_in_a_potential, "Potential"),
         (nothing_free, "no free parameter"),

@@ -1,23 +1,30 @@
 """Chooses a backend and compiles graphs for it."""
 
 import threading
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode, optdb
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
 from pytensor.link.c.exceptions import CompileError
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.c_linker import WholeGraphLinker
-from pymc_dm.backends.cache import Function, cached
+from pymc_dm.backends.cache import cached
 from pymc_dm.backends.interpreter import Interpreter
 from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
+from pymc_dm.backends.structure import Structure
 from pymc_dm.errors import warn
+
+Function = Callable[..., list[Array]]
 
 BACKENDS = ("auto", "c", "numba", "python")
 
@@ -32,12 +39,11 @@ def compile_for(
 
     The function does not check its arguments: they must be arrays of exactly the inputs' types.
     """
-    graph = inputs, outputs
     if backend == "numba":
-        return cached(backend, graph, partial(_compile, *graph, Mode("numba", FOR_NUMBA))), backend
+        return _shared(_compile_numba, inputs, outputs), backend
     if backend != "python":
         try:
-            return cached(f"c {pytensor.config.cxx}", graph, partial(_compile_c, *graph)), "c"
+            return _shared(_compile_c, inputs, outputs), "c"
         except CompileError as error:
             cause = "cannot build a Python module" if pytensor.config.cxx else "was not found"
             problem = f"A C++ compiler {cause}"
@@ -49,7 +55,7 @@ def compile_for(
                 "or pass backend='numba' or backend='python'.",
                 UserWarning,
             )
-    return cached("python", graph, partial(_compile_python, *graph)), "python"
+    return _shared(_compile_python, inputs, outputs), "python"
 
 
 def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
@@ -62,6 +68,41 @@ def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable
             return function(*typed)
 
     return call
+
+
+def _shared(
+    compiler: Callable[..., Function],
+    inputs: Sequence[TensorVariable],
+    outputs: Sequence[TensorVariable],
+) -> Function:
+    """The function of any equal graph. Each pm.Data is an argument, so that it can differ."""
+    roots = [each for each in graph_inputs(outputs, blockers=inputs) if each not in inputs]
+    data = [each for each in roots if isinstance(each, SharedVariable)]
+
+    def build() -> tuple[Function, threading.Lock]:
+        # A constant can share its memory with an array that the user goes on to change.
+        own = {each: each.type() for each in data} | {
+            each: type(each)(each.type, each.data.copy())
+            for each in roots
+            if isinstance(each, Constant) and isinstance(each.data, np.ndarray)
+        }
+        graphs = graph_replace(list(outputs), own)
+        return compiler([*inputs, *map(own.get, data)], graphs), threading.Lock()
+
+    structure = Structure().of_function([*inputs, *data], outputs)
+    function, lock = cached((compiler.__name__, pytensor.config.cxx, structure), build)
+    cells = [each.container.storage for each in data]
+
+    def call(*arguments: Any) -> list[Array]:
+        # A compiled function has one store for its arguments, and may have several owners.
+        with lock:
+            return function(*arguments, *map(itemgetter(0), cells))
+
+    return call
+
+
+def _compile_numba(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
+    return _compile(inputs, outputs, Mode("numba", FOR_NUMBA))
 
 
 def _compile_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
@@ -81,8 +122,7 @@ def _unwrapped(function: Any) -> Function:
     outputs = [each.storage for each in function.output_storage]
 
     def call(*arguments: Any) -> list[Array]:
-        # Any pm.Data come after the arguments.
-        for cell, argument in zip(inputs, arguments, strict=False):
+        for cell, argument in zip(inputs, arguments, strict=True):
             cell[0] = argument
         run()
         return [cell[0] for cell in outputs]

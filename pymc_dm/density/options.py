@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_dm.arguments import one_of, whole_number
+from pymc_dm.arguments import finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.density import discrete
 from pymc_dm.density.data import DataKind, check_sample
 from pymc_dm.density.table import tabulate
-from pymc_dm.divergences.base import finite_number
 
 
 @dataclass(frozen=True)

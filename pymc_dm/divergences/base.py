@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from numbers import Real
 from typing import NamedTuple
 
 from pytensor.tensor import TensorVariable
+
+from pymc_dm.arguments import finite_number
 
 
 class Divergence(ABC):
@@ -81,13 +82,6 @@ class LogForm(ABC):
     @abstractmethod
     def _at_empty_cell(self) -> float:
         """Return G at ``u = 0``, which may be infinite."""
-
-
-def finite_number(name: str, value: object) -> float:
-    """Return a setting as a float, or say why it is not one."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite number; got {value!r}.")
-    return float(value)
 
 
 def empty_cell_cost(divergence: Divergence, form: LogForm) -> float:

@@ -6,7 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_dm.divergences.base import Divergence, LogForm, Masses, empty_cell_cost, finite_number
+from pymc_dm.arguments import finite_number
+from pymc_dm.divergences.base import Divergence, LogForm, Masses, empty_cell_cost
 
 # exp(1 - u) is exactly zero long before log u reaches this.
 _LOG_VANISHED = 10.0

@@ -4,8 +4,7 @@ import math
 
 import pandas as pd
 
-from pymc_dm.arguments import whole_number
-from pymc_dm.divergences.base import finite_number
+from pymc_dm.arguments import finite_number, whole_number
 from pymc_dm.results import Result, read_group
 
 # A start that is ten of one observation's standard errors away then ends within a tenth of the

@@ -10,10 +10,10 @@ import pymc as pm
 import xarray as xr
 from scipy.spatial import KDTree
 
+from pymc_dm.arguments import finite_number
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.data import check_sample
 from pymc_dm.density.table import Table, tabulate
-from pymc_dm.divergences.base import finite_number
 from pymc_dm.groups.layout import View, chosen_view, has_groups, views
 from pymc_dm.inference.lookup import positions
 from pymc_dm.restoring import Restored, restore

@@ -7,7 +7,7 @@ from scipy.linalg import qr
 
 from pymc_dm.arrays import EPS, Array
 from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.solver.newton import distance_left, measured, minimise
+from pymc_dm.solver.newton import measured, minimise
 
 # Maps a parameter vector to the restricted quantities and their Jacobian.
 Restriction = Callable[[Array], tuple[Array, Array]]
@@ -43,7 +43,7 @@ class Surface:
         )
         if not at.value < np.inf or not at.x.size:
             return at.value, 0.0
-        return at.value, distance_left(measured(self._reduced, at)) ** 2 / 2
+        return at.value, measured(self._reduced, at).distance_left ** 2 / 2
 
     def _reduced(self, part: Array) -> Evaluation:
         free, x = self._is_free, self.x.copy()

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_dm.arguments import FitOptions, one_of, whole_number
+from pymc_dm.arguments import FitOptions, finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.blueprint import Blueprint
 from pymc_dm.checks import warn_about
 from pymc_dm.density.dask_blocks import first_rows
 from pymc_dm.density.table import tabulate
-from pymc_dm.divergences.base import finite_number
 from pymc_dm.divergences.resolve import as_divergence, name_of
 from pymc_dm.engine import Engine
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError

@@ -95,7 +95,8 @@ class Parameters:
     def initial_vector(self, initvals: Mapping[Any, Any] | None = None, seed: int = 0) -> Array:
         """The point at which `pm.sample` would start, before its jitter."""
         unused = {*self._others, *(each.name for each in self._others)}
-        initvals = {key: value for key, value in (initvals or {}).items() if key not in unused}
+        own = {self._own(key): value for key, value in (initvals or {}).items()}
+        initvals = {key: value for key, value in own.items() if key not in unused}
         if not initvals:
             return self.flatten(self._initial_point(seed))
         valid = [*self.variables, *(each.name for each in self.variables), *self.names]
@@ -116,6 +117,11 @@ class Parameters:
                     f"The initial value of {variable.name!r} is not strictly inside its support."
                 )
         return vector
+
+    def _own(self, key: Any) -> Any:
+        """A free variable of an equal model stands for this one's."""
+        is_drawn = isinstance(key, TensorVariable) and key.owner is not None
+        return self.model.named_vars.get(key.name, key) if is_drawn else key
 
     @property
     def has_own_initvals(self) -> bool:

@@ -13,7 +13,7 @@ from pymc_dm.backends.functions import interpret
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.mixture.covariates import Covariates
-from pymc_dm.mixture.graphs import random_ancestors
+from pymc_dm.mixture.graphs import random_ancestors, with_plain_infinities, without_shapes_of_draws
 from pymc_dm.mixture.latent import check_one_label_each, given_label, label_weights
 from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.observations import current_value, data_source
@@ -206,7 +206,7 @@ def _logp(component: TensorVariable, point: TensorVariable) -> TensorVariable:
     if isinstance(component.owner.op, DiracDeltaRV):
         # PyMC's takes any value within 1e-8 for the point itself, however small the data are.
         return pt.switch(pt.eq(point, component.owner.inputs[-1]), 0, np.float64(-np.inf))
-    return pm.logp(component, point, warn_rvs=False)
+    return without_shapes_of_draws(pm.logp(with_plain_infinities(component), point, warn_rvs=False))
 
 
 def _check_no_draws(graphs: list[TensorVariable], observed: TensorVariable) -> None:

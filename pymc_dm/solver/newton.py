@@ -61,10 +61,6 @@ def measured(function: Function, at: Evaluation) -> Search:
     return Search(at, made_positive(hessian(function, at)))
 
 
-def distance_left(search: Search) -> float:
-    return search.distance_left
-
-
 def quasi_newton_step(function: Function, search: Search) -> Search | None:
     """One step that lowers the function, or None if no lower point is found."""
     is_fresh = search.curvature is None
