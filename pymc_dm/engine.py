@@ -63,8 +63,9 @@ class Engine:
         self._quantities = Quantities(mixtures)
         form = log_form(self.divergence)
         empty_cost = empty_cell_cost(self.divergence, form)
+        compile_one = partial(CompiledObjective, form=form, empty_cost=empty_cost, backend=backend)
         self.methods = [
-            Method(each, CompiledObjective(each, form, empty_cost, backend), option, likelihood)
+            Method.of(each, compile_one, option, likelihood)
             for each, option in zip(mixtures, options, strict=True)
         ]
         # What these say of the parameters and the divergence holds for every observed variable.

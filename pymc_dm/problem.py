@@ -1,8 +1,8 @@
 """Binds a compiled model to one table: its density estimate, its scales and a first point."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -48,6 +48,8 @@ class Problem:
     # The same function on the density's sketch, and a valid point from which to fit partitions.
     sketch: Objective
     neutral: Evaluation
+    # Poses the problem of `mixture.flattened`, which only a search and the label rule need.
+    flattened: Callable[[], "Problem"] | None = field(default=None, kw_only=True)
 
     @property
     def groups(self) -> list["Problem"]:
@@ -100,12 +102,14 @@ class Problem:
 
     def labelled(self, x: Array) -> Array:
         """The same densities, with their components in the order that the label rule gives."""
+        x = x if self.flattened is None else self.flattened().labelled(x)
         for mixture, sketch in self.exchanges():
             x = labels.label(mixture, around(sketch, x)[0], x)
         return x
 
     def aligned(self, x: Array, reference: Array) -> Array:
         """The same densities, with their components in the order that they have at `reference`."""
+        x = x if self.flattened is None else self.flattened().aligned(x, reference)
         for mixture, sketch in self.exchanges():
             x = labels.aligned(mixture, sketch, x, reference)
         return x
@@ -125,6 +129,20 @@ class Method:
     compiled: CompiledObjective
     density: DensityOption
     is_likelihood: bool
+    flattened: "Method | None" = None
+
+    @classmethod
+    def of(
+        cls,
+        mixture: Mixture,
+        compile_one: Callable[[Mixture], CompiledObjective],
+        density: DensityOption,
+        is_likelihood: bool,
+    ) -> "Method":
+        """Compile a mixture, and its flattened form if it has one."""
+        rest = compile_one, density, is_likelihood
+        flattened = None if mixture.flattened is None else cls.of(mixture.flattened, *rest)
+        return cls(mixture, compile_one(mixture), density, is_likelihood, flattened)
 
     def pose(self, table: Table, initial: Array | None = None) -> Problem:
         """Make the problem for these data. `initial` is a point known to be worth trying."""
@@ -149,7 +167,11 @@ class Method:
         )
         objective = Objective(self.compiled, density.cells, neutral.frame)
         sketch = objective.on(density.sketch)
-        return Problem(mixture, table, density, objective, sketch, sketch.model_at(neutral.x))
+        problem = Problem(mixture, table, density, objective, sketch, sketch.model_at(neutral.x))
+        if self.flattened is None:
+            return problem
+        inner = replace(self.flattened, density=self.density)
+        return replace(problem, flattened=cache(partial(inner.pose, table, initial)))
 
 
 def _outline(table: Table) -> Table:

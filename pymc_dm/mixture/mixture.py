@@ -38,6 +38,9 @@ class Mixture:
     n_imputed: int
     # None if all the observations share one distribution.
     covariates: Covariates | None
+    # Whether some component is a mixture; and if it can be had, the same density as one mixture.
+    is_nested: bool = False
+    flattened: "Mixture | None" = None
 
     @property
     def group_inputs(self) -> list[TensorVariable]:
@@ -57,6 +60,11 @@ class Mixture:
             each.owner and isinstance(each.owner.op, custom)
             for each in ancestors([self.observed], blockers=self.parameters.variables)
         )
+
+    @property
+    def may_hide_components(self) -> bool:
+        """Whether a component could be a mixture whose own parts no partition reaches."""
+        return self.flattened is None and (self.is_nested or self.has_custom_density)
 
     def of_group(self, name: str, inputs: tuple[Array, ...]) -> "Mixture":
         """The mixture of the group with these values of `group_inputs`."""

@@ -1,5 +1,7 @@
 """Takes the weights and the components' log-probabilities from the user's graph."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,6 +18,7 @@ from pymc_dm.mixture.covariates import Covariates
 from pymc_dm.mixture.graphs import random_ancestors, with_plain_infinities, without_shapes_of_draws
 from pymc_dm.mixture.latent import check_one_label_each, given_label, label_weights
 from pymc_dm.mixture.mixture import Mixture
+from pymc_dm.mixture.nesting import leaves
 from pymc_dm.mixture.observations import current_value, data_source
 from pymc_dm.mixture.parameters import Parameters
 from pymc_dm.mixture.scope import Observed, data_kind, read_scope
@@ -50,6 +53,11 @@ def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture
             data = data[(observed.seen.cumsum() - 1).clip(0)]
         data = data.astype(mixture.values.dtype)
         check_one_label_each(distribution, label, components, data, parameters)
+    elif len(found := leaves(distribution)) > mixture.n_components:
+        mixture = replace(mixture, is_nested=True)
+        if mixture.covariates is None and len(found) <= MOST_COMPONENTS:
+            graphs = [pt.stack([weight.ravel()[0] for weight, _ in found]), *(d for _, d in found)]
+            return replace(mixture, flattened=_assembled(observed, kind, parameters, graphs, None))
     return mixture
 
 
@@ -174,7 +182,8 @@ def _log_density(
     padding = tuple(range(1, observed.ndim - n_vector_axes))
     row_shape = (1,) * len(padding) + own_values.type.shape[1 : own_values.ndim - n_vector_axes]
     point = pt.expand_dims(own_values, padding)
-    if values.dtype == "int64":
+    # Never to a narrower integer, such as the int8 of `DiracDelta.dist(0)`: 256 would become 0.
+    if values.dtype == "int64" and component.dtype.startswith("float"):
         point = point.astype(component.dtype)
     try:
         resized = change_dist_size(component, (point.shape[0], *row_shape))
