@@ -15,6 +15,7 @@ nav:
   - When not to use it: when-not-to-use.md
   - Fitting:
       - Models that fit: models.md
+      - Groups: groups.md
       - Compound distributions: distributions.md
       - Choosing a divergence: divergences.md
       - Choosing a density: densities.md
@@ -31,7 +32,10 @@ nav:
   - Evidence:
       - The method: method.md
       - Validation: validation.md
+      - Reproduction: reproduction.md
+      - Performance: performance.md
   - API reference: api.md
+  - Contributing: contributing.md
 
 validation:
   omitted_files: warn

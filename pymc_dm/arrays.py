@@ -1,4 +1,4 @@
-"""Array types and limits shared by every stage."""
+"""Array types, limits and helpers shared by every stage."""
 
 from typing import Any, TypeAlias
 
@@ -15,3 +15,9 @@ LOG_ZERO = -1e300
 
 # For a starting coordinate. PyMC treats a beta's shape of exactly 1 apart, with a wrong gradient.
 NEARLY_ZERO = 4 * EPS
+
+
+def ragged_range(sizes: Array) -> tuple[Array, Array]:
+    """For `arange(size)` of each size, end to end: which size an entry is of, and the entry."""
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    return owner, np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]

@@ -12,7 +12,7 @@ from pymc_dm.engine import Engine
 from pymc_dm.errors import held_warnings, warn
 from pymc_dm.fingerprint import fingerprint
 
-_DEFAULTS = {"density": "auto", "algorithm": "auto", "backend": "auto"}
+DEFAULT_SETTINGS = {"density": "auto", "algorithm": "auto", "backend": "auto"}
 
 
 class _Built(NamedTuple):
@@ -28,7 +28,11 @@ class Blueprint:
     """
 
     def __init__(self, divergence: Divergence, model: pm.Model, **settings: Any) -> None:
-        self._divergence, self._model, self._settings = divergence, model, _DEFAULTS | settings
+        self._divergence, self._model, self._settings = (
+            divergence,
+            model,
+            DEFAULT_SETTINGS | settings,
+        )
         self._engine: Engine | None = None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -64,10 +64,10 @@ class _ModelStructure(Structure):
         if not isinstance(op, MeasurableOp):
             return super().op(op)
         if not isinstance(op, OpFromGraph):
-            return type(op), self.value(vars(op))
+            return op.__class__, self.value(vars(op))
         # Each mixture, truncation or compound is an Op of its own, equal to no other.
         own = {name: each for name, each in vars(op).items() if name not in _MACHINERY}
-        return type(op), self.value([own, list(op.inner_inputs), list(op.inner_outputs)])
+        return op.__class__, self.value([own, list(op.inner_inputs), list(op.inner_outputs)])
 
     def root(self, variable: Variable) -> Hashable:
         if variable in self.only_observed:
@@ -110,7 +110,7 @@ class _ModelStructure(Structure):
             held = [cell.cell_contents for cell in value.__closure__ or ()]
             return value.__code__, self.value([held, value.__defaults__, value.__kwdefaults__])
         if _is_library(type(value)) and hasattr(value, "__dict__"):
-            return type(value), self.value(vars(value))
+            return value.__class__, self.value(vars(value))
         raise _UnknowableError
 
 

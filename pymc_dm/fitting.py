@@ -1,6 +1,5 @@
 """`DMFit` and `fit`: the public calls, which wire the stages together."""
 
-import inspect
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
@@ -12,11 +11,10 @@ from pymc.step_methods.compound import BlockedStep
 
 from pymc_dm.arguments import FitOptions, Initvals, Seed
 from pymc_dm.arrays import Point
-from pymc_dm.blueprint import Blueprint
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.divergences.base import Divergence
-from pymc_dm.divergences.resolve import as_divergence
 from pymc_dm.engine import Engine
+from pymc_dm.keywords import Keywords
 from pymc_dm.mixture.context import given_model
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.results import Result
@@ -252,18 +250,6 @@ def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
     ...     _ = pm.Mixture("y", w, pm.Poisson.dist(lam), observed=counts)
     ...     idata = dm.fit()
     """
-    for_fitter, for_fit = (
-        [name for name in inspect.signature(each).parameters if name not in ("self", "divergence")]
-        for each in (DMFit.__init__, DMFit.fit)
-    )
-    if unknown := [name for name in keywords if name not in for_fitter + for_fit]:
-        raise TypeError(
-            f"fit() has no keyword {unknown[0]!r}. It takes: {', '.join(for_fitter + for_fit)}."
-        )
-    settings = {name: keywords.pop(name) for name in for_fitter if name in keywords}
-    data, frequencies = keywords.pop("data", None), keywords.pop("frequencies", None)
-    # A mistake should not cost the user a compile.
-    options, divergence = FitOptions(**keywords), as_divergence(divergence)
-    model = pm.modelcontext(given_model(settings.pop("model", None)))
-    engine = Blueprint(divergence, model, **settings).engine
-    return engine.fit(engine.read(data, frequencies), options)
+    asked = Keywords.of("fit", {"divergence": divergence, **keywords})
+    engine = asked.blueprint(pm.modelcontext(given_model(keywords.get("model")))).engine
+    return engine.fit(engine.read(keywords.get("data"), keywords.get("frequencies")), asked.options)

@@ -1,7 +1,6 @@
 """Fits one model to many data sets."""
 
 import copy
-import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -13,15 +12,13 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions
 from pymc_dm.blueprint import Blueprint
 from pymc_dm.density.data import is_out_of_core
-from pymc_dm.divergences.resolve import as_divergence
 from pymc_dm.errors import DataWarning, InvalidDataError, held_warnings, listing, warn
+from pymc_dm.keywords import Keywords
 from pymc_dm.parallel import Executor, check_executor, run_each
 from pymc_dm.progress import Progress
 from pymc_dm.results import Result
 
 Key = TypeVar("Key", bound=Hashable)
-
-_ENGINE_KEYWORDS = ("density", "algorithm", "backend")
 
 
 def fit_many(
@@ -65,12 +62,10 @@ def fit_many(
     {'even': 1000, 'odd': 1000}
     """
     check_executor(executor)
-    divergence = as_divergence(fit_keywords.pop("divergence", "ned"))
-    frequencies = fit_keywords.pop("frequencies", None)
-    settings = {name: fit_keywords.pop(name) for name in _ENGINE_KEYWORDS if name in fit_keywords}
-    options = _options(fit_keywords)
-    tasks = _tasks(datasets, frequencies, options)
-    job = _Fitter(Blueprint(divergence, pm.modelcontext(model), **settings), options)
+    asked = Keywords.of("fit_many", fit_keywords, without=["data"])
+    options = asked.options
+    tasks = _tasks(datasets, fit_keywords.get("frequencies"), options)
+    job = _Fitter(asked.blueprint(pm.modelcontext(model)), options)
     # A fault of the model is raised here, and the workers of this machine find it compiled.
     job.blueprint.engine  # noqa: B018
 
@@ -139,16 +134,6 @@ class _Fitter:
         except Exception as error:
             return _Outcome.failure(error)
         return _Outcome(result, tuple(held))
-
-
-def _options(keywords: dict[str, Any]) -> FitOptions:
-    valid = list(inspect.signature(FitOptions).parameters)
-    if unknown := [name for name in keywords if name not in valid]:
-        raise TypeError(
-            f"fit_many() has no keyword {unknown[0]!r}. Of the keywords of fit() it takes: "
-            f"{', '.join(['divergence', *_ENGINE_KEYWORDS, 'frequencies', *valid])}."
-        )
-    return FitOptions(**keywords)
 
 
 def _tasks(datasets: Mapping[Key, Any], frequencies: Any, options: FitOptions) -> dict[Key, _Task]:

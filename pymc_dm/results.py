@@ -11,7 +11,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.datasets import dataset
 from pymc_dm.density.data import Sample
 from pymc_dm.fitted import Fitted
-from pymc_dm.inference.criterion import gdic
+from pymc_dm.inference.criterion import penalty
 from pymc_dm.inference.theory import local_theory
 from pymc_dm.naming import Naming
 from pymc_dm.solver.multistart import Solution
@@ -140,7 +140,7 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
             "sensitivity": (square, fitted.godambe.sensitivity),
             "variability": (square, fitted.godambe.variability),
             "divergence": divergence,
-            "gdic": gdic(divergence, fitted.n_parameters, n),
+            "gdic": divergence + penalty(fitted.n_parameters, n),
             "n_parameters": fitted.n_parameters,
             "n_observations": n,
             **bounds,

@@ -1,34 +1,100 @@
-"""On any data, a fit is self-consistent or raises one of the package's errors.
+"""On any model and data, a fit is self-consistent or raises one of the package's errors.
 
-For a longer search, set DM_EXAMPLES to the number of cases for each test.
+For a longer search, set DM_MODELS to the number of models, and DM_EXAMPLES to that of data sets
+for each.
 """
 
 import os
 import warnings
-from functools import cache
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, event, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from support import QUIET
 
 import pymc_dm as dm
 
-FAMILIES = {
-    "poisson": lambda: pm.Poisson.dist(pm.HalfNormal("rate", shape=2)),
-    "normal": lambda: pm.Normal.dist(pm.Normal("mu", shape=2), pm.HalfNormal("sigma", shape=2)),
-    "gamma": lambda: pm.Gamma.dist(pm.HalfNormal("shape", shape=2), pm.HalfNormal("rate")),
+# Each makes components from a positive and a real parameter, and a positive one that they share.
+COUNT_FAMILIES = {
+    "poisson": lambda size, _, __: pm.Poisson.dist(size()),
+    "negbin": lambda size, _, shared: pm.NegativeBinomial.dist(mu=size(), alpha=shared()),
+    "geometric": lambda size, _, __: pm.Geometric.dist(1 / (1 + size())),
+}
+FAMILIES = COUNT_FAMILIES | {
+    "normal": lambda size, place, _: pm.Normal.dist(place(), size()),
+    "student": lambda _, place, shared: pm.StudentT.dist(4, mu=place(), sigma=shared()),
+    "gamma": lambda size, _, shared: pm.Gamma.dist(size(), shared()),
+    "lognormal": lambda size, place, _: pm.LogNormal.dist(place(), size()),
+    "exponential": lambda size, _, __: pm.Exponential.dist(size()),
+}
+WEIGHTS = {
+    "dirichlet": lambda k: pm.Dirichlet("w", np.ones(k)),
+    "sticks": lambda k: pm.StickBreakingWeights("w", alpha=1, K=k - 1),
+    "softmax": lambda k: pm.Deterministic("w", pm.math.softmax(pm.Normal("logit", shape=k))),
 }
 
 
-@cache
-def fitter(family, divergence):
-    with pm.Model():
-        pm.Mixture("y", pm.Dirichlet("w", [1, 1]), FAMILIES[family](), observed=[1, 2])
-        return dm.DMFit(divergence)
+class Form(NamedTuple):
+    family: str
+    divergence: str
+    k: int
+    weights: str
+    layout: str
+
+    @classmethod
+    def random(cls, seed):
+        choices = (
+            list(FAMILIES),
+            ["ned", "ned", "kl", "hellinger", "vned"],
+            [1, 2, 2, 3],
+            ["dirichlet", *WEIGHTS],
+            ["batch", "batch", "list", "twice"],
+        )
+        rng = np.random.default_rng(seed)
+        return cls(*(each[rng.integers(len(each))] for each in choices))
+
+    def components(self, index):
+        def free(name, prior, shape):
+            model = pm.modelcontext(None)
+            return model[name] if name in model.named_vars else prior(name, shape=shape)
+
+        return FAMILIES[self.family](
+            lambda: free("size", pm.HalfNormal, self.k)[index],
+            lambda: free("place", pm.Normal, self.k)[index],
+            lambda: free("shared", pm.HalfNormal, ()),
+        )
+
+    def model(self):
+        with pm.Model() as model:
+            w = np.ones(1) if self.k == 1 else WEIGHTS[self.weights](self.k)
+            is_list = self.layout == "list" and self.k > 1
+            for name in "yz" if self.layout == "twice" else "y":
+                parts = [*map(self.components, range(self.k) if is_list else [slice(None)])]
+                pm.Mixture(name, w, parts if is_list else parts[0], observed=np.arange(1, 41))
+        return model
+
+    def data(self, sample, step=1):
+        sample = sample // 1 if self.family in COUNT_FAMILIES else sample
+        if self.layout == "twice":
+            return {"y": sample[::2][::step], "z": sample[1::2][::step]}
+        return sample[::step]
+
+
+FORMS = [
+    Form("poisson", "ned", 2, "dirichlet", "batch"),
+    Form("normal", "ned", 2, "dirichlet", "batch"),
+    *map(Form.random, range(int(os.environ.get("DM_MODELS", "5")) - 2)),
+]
+
+
+@lru_cache(1)
+def fitter(form):
+    return dm.DMFit(form.divergence, model=form.model())
 
 
 @st.composite
@@ -52,33 +118,34 @@ def fit(fitter, data):
         return fitter.fit(data, starts=2, draws=0, maxiter=100, **QUIET), caught
 
 
-@pytest.mark.parametrize(
-    ("family", "divergence"),
-    [("poisson", "ned"), ("normal", "ned"), ("normal", "kl"), ("gamma", "hellinger")],
-)
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: "-".join(map(str, form)))
 @settings(
-    max_examples=int(os.environ.get("DM_EXAMPLES", "10")),
+    max_examples=int(os.environ.get("DM_EXAMPLES", "8")),
     derandomize=True,
     database=None,
     deadline=None,
+    # Shrinking would take hundreds of fits.
+    phases=[Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
-@given(data=samples())
-def test_fit_is_consistent_or_refused(family, divergence, data):
-    data = data // 1 if family == "poisson" else data
+@given(sample=samples())
+def test_fit_is_consistent_or_refused(form, sample):
     try:
-        idata, caught = fit(fitter(family, divergence), data)
-    except dm.InvalidDataError:
+        idata, caught = fit(fitter(form), form.data(sample))
+    except (dm.InvalidDataError, dm.UnsupportedModelError) as error:
+        event(f"refused: {str(error)[:24]}")
         return
     run, kinds = idata["optimizer_result"], {each.category for each in caught}
     assert np.isfinite(run["history"]).all()
     assert (np.diff(run["history"]) <= 0).all()
     assert idata["fit"]["divergence"] == run["history"][-1]
-    assert float(idata["estimate"]["w"].sum()) == pytest.approx(1)
+    assert form.k == 1 or float(idata["estimate"]["w"].sum()) == pytest.approx(1)
     assert run["success"] or kinds & {dm.ConvergenceWarning, dm.IdentifiabilityWarning}
     table = dm.summary(idata)
-    assert not table["estimate"].isna().any()
+    said = " ".join(str(each.message) for each in caught)
+    assert all(name in said for name in table.index[table["estimate"].isna()])
+    event(f"success: {bool(run['success'])}")
     assert np.isfinite(table["se"]).all() or dm.IdentifiabilityWarning in kinds
 
-    backwards, _ = fit(fitter(family, divergence), data[::-1])
+    backwards, _ = fit(fitter(form), form.data(sample, -1))
     assert_array_equal(dm.summary(backwards), table)

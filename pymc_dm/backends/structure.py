@@ -39,7 +39,7 @@ class Structure:
 
     def op(self, op: Any) -> Hashable:
         """PyTensor's Ops are equal if they do the same."""
-        return type(op), op
+        return op.__class__, op
 
     def root(self, variable: Variable) -> Hashable:
         """A constant by its value. Anything else is equal only to itself."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import Array, ragged_range
 from pymc_dm.density.blocks import Blocks
 from pymc_dm.density.counting import Tally, run_starts
 from pymc_dm.errors import InvalidDataError
@@ -89,8 +89,7 @@ def _cuts(bins: Bins) -> Array:
     low, high = bins.low[split], bins.high[split]
     # A reading costs more than some spare bins do, so the last few are cut finely.
     parts = np.ceil(np.maximum(3 * excess[split], min(256, 4096 / len(low)))).astype(np.int64)
-    owner = np.repeat(np.arange(len(low)), parts)
-    step = np.arange(len(owner)) - (np.cumsum(parts) - parts)[owner]
+    owner, step = ragged_range(parts)
     even = low[owner] + (high - low)[owner] * (step / parts[owner])
     # A point mass is likeliest at an end, as a censored value is. Each end gets its own bin.
     return np.concatenate([even, np.nextafter(low, high), high])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, stats
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import Array, ragged_range
 from pymc_dm.density import quadrature
 from pymc_dm.density.assembly import Smooth, assemble
 from pymc_dm.density.cells import Cells, Refine, Sources
@@ -199,8 +199,8 @@ def _ranges(first: Array, last: Array) -> tuple[Array, Array]:
         raise InvalidDataError(
             "These counts have too many distinct values for a DiscreteKernel. Use density='auto'."
         )
-    owner = np.repeat(np.arange(len(sizes)), sizes)
-    return owner, np.arange(sizes.sum()) - (np.cumsum(sizes) - sizes - first)[owner]
+    owner, step = ragged_range(sizes)
+    return owner, first[owner] + step
 
 
 def _moment_bandwidth(table: Table) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import Array, ragged_range
 from pymc_dm.density.smoother import Matrix
 from pymc_dm.density.widths import Widths
 
@@ -61,9 +61,8 @@ class Panels:
                 f"A bandwidth of {bandwidth:.3g} is so small for these data that it needs more "
                 f"than {_MOST_PANELS:,} cells. Raise it, or use bandwidth='auto'."
             )
-        sizes = sizes.astype(int)
-        steps = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes + margin, sizes)
-        return cls(np.repeat(start, sizes) + width * steps, kernel, span)
+        owner, step = ragged_range(sizes.astype(int))
+        return cls(start[owner] + width * (step - margin), kernel, span)
 
     @cached_property
     def taps(self) -> Array:

@@ -115,8 +115,7 @@ def _log_background(rows: Array) -> Array:
 
 def _log_total(log_joint: Array, background: Array, weights: Array) -> Array:
     rest = background + np.log(max(1 - weights.sum(), 1e-3))
-    top = np.maximum(log_joint.max(axis=1), rest)
-    return top + np.log(np.exp(log_joint - top[:, None]).sum(axis=1) + np.exp(rest - top))
+    return np.asarray(np.logaddexp(np.logaddexp.reduce(log_joint, axis=1), rest))
 
 
 def least_variances(rows: Array) -> Array:

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations, permutations
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.groups.objective import GroupedObjective
+from pymc_dm.mixture.symmetry import Order, neighbours
 from pymc_dm.objective import Objective
 from pymc_dm.problem import Problem
 from pymc_dm.progress import Progress
@@ -150,12 +151,9 @@ def _repaired(group: Problem, x: Array, own: Array, ways: list[Array]) -> Array:
     return best.run.at.x if is_better else x[own]
 
 
-def _orders(k: int) -> list[list[int]]:
+def _orders(k: int) -> list[Order]:
     """All the orders while they are few, and else the swaps of two."""
-    if k <= 3:
-        return list(map(list, permutations(range(k))))
-    swaps = [{}, *({i: j, j: i} for i, j in combinations(range(k), 2))]
-    return [[swap.get(place, place) for place in range(k)] for swap in swaps]
+    return list(permutations(range(k))) if k <= 3 else neighbours(tuple(range(k)))
 
 
 def _restricted(group: Problem, x: Array, free: Array) -> Problem:

@@ -18,9 +18,9 @@ class Structure(NamedTuple):
     unused: Array
 
 
-def gdic(divergence: float, n_parameters: int, n_observations: int) -> float:
-    """``D + p b / n`` with ``b = log(n) / 2``."""
-    return divergence + n_parameters * math.log(n_observations) / (2 * n_observations)
+def penalty(n_parameters: int, n_observations: int, b: float | None = None) -> float:
+    """What GDIC adds to D: ``p b / n``, by default with ``b = log(n) / 2``."""
+    return n_parameters * (math.log(n_observations) / 2 if b is None else b) / n_observations
 
 
 def structure(objective: Objective, neutral: Array, estimate: Evaluation) -> Structure:

@@ -17,7 +17,7 @@ from pymc_dm.density.table import Table
 from pymc_dm.engine import Engine
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.frame import Frame
-from pymc_dm.inference.criterion import structure
+from pymc_dm.inference import criterion
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.problem import Problem
 from pymc_dm.progress import Progress
@@ -26,7 +26,7 @@ from pymc_dm.solver.loop import Run, explore
 from pymc_dm.solver.multistart import Searcher
 from pymc_dm.solver.newton import minimise
 from pymc_dm.solver.scaling import around
-from pymc_dm.solver.starts import Starter
+from pymc_dm.solver.starts import Starter, heeded_shares
 from pymc_dm.solver.steps import accelerated
 
 _SCOUTING = 5
@@ -55,9 +55,8 @@ class Order(NamedTuple):
         sketch, neutral = problem.sketch, problem.neutral
         symmetric = is_symmetric(problem.mixture, sketch, neutral.x)
         is_nested = below is not None and _is_nested(below, problem)
-        return cls(
-            neutral.x, neutral.frame, symmetric, is_nested, *structure(sketch, neutral.x, neutral)
-        )
+        structure = criterion.structure(sketch, neutral.x, neutral)
+        return cls(neutral.x, neutral.frame, symmetric, is_nested, *structure)
 
     def pose(self, engine: Engine, table: Table, density: Density | None) -> Problem:
         """This order's problem, on another order's density estimate if there is one."""
@@ -112,8 +111,7 @@ class Ladder:
 
     def penalties(self, n: int) -> Array:
         """What GDIC adds to each order's D."""
-        b = np.log(n) / 2 if self.penalty is None else self.penalty
-        return np.asarray(np.array([each.n_parameters for each in self.orders]) * b / n)
+        return np.array([criterion.penalty(e.n_parameters, n, self.penalty) for e in self.orders])
 
     def climb(self, table: Table, starts: Starts) -> Iterator[Rung]:
         """Each order's best fit, from its own starts and those grown from the order below."""
@@ -171,7 +169,8 @@ class Ladder:
             twin = _settled(problem, objective, Run.starting(twin), gain / n, maxiter=0)
             if twin.value < (np.inf if is_collapsed else at.value):
                 at = twin
-        return Rung(at.x, at.value, *_on_sketch(problem, at.x))
+        rough = problem.sketch.divergence(at.x)
+        return Rung(at.x, at.value, heeded_shares(rough, problem.sketch.cells), rough.log_joint)
 
 
 def _settled(
@@ -196,12 +195,6 @@ def _starter(problem: Problem) -> Starter:
         return problem.near(x, roughly=True)[1].value
 
     return Starter(problem.sketch, problem.neutral, problem.density.partitioner, judge)
-
-
-def _on_sketch(problem: Problem, x: Array) -> tuple[Array, Array]:
-    at, mass = problem.sketch.divergence(x), problem.sketch.cells.mass
-    shares = np.minimum(at.omega.clip(0) / mass[:, None], np.exp(at.log_responsibility))
-    return np.nan_to_num(shares), at.log_joint
 
 
 def _grown(starter: Starter, shares: Array) -> Iterator[Array]:

@@ -1,32 +1,30 @@
 """Chooses the number of components."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_dm.arguments import FitOptions, finite_number, one_of, whole_number
+from pymc_dm.arguments import finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
-from pymc_dm.blueprint import Blueprint
 from pymc_dm.checks import warn_about
 from pymc_dm.density.dask_blocks import first_rows
 from pymc_dm.density.table import tabulate
-from pymc_dm.divergences.resolve import as_divergence, name_of
+from pymc_dm.divergences.resolve import name_of
 from pymc_dm.engine import Engine
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError
 from pymc_dm.estimation import conclude, search
 from pymc_dm.inference.orders import Ladder, Order, check_one_density
 from pymc_dm.inference.pooling import averaged, selection_group
 from pymc_dm.inference.splits import Split, Splitter
+from pymc_dm.keywords import Keywords
 from pymc_dm.parallel import Executor, check_executor, run_each
 from pymc_dm.problem import Problem
 from pymc_dm.progress import Progress
 from pymc_dm.results import Result, with_groups
 from pymc_dm.solver.labels import aligned, label
 
-_ENGINE_KEYWORDS = ("density", "algorithm", "backend")
 # The starts from the order below come on top, and the chosen order gets a full search.
 _FRESH_STARTS = 4
 
@@ -94,18 +92,13 @@ def select_components(
     if not refit and not splits:
         raise ValueError("refit=False averages over the splits, so it needs splits of 1 or more.")
     check_executor(executor)
-    divergence = as_divergence(fit_keywords.pop("divergence", "ned"))
-    frequencies = fit_keywords.pop("frequencies", None)
-    settings = {name: fit_keywords.pop(name) for name in _ENGINE_KEYWORDS if name in fit_keywords}
-    options, name = _options(fit_keywords), name_of(divergence)
-    blueprints = [
-        Blueprint(divergence, model, **settings)
-        for model in _models(build, first_rows(data), max_components)
-    ]
+    asked = Keywords.of("select_components", fit_keywords, without=["model", "initvals"])
+    options, name = asked.options, name_of(asked.divergence)
+    blueprints = list(map(asked.blueprint, _models(build, first_rows(data), max_components)))
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
 
     with Progress(options.progressbar) as progress:
-        sample = blueprints[0].engine.sample(data, frequencies)
+        sample = blueprints[0].engine.sample(data, fit_keywords.get("frequencies"))
         table = tabulate(sample)
         if splits and table.n_observations < 2:
             raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
@@ -167,16 +160,6 @@ def _penalty_weight(penalty: str | float) -> float | None:
     if finite_number("penalty", penalty) <= 0:
         raise ValueError(f"penalty must be positive, or the largest K always wins; got {penalty}.")
     return float(penalty)
-
-
-def _options(keywords: dict[str, Any]) -> FitOptions:
-    valid = [name for name in inspect.signature(FitOptions).parameters if name != "initvals"]
-    if unknown := [name for name in keywords if name not in valid]:
-        raise TypeError(
-            f"select_components() has no keyword {unknown[0]!r}. Of the keywords of fit() it "
-            f"takes: {', '.join(['divergence', *_ENGINE_KEYWORDS, 'frequencies', *valid])}."
-        )
-    return FitOptions(**keywords)
 
 
 def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list[pm.Model]:

@@ -12,10 +12,11 @@ import xarray as xr
 
 from pymc_dm.arrays import Array
 from pymc_dm.errors import listing, warn
-from pymc_dm.mcmc.relabelling import ByAxes, ByModel, Draws, Order, closest
+from pymc_dm.mcmc.relabelling import ByAxes, ByModel, Draws, closest
 from pymc_dm.mcmc.starts import free_variables
 from pymc_dm.mixture.context import given_model
 from pymc_dm.mixture.scope import parameters_of
+from pymc_dm.mixture.symmetry import Order
 from pymc_dm.results import Result, read_group
 from pymc_dm.summaries import summary
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import combinations, permutations, product
+from itertools import permutations, product
 
 import numpy as np
 import pymc as pm
@@ -18,13 +18,11 @@ from pymc_dm.mcmc.starts import free_variables
 from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.quantities import Quantities
 from pymc_dm.mixture.reader import read_mixtures
-from pymc_dm.mixture.symmetry import reordered
+from pymc_dm.mixture.symmetry import Order, neighbours, reordered
 from pymc_dm.objective import Objective
 from pymc_dm.restoring import restore
 from pymc_dm.results import Result, read_group, read_sample
 
-# Place k gets component `order[k]`.
-Order = tuple[int, ...]
 # Each variable's values, one leading entry a draw.
 Draws = dict[str, Array]
 
@@ -38,14 +36,9 @@ def closest(k: int, distance: Callable[[Order], float]) -> Order:
     if k <= _MOST_TO_ENUMERATE:
         return min(permutations(range(k)), key=distance)
     best, distance = tuple(range(k)), cache(distance)
-    while True:
-        swaps = [
-            tuple(best[{i: j, j: i}.get(place, place)] for place in range(k))
-            for i, j in combinations(range(k), 2)
-        ]
-        if (found := min([best, *swaps], key=distance)) == best:
-            return best
+    while (found := min(neighbours(best), key=distance)) != best:
         best = found
+    return best
 
 
 @dataclass(frozen=True)

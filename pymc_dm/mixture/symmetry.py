@@ -1,11 +1,27 @@
 """Guesses how the parameters move when the components are reordered."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.mixture.mixture import Mixture
+
+# Place k gets component `order[k]`.
+Order = tuple[int, ...]
+
+
+def swapped(order: Order, first: int, second: int) -> Order:
+    """The same order, but for two places."""
+    places = list(order)
+    places[first], places[second] = order[second], order[first]
+    return tuple(places)
+
+
+def neighbours(order: Order) -> list[Order]:
+    """An order, and each that is one swap from it."""
+    return [order, *(swapped(order, *pair) for pair in combinations(range(len(order)), 2))]
 
 
 def guesses(mixture: Mixture, x: Array, order: Sequence[int]) -> Iterator[Array]:

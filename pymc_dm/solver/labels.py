@@ -11,11 +11,9 @@ from scipy.special import softmax
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.mixture.mixture import Mixture
-from pymc_dm.mixture.symmetry import guesses
+from pymc_dm.mixture.symmetry import Order, guesses, swapped
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.newton import minimise
-
-Order = tuple[int, ...]
 
 # With more labellings than this, the best is sought by swapping pairs.
 _MOST_LABELLINGS = 120
@@ -28,7 +26,7 @@ def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
     noise = np.random.default_rng(0).uniform(0, 0.3, len(near))
     at = objective.model_at(near + noise * objective.frame.unit)
     # These two generate every order.
-    generators = {_swapped(tuple(range(k)), 0, k - 1), (*range(1, k), 0)}
+    generators = {swapped(tuple(range(k)), 0, k - 1), (*range(1, k), 0)}
     return at.value < np.inf and all(
         any(
             np.allclose(objective.model_at(guess).log_joint, at.log_joint[:, order])
@@ -87,7 +85,7 @@ class _Labellings:
     def best(self) -> Order:
         groups = self._interchangeable_groups()
         by_weight = self._arranged(groups, [sorted(g, key=self._rank.__getitem__) for g in groups])
-        swaps = [_swapped(self._identity, group[0], k) for group in groups for k in group[1:]]
+        swaps = [swapped(self._identity, group[0], k) for group in groups for k in group[1:]]
         exchangeable = all(self._priors_tie(swap, self._identity) for swap in swaps)
         if exchangeable and self.point(by_weight) is not None:
             return by_weight
@@ -101,7 +99,7 @@ class _Labellings:
         visited = set()
         while best not in visited:
             visited.add(best)
-            best = self._best_of([best, *(_swapped(best, *pair) for pair in pairs)])
+            best = self._best_of([best, *(swapped(best, *pair) for pair in pairs)])
         return best
 
     def matching(self, affinity: Array) -> Array:
@@ -120,7 +118,7 @@ class _Labellings:
         groups: list[list[int]] = []
         for k in self._identity:
             for group in groups:
-                if self.point(_swapped(self._identity, group[0], k)) is not None:
+                if self.point(swapped(self._identity, group[0], k)) is not None:
                     group.append(k)
                     break
             else:
@@ -171,9 +169,3 @@ class _Labellings:
             if found.value < _SAME_DENSITY and same_support:
                 return found.x
         return None
-
-
-def _swapped(order: Order, first: int, second: int) -> Order:
-    swapped = list(order)
-    swapped[first], swapped[second] = order[second], order[first]
-    return tuple(swapped)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_dm.arrays import LOG_ZERO, NEARLY_ZERO, Array
-from pymc_dm.density.cells import Partitioner
+from pymc_dm.density.cells import Cells, Partitioner
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.newton import minimise
 
@@ -35,6 +35,12 @@ def neutral_point(objective: Objective, initial: Array, used: Array) -> Evaluati
             if possible == at.log_joint.size:
                 break
     return best
+
+
+def heeded_shares(at: Evaluation, cells: Cells) -> Array:
+    """(value, component): the responsibilities, less what the fit ignores."""
+    shares = np.minimum(at.omega.clip(0) / cells.mass[:, None], np.exp(at.log_responsibility))
+    return np.asarray(np.nan_to_num(shares))
 
 
 @dataclass(frozen=True)
@@ -77,10 +83,8 @@ class Starter:
         """Starts near the best minimum so far, for when it has wasted a component."""
         if self.neutral.log_joint.shape[1] < 3:
             return []
-        at, mass = self.sketch.divergence(x), self.sketch.cells.mass
-        # What the fit ignores stays out.
-        shares = np.minimum(at.omega.clip(0) / mass[:, None], np.exp(at.log_responsibility))
-        return [self.fitted_to(each) for each in self._rearrangements(np.nan_to_num(shares))]
+        shares = heeded_shares(self.sketch.divergence(x), self.sketch.cells)
+        return [self.fitted_to(each) for each in self._rearrangements(shares)]
 
     def fitted_to(self, shares: Array) -> Array:
         """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
