@@ -1,5 +1,6 @@
 """Parameters indexed by a group label, and several observed variables."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -257,3 +258,18 @@ def test_label_shared_by_two_variables_is_refused():
             pm.Poisson(name, lam[g, z], observed=Y)
     with pytest.raises(dm.UnsupportedModelError, match=r"'z'.*one observed variable"):
         python_fit(model=model)
+
+
+def test_fitter_with_groups_pickles():
+    idata = pickle.loads(pickle.dumps(grouped_fitter())).fit(**QUIET)
+    assert_allclose(theta_of(idata), expected()[0], rtol=1e-5)
+
+
+def test_deterministic_by_row_follows_a_frequency_table():
+    group, values, counts = np.repeat([0, 1], 5), np.tile(np.arange(5), 2), 5 + 10 * np.arange(10)
+    with pm.Model():
+        rate = pm.Deterministic("rate", pm.Gamma("lam", 1, 1, shape=2)[group])
+        pm.Poisson("y", rate, observed=values)
+        idata = python_fit("kl", frequencies=counts)
+    means = np.bincount(group, values * counts) / np.bincount(group, counts)
+    assert_allclose(idata["estimate"]["rate"], means[group], rtol=1e-6)

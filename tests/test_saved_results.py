@@ -7,7 +7,16 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import TRUTH, poisson_model, theta_of
+from scipy import stats
+from support import (
+    GROUP,
+    GROUPED_TRUTH,
+    TRUTH,
+    grouped_model,
+    poisson_model,
+    theta_of,
+    within_errors,
+)
 
 import pymc_dm as dm
 
@@ -37,3 +46,19 @@ def test_saved_result_opens_whole(name):
     joint = oracle.poisson_joint(expected)[3]
     shares = dm.responsibilities(idata, [3], model=poisson_model())
     assert_allclose(shares[0], joint / joint.sum(), rtol=1e-4)
+
+
+def test_saved_result_with_groups_opens_whole():
+    """A default fit of `grouped_model()`."""
+    idata = az.from_netcdf(str(Path(__file__).parent / "saved" / "format1_groups.nc"))
+    assert idata["fit"].attrs["format_version"] == 1
+    assert all(idata[group].data_vars for group in GROUPS | {"tables"})
+    assert idata["tables"]["n_observations"].values.tolist() == [700, 500]
+    within_errors(idata, {"w": [0.3, 0.7], "lam": GROUPED_TRUTH[1:].reshape(2, 2)})
+
+    w, rates = idata["estimate"]["w"].values, idata["estimate"]["lam"].values
+    joint = w * stats.poisson.pmf(idata["observed_data"]["y"].values[:, None], rates[GROUP])
+    assert_allclose(dm.responsibilities(idata), joint / joint.sum(axis=1)[:, None], atol=1e-12)
+    joint = w * stats.poisson.pmf(9, rates[1])
+    shares = dm.responsibilities(idata, [9], model=grouped_model(), group=1)
+    assert_allclose(shares[0], joint / joint.sum())
