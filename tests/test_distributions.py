@@ -341,7 +341,7 @@ def test_fit_by_quadrature_is_one_c_module(family, a, b, monkeypatch):
         return function
 
     monkeypatch.setattr(functions, "_compile", record)
-    monkeypatch.setattr(functions, "cached", lambda backend, graph, build: build())
+    monkeypatch.setattr(functions, "cached", lambda key, build: build())
     with pytensor.config.change_flags(cxx=COMPILER):
         check_fit(family, np.array(a), np.array(b), False, "c")
     assert linkers.count(WholeGraphLinker) == 1

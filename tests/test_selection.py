@@ -160,3 +160,16 @@ def test_doctor_visits_have_two_components_and_a_third_is_degenerate():
     assert np.isnan(three["standard_error"]["alpha"].values).tolist() == [True, False, False]
     with pytest.raises(ValueError, match=r"alpha\[0\] has no standard error"):
         dm.wald_test(three, {"alpha[0]": 1})
+
+
+def test_selection_keeps_a_scalar_that_the_components_share():
+    def build(k, data):
+        with pm.Model() as model:
+            w, lam = pm.Dirichlet("w", np.ones(k)), pm.Gamma("lam", 1, 0.1, shape=k)
+            pm.Deterministic("mean", (w * lam).sum())
+            pm.Mixture("y", w, pm.Poisson.dist(lam), observed=data)
+        return model
+
+    found = dm.select_components(build, COUNTS, max_components=2, splits=2, **QUIET)["selection"]
+    assert found["mean"].dims == ("split",)
+    assert_allclose(found["mean"], (found["w"].values * found["lam"].values).sum(axis=1))

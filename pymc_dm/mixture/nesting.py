@@ -6,9 +6,18 @@ import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.mixture import MixtureRV
+from pytensor.compile.mode import Mode
 from pytensor.tensor import TensorVariable
 
 Leaf = tuple[TensorVariable, TensorVariable]
+
+
+def holds_a_mixture(distribution: TensorVariable) -> bool:
+    """Whether a mixture is among the parts of this distribution."""
+    if not isinstance(distribution.owner.op, CensoredRV | MixtureRV):
+        return False
+    parts = [each for each in distribution.owner.inputs if each.owner]
+    return any(isinstance(each.owner.op, MixtureRV) or holds_a_mixture(each) for each in parts)
 
 
 def leaves(distribution: TensorVariable) -> list[Leaf]:
@@ -23,7 +32,7 @@ def leaves(distribution: TensorVariable) -> list[Leaf]:
     _, weights, *components = distribution.owner.inputs
     if len(components) == 1:
         # A batch cannot be indexed as a distribution, but a weight of 1 picks one member out.
-        picks = np.eye(int(weights.shape[-1].eval(mode="FAST_COMPILE")))
+        picks = np.eye(int(weights.shape[-1].eval(mode=Mode("py", "fast_compile"))))
         return [
             ((weights * weight * pick).sum(axis=-1), op.rv_op(pt.constant(pick), leaf))
             for pick in picks

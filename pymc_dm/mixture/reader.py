@@ -18,7 +18,7 @@ from pymc_dm.mixture.covariates import Covariates
 from pymc_dm.mixture.graphs import random_ancestors, with_plain_infinities, without_shapes_of_draws
 from pymc_dm.mixture.latent import check_one_label_each, given_label, label_weights
 from pymc_dm.mixture.mixture import Mixture
-from pymc_dm.mixture.nesting import leaves
+from pymc_dm.mixture.nesting import holds_a_mixture, leaves
 from pymc_dm.mixture.observations import current_value, data_source
 from pymc_dm.mixture.parameters import Parameters
 from pymc_dm.mixture.scope import Observed, data_kind, read_scope
@@ -53,7 +53,9 @@ def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture
             data = data[(observed.seen.cumsum() - 1).clip(0)]
         data = data.astype(mixture.values.dtype)
         check_one_label_each(distribution, label, components, data, parameters)
-    elif len(found := leaves(distribution)) > mixture.n_components:
+    elif (
+        holds_a_mixture(distribution) and len(found := leaves(distribution)) > mixture.n_components
+    ):
         mixture = replace(mixture, is_nested=True)
         if mixture.covariates is None and len(found) <= MOST_COMPONENTS:
             graphs = [pt.stack([weight.ravel()[0] for weight, _ in found]), *(d for _, d in found)]
