@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
+from pymc_dm.datasets import dataset
 from pymc_dm.fitted import FittedGroup
 from pymc_dm.inference.lookup import kernel_average
 
@@ -24,16 +25,18 @@ def cells_group(fitted: FittedGroup, empty_cost: float, observations: Array) -> 
     }
     order = np.lexsort(cells.values.reshape(len(g), -1).T[::-1])
     second = {"value": "dimension", "responsibility": "component"}
-    dataset = xr.Dataset(
-        {
-            name: (("cell", second.get(name))[: each.ndim], each[order])
-            for name, each in by_cell.items()
-        }
-    )
-    dataset = dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+    variables = {
+        name: (("cell", second.get(name, ""))[: each.ndim], each[order])
+        for name, each in by_cell.items()
+    }
+    axes = {
+        dim: np.arange(size)
+        for dims, values in variables.values()
+        for dim, size in zip(dims, values.shape, strict=True)
+    }
     # Unlike a number, a vector cannot be placed among the cells later.
     if cells.values.ndim > 1 and fitted.density.spread is not None:
         both = np.column_stack([f / g, by_cell["weight"]])
         ratio, weight = kernel_average(fitted.density.spread, cells, both, observations).T
-        dataset = dataset.assign(row_ratio=("row", ratio), row_weight=("row", weight))
-    return dataset
+        variables |= {"row_ratio": (("row",), ratio), "row_weight": (("row",), weight)}
+    return dataset(variables, axes)

@@ -1,5 +1,6 @@
 """Times one Python contender in this process, and prints what `peers.R` prints for R's."""
 
+import gc
 import json
 import os
 import sys
@@ -26,12 +27,18 @@ def cpu_seconds() -> float:
 
 def main(name: str, path: str, repeats: int) -> None:
     """With no repeats, the one timed call is the first."""
-    contender = getattr(contenders, name)(np.load(path))
+    data = np.load(path)
+    contender = getattr(contenders, name)(data)
     before, wall, cpu, outcome = megabytes("VmRSS"), [], [], None
     if repeats:
         (contender.warm_up or contender.call)()
     for _ in range(repeats or 1):
-        outcome, started = None, (time.perf_counter(), cpu_seconds())
+        outcome = None
+        # A DataTree has reference cycles, so the last result would count towards this one's memory.
+        # With few data it is small, and a collection would empty the processor's caches.
+        if data.nbytes > 1e6:
+            gc.collect()
+        started = time.perf_counter(), cpu_seconds()
         outcome = contender.call()
         wall.append(time.perf_counter() - started[0])
         cpu.append(cpu_seconds() - started[1])

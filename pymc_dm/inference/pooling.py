@@ -99,5 +99,5 @@ def _padded(arrays: Sequence[Array], fill: float) -> Array:
     sizes = map(max, zip(*(each.shape for each in shaped), strict=True))
     stacked = np.full((len(arrays), *sizes), fill)
     for index, each in enumerate(shaped):
-        stacked[index, *map(slice, each.shape)] = each
+        stacked[index, ...][tuple(slice(length) for length in each.shape)] = each
     return stacked
