@@ -18,7 +18,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_dm.backends.structure import Structure
-from pymc_dm.mixture.observations import current_value, data_source
+from pymc_dm.mixture.observations import current_value, data_source, observed_variables
 
 # A kept engine keeps its model's data alive.
 _MOST_BYTES = 20_000_000
@@ -37,13 +37,14 @@ def fingerprint(model: pm.Model, *settings: Any) -> Hashable | None:
     It leaves out what an engine takes from the model at each fit: dims, coords, and observed
     values on which nothing else depends.
     """
-    groups = [model.free_RVs, model.observed_RVs, model.deterministics, model.potentials]
+    observed = observed_variables(model)
+    groups = [model.free_RVs, observed, model.deterministics, model.potentials]
     record = _ModelStructure(model)
     try:
         record.spend(sum(current_value(each).nbytes for each in record.only_observed))
         parts = [[(each.name, each) for each in group] for group in groups] + [
             [(value.name, value) for value in model.value_vars],
-            [model.rvs_to_values[each] for each in model.observed_RVs],
+            [model.rvs_to_values[each] for each in observed],
             [model.rvs_to_transforms[each] for each in model.free_RVs],
             [model.rvs_to_initial_values.get(each) for each in model.free_RVs],
         ]

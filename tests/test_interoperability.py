@@ -10,6 +10,8 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 from support import COUNTS, QUIET, poisson_model, python_fit, shared_fitter
 
+import pymc_dm as dm
+
 
 def in_python():
     """Made afresh for each call, as PyMC adds to it."""
@@ -32,6 +34,16 @@ def test_predictive_draws_follow_the_fit(source):
     mean = (w * lam).sum(axis=1)
     error = np.sqrt(((w * (lam + lam**2)).sum(axis=1) - mean**2) / len(COUNTS))
     assert (np.abs(drawn["y"].mean("row").values[0] - mean) < 4.5 * error).all()
+
+
+def test_a_model_fits_alike_after_predictive_draws():
+    with poisson_model():
+        before = python_fit(draws=5)
+        pm.sample_posterior_predictive(before, **in_python(), **QUIET)
+        # A new divergence reads the model afresh; the old one finds it in the cache.
+        python_fit("kl")
+        after = python_fit(draws=5)
+    assert dm.summary(after).equals(dm.summary(before))
 
 
 def test_log_likelihood_is_the_mixtures():

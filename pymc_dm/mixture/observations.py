@@ -13,6 +13,11 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 
 
+def observed_variables(model: Model) -> list[TensorVariable]:
+    """Each observed variable once: PyMC 5's `sample_posterior_predictive` lists them again."""
+    return list(dict.fromkeys(model.observed_RVs))
+
+
 def data_source(model: Model, observed: TensorVariable) -> TensorVariable:
     """What the user passed as `observed`, before PyMC cast it and so hid a 2.5 or a NaN."""
     source = model.rvs_to_values[observed]

@@ -17,7 +17,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError, listing, warn
 from pymc_dm.mixture.latent import is_label, not_a_label
-from pymc_dm.mixture.observations import current_value, data_source
+from pymc_dm.mixture.observations import current_value, data_source, observed_variables
 
 MOST_DIMENSIONS = 8
 
@@ -59,7 +59,7 @@ def read_scope(model: Model) -> Scope:
         )
     parameters = parameters_of(model)
     labels = [each for each in model.free_RVs if is_label(each) and not _is_imputed(each, model)]
-    observed = [_read_observed(each, labels, model) for each in model.observed_RVs]
+    observed = [_read_observed(each, labels, model) for each in observed_variables(model)]
     _check_parameters(model.observed_RVs[0], parameters)
     for label in labels:
         if sum(each.label is label for each in observed) != 1:
