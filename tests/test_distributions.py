@@ -358,6 +358,7 @@ def test_fit_by_quadrature_is_one_c_module(family, a, b, monkeypatch):
         (normal_kernel(1), pm.Laplace.dist(0, 1), "kink"),
         (lambda x: pm.Laplace.dist(x, 1), pm.Normal.dist(), "kink"),
         (lambda x: pm.Uniform.dist(0, x), pm.Gamma.dist(2, 1), "jump"),
+        (lambda x: dm.PoissonLogNormal.dist(x, 0.3), pm.Normal.dist(), "itself a quadrature"),
         (lambda x: pm.Poisson.dist(pt.switch(x > 1, 10, 1)), pm.Normal.dist(), "branches"),
         (lambda x: pm.Poisson.dist(pt.ceil(x)), pm.Gamma.dist(2, 1), "rounds"),
         (lambda x: pm.Poisson.dist(pt.stack([x, x]).sum()), pm.Gamma.dist(2, 1), "elementwise"),

@@ -24,6 +24,7 @@ from pymc_dm.distributions.supports import support_of
 from pymc_dm.errors import UnsupportedModelError
 
 _IMPROPER = {"flat", "half_flat"}
+_INTEGRALS = {"compound", "poisson_lognormal"}
 _KINKED = {"laplace", "asymmetriclaplace", "triangular"}
 # By name, as PyTensor's versions call some of these classes differently.
 _NOT_SMOOTH = {"LT", "LE", "GT", "GE", "Abs", "Sign", "Clip", "Maximum", "Minimum"}
@@ -223,8 +224,17 @@ def _check_smooth(recipe: Recipe, parameters: list[TensorVariable]) -> None:
         if _scalar_name(node) in _NOT_SMOOTH and {value, recipe.latent} <= set(
             ancestors(node.inputs)
         ):
-            raise UnsupportedModelError(
-                f"The density of the kernel {variable.owner.op.name} has a jump or a kink that "
-                "moves with the latent value, across which the quadrature is not accurate. "
-                "Let the latent value set a parameter in which the density is smooth."
-            )
+            raise _not_smooth(variable.owner.op.name)
+
+
+def _not_smooth(kernel: str) -> UnsupportedModelError:
+    if kernel in _INTEGRALS:
+        return UnsupportedModelError(
+            f"The kernel {kernel} is itself a quadrature, and one cannot run inside another. "
+            "Combine the two latent values into one mixing distribution."
+        )
+    return UnsupportedModelError(
+        f"The density of the kernel {kernel} has a jump or a kink that moves with the latent "
+        "value, across which the quadrature is not accurate. Let the latent value set a parameter "
+        "in which the density is smooth."
+    )
