@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 from pytensor.link.c.basic import CLinker
+from pytensor.scalar.math import C_CODE_PATH
 
 from pymc_dm.backends.callbacks import Callback, call_back_where_needed
 
@@ -46,6 +47,15 @@ class WholeGraphLinker(CLinker):
             code = pattern.sub(replacement, code)
         self.struct_code = code
         return code
+
+    def support_code(self) -> list[str]:
+        # A fused Op can join these into one text, and PyTensor drops only whole texts that repeat.
+        texts: list[str] = super().support_code()
+        for path in sorted(C_CODE_PATH.glob("*.c*")):
+            source, guard = path.read_text(encoding="utf-8").strip(), f"PYMC_DM_{path.stem}"
+            guarded = f"\n#ifndef {guard}\n#define {guard}\n{source}\n#endif\n"
+            texts = [each and each.replace(source, guarded) for each in texts]
+        return texts
 
     def compile_args(self) -> list[str]:
         # The run time is spent in exp, log and lgamma, which a higher level does not speed up.
