@@ -31,13 +31,14 @@ def find_support(
     powers = 10.0 ** np.r_[0:19] if discrete else np.append(10.0 ** np.r_[-30:31], _TINY)
     values = few.values.clip(-powers.max(), powers.max())
     grid = np.unique(np.concatenate([-powers, [0], powers, values]))
-    _, (spread,) = table.centre_and_spread()
+    (centre,), (spread,) = table.centre_and_spread()
     ends = []
     for side in (grid, grid[::-1]):
         (end, inside), (other, _) = (_ends(each, side, discrete) for each in (first, second))
         moves = np.isfinite(end) & (end != other)
         inward = np.sign(side[1] - side[0]) * spread
-        if not discrete and _jumps(first, np.where(moves, inside, 0), inward)[moves].any():
+        inside = np.where(moves, inside, 0)
+        if not discrete and _jumps(first, inside, inward, centre)[moves].any():
             raise UnsupportedModelError(
                 f"The density of {name!r} jumps at a bound that depends on a parameter, so the "
                 "estimate has no gradient to follow and no standard error. Fix that bound."
@@ -93,10 +94,13 @@ def _ends(log_density: LogDensity, grid: Array, discrete: bool) -> tuple[Array, 
     return np.where(first == 0, unbounded, np.where(at_zero, 0.0, bound)), inside
 
 
-def _jumps(log_density: LogDensity, inside: Array, inward: float) -> Array:
+def _jumps(log_density: LogDensity, inside: Array, inward: float, centre: float) -> Array:
     """Whether each density is about as high at the very edge as it is a little further in."""
     at_edge, further = log_density(np.stack([inside, inside + 1e-3 * inward]))
-    return np.asarray((at_edge > further - 1) & (at_edge > -600))
+    # Far out in a heavy tail, a formula can round to a density of zero, as the skew t's does.
+    distance = np.abs(inside - centre)
+    is_rounding = (distance > 1e5 * abs(inward)) & (np.exp(at_edge) * distance < 1e-5)
+    return np.asarray((at_edge > further - 1) & (at_edge > -600) & ~is_rounding)
 
 
 def _atoms(log_density: LogDensity, candidates: Array, spread: float) -> dict[float, Array]:

@@ -126,3 +126,12 @@ def test_form_is_fitted_as_scipy_fits_it(form, density, data, start):
     # On clean data the two are equivalent to first order.
     within_errors(robust, dict(zip(start, best, strict=True)), 0.5)
     assert exact["fit"]["n_parameters"] == robust["fit"]["n_parameters"] == len(start)
+
+
+def test_heavy_tail_that_rounds_to_zero_is_no_bound():
+    data = stats.jf_skew_t.rvs(3, 5, 2, 1.5, size=1000, random_state=0)
+    with pm.Model():
+        pm.SkewStudentT("y", 3, 5, mu=pm.Normal("mu"), sigma=pm.HalfNormal("s"), observed=data)
+        idata = dm.fit("kl", backend="python", starts=1, **QUIET)
+    _, _, mu, scale = stats.jf_skew_t.fit(data, fa=3, fb=5)
+    within_errors(idata, {"mu": mu, "s": scale}, 0.01)
