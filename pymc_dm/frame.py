@@ -6,6 +6,9 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 
+# This spans many points of the finest quadrature.
+_LEAST_GRAIN = 0.05
+
 
 class Frame(NamedTuple):
     """An origin and a unit for each coordinate: 0 and 1, but for those in the data's own units."""
@@ -14,10 +17,19 @@ class Frame(NamedTuple):
     unit: Array
     # A mask of the coordinates that are in the data's units, such as a normal's mean.
     is_linear: Array
+    # For a coordinate that moves a kink, the change in log-probability that a difference must span
+    # to show the curvature and not single kinks. It is 0 for the others.
+    grain: Array
 
     @classmethod
     def standard(cls, size: int) -> "Frame":
-        return cls(np.zeros(size), np.ones(size), np.zeros(size, dtype=bool))
+        return cls(np.zeros(size), np.ones(size), np.zeros(size, dtype=bool), np.zeros(size))
+
+    def with_kinks(self, coordinates: Array, n: int | Array, *, is_smoothed: bool) -> "Frame":
+        """The same, with a grain for the masked coordinates, which `n` observations bear on."""
+        # Hall and Sheather's width for the standard error of a Laplace sample's median.
+        grain = _LEAST_GRAIN if is_smoothed else np.clip(2 / np.cbrt(n), _LEAST_GRAIN, 0.5)
+        return self._replace(grain=grain * coordinates)
 
     def part(self, coordinates: Array) -> "Frame":
         return Frame(*(each[coordinates] for each in self))

@@ -15,6 +15,7 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.backends.functions import compile_for
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.mixture.bounds import stopped_at_infinities
 from pymc_dm.mixture.mixture import Mixture
 
 # What the function's `given` argument holds: for D, for Q and for the weighted likelihood.
@@ -106,6 +107,9 @@ def _graph(
     raw, log_weights = rewrite_pregrad(
         graph_replace([mixture.log_joint, mixture.log_weights], from_blocks, strict=False)
     )
+    if mixture.may_hide_infinity:
+        # After the rewrites, which would undo it.
+        raw = stopped_at_infinities(raw, blocks)
     log_density = pt.concatenate([raw, log_weights[None]])
     n_own = log_volume.shape[0]
     log_joint = pt.concatenate([raw[:n_own] + log_volume, other_joint])

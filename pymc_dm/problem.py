@@ -12,6 +12,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Cells, Density
 from pymc_dm.density.choice import DensityOption, estimate_density
 from pymc_dm.density.table import Table
+from pymc_dm.frame import Frame
 from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.objective_graph import CompiledObjective
@@ -149,7 +150,10 @@ class Method:
         mixture, discrete = self.mixture, self.mixture.kind.discrete
         initial = mixture.parameters.initial_vector() if initial is None else initial
         checks.check_weights(mixture, initial)
-        rough = Objective(self.compiled, Cells.of(_outline(table), discrete=discrete))
+        frame = Frame.standard(len(initial)).with_kinks(
+            mixture.kinked_coordinates, table.n_observations, is_smoothed=not self.is_likelihood
+        )
+        rough = Objective(self.compiled, Cells.of(_outline(table), discrete=discrete), frame)
         neutral = neutral_point(rough, initial, mixture.used_coordinates)
         if neutral is None:
             raise checks.no_valid_point(mixture, rough, initial)

@@ -72,7 +72,7 @@ def gather(
 def _labels(name: str, rows: Array) -> list[str]:
     """The variable's name, indexed by the entries that tell its groups apart."""
     first = np.sort(np.unique(rows, axis=1, return_index=True)[1])
-    telling = rows[:, [column for column in first if np.ptp(rows[:, column])] or [0]]
+    telling = rows[:, [each for each in first if (rows[:, each] != rows[0, each]).any()] or [0]]
     entries = ([repr(each).removesuffix(".0") for each in row] for row in telling.tolist())
     return [f"{name}[{', '.join(each)}]" for each in entries]
 

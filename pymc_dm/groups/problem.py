@@ -112,7 +112,12 @@ def pose_groups(methods: Sequence[Method], groups: Sequence[Group], initial: Arr
         np.array(each)[owner, index]
         for each in zip(*((p.neutral.x, *p.neutral.frame) for p in parts), strict=True)
     )
-    objective = GroupedObjective([each.objective for each in parts], masks, Frame(*frame))
+    # A kink in any group counts, and the groups that share it pool their observations.
+    kinks = masks & [each.mixture.kinked_coordinates for each in parts]
+    joint = Frame(*frame).with_kinks(
+        kinks.any(axis=0), np.maximum(sizes @ kinks, 1), is_smoothed=not methods[0].is_likelihood
+    )
+    objective = GroupedObjective([each.objective for each in parts], masks, joint)
     sketch = objective.on_each([each.sketch.cells for each in parts])
     tried = map(sketch.model_at, (x, initial, *(each.neutral.x for each in parts)))
     mixture = _together(parts)

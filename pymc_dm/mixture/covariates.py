@@ -16,6 +16,7 @@ from pytensor.tensor import TensorType, TensorVariable
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
+from pymc_dm.mixture.bounds import bounds_in
 from pymc_dm.mixture.parameters import Parameters
 from pymc_dm.mixture.scope import Observed
 from pymc_dm.mixture.substitution import SHAPE_ERRORS, substituted
@@ -48,6 +49,7 @@ class Covariates:
     ) -> None:
         self._observed, self._axes, self._parameters = observed, axes, parameters
         self._values = interpret([], list(axes))
+        self._in_bounds = set(ancestors(bounds_in(graphs, parameters.variables)))
         grouping = self._grouped()
         # Shared while the model is read, so that its graphs can be tried with no further input.
         self._row = pytensor.shared(grouping.rows[0], "row", shape=grouping.rows.shape[1:])
@@ -107,7 +109,10 @@ class Covariates:
                 "each of them one entry for each observation."
             )
         table = np.hstack(blocks, dtype=float)[slice(None) if seen is None else seen]
-        if not (is_finite := np.isfinite(table).all(axis=1)).all():
+        is_bound = np.repeat(
+            [s in self._in_bounds for s in self._axes], [b.shape[1] for b in blocks]
+        )
+        if not (is_finite := (np.isfinite(table) | np.isinf(table) & is_bound).all(axis=1)).all():
             raise InvalidDataError(
                 f"The group labels of {name!r}{self._named} must be finite, but position "
                 f"{is_finite.argmin()} is not. Correct or remove that observation."

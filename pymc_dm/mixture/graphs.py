@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Cast
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.basic import AllocEmpty, MakeVector
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape
 
 
@@ -43,19 +43,6 @@ def random_ancestors(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         and isinstance(variable.type, TensorType)
         and isinstance(variable.owner.op, MeasurableOp)
     ]
-
-
-def with_plain_infinities(distribution: TensorVariable) -> TensorVariable:
-    """Fold each padded infinity: PyMC takes it for a real bound, whose gradient is then NaN."""
-    folded = {}
-    for each in ancestors([distribution]):
-        source = each
-        while source.owner is not None and isinstance(source.owner.op, DimShuffle):
-            (source,) = source.owner.inputs
-        is_padded = source is not each and isinstance(source, Constant) and source.data.size == 1
-        if is_padded and np.isinf(source.data).all():
-            folded[each] = pt.constant(source.data.reshape((1,) * each.ndim), dtype=each.dtype)
-    return clone_replace(distribution, folded) if folded else distribution
 
 
 def without_shapes_of_draws(graph: TensorVariable) -> TensorVariable:

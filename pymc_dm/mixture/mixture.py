@@ -32,12 +32,16 @@ class Mixture:
     # Masks over the parameter vector: what moves the weights alone, and each component.
     weight_coordinates: Array
     component_coordinates: list[Array]
+    # A mask of those that move a kink of the density past the observations.
+    kinked_coordinates: Array
     # Maps a parameter vector, and any `group_inputs`, to [weights].
     weights: Function
     # How many of the model's observations are missing, and so are free variables to PyMC.
     n_imputed: int
     # None if all the observations share one distribution.
     covariates: Covariates | None
+    # Whether some bound may be infinite, and yet be treated by PyMC as a real one.
+    may_hide_infinity: bool
     # Whether some component is a mixture; and if it can be had, the same density as one mixture.
     is_nested: bool = False
     flattened: "Mixture | None" = None

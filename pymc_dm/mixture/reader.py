@@ -14,8 +14,14 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.mixture.bounds import (
+    bounds_in,
+    may_hide_infinity,
+    with_plain_infinities,
+)
 from pymc_dm.mixture.covariates import Covariates
-from pymc_dm.mixture.graphs import random_ancestors, with_plain_infinities, without_shapes_of_draws
+from pymc_dm.mixture.graphs import random_ancestors, without_shapes_of_draws
+from pymc_dm.mixture.kinks import kinked_coordinates
 from pymc_dm.mixture.latent import check_one_label_each, given_label, label_weights
 from pymc_dm.mixture.mixture import Mixture
 from pymc_dm.mixture.nesting import holds_a_mixture, leaves
@@ -101,6 +107,9 @@ def _assembled(
             "parameters that should be estimated."
         )
     by_component = _by_column(log_components, values, parameters) if batched else moves
+    kinked = np.zeros(parameters.size, dtype=bool)
+    if not kind.discrete:
+        kinked = kinked_coordinates(log_components, values, parameters)
     inputs = [parameters.vector]
     if covariates is not None:
         weights, log_components = covariates.freed([weights, log_components])
@@ -117,9 +126,11 @@ def _assembled(
         log_weights=log_weights,
         weight_coordinates=parameters.coordinates_of(weights) & ~np.any(moves, axis=0),
         component_coordinates=by_component,
+        kinked_coordinates=kinked,
         weights=interpret(inputs, [weights]),
         n_imputed=scope.n_imputed,
         covariates=covariates,
+        may_hide_infinity=any(map(may_hide_infinity, bounds_in(components, parameters.variables))),
     )
 
 
@@ -184,11 +195,13 @@ def _log_density(
     padding = tuple(range(1, observed.ndim - n_vector_axes))
     row_shape = (1,) * len(padding) + own_values.type.shape[1 : own_values.ndim - n_vector_axes]
     point = pt.expand_dims(own_values, padding)
+    # A row of independent entries that share a label.
+    columns = values.type.shape[2:] if component.owner.op.ndim_supp == 0 else ()
     # Never to a narrower integer, such as the int8 of `DiracDelta.dist(0)`: 256 would become 0.
     if values.dtype == "int64" and component.dtype.startswith("float"):
         point = point.astype(component.dtype)
     try:
-        resized = change_dist_size(component, (point.shape[0], *row_shape))
+        resized = change_dist_size(component, (point.shape[0], *row_shape, *columns))
         # Before pm.logp, which may copy the graph, and the free variables would then be lost.
         (resized,) = parameters.model.replace_rvs_by_values([resized])
         (log_density,) = parameters.in_terms_of_vector([_logp(resized, point)])
@@ -208,9 +221,9 @@ def _log_density(
         ) from error
     except SHAPE_ERRORS as error:
         raise _varies_by_observation(observed, "parameters") from error
-    if shapes != [(1, *row_shape), (2, *row_shape)]:
+    if shapes != [(n, *row_shape, *columns) for n in (1, 2)]:
         raise _varies_by_observation(observed, "parameters")
-    return log_density.squeeze(padding)
+    return (log_density.sum(axis=-1) if columns else log_density).squeeze(padding)
 
 
 def _logp(component: TensorVariable, point: TensorVariable) -> TensorVariable:

@@ -135,9 +135,7 @@ def _check_observed(observed: TensorVariable, distribution: TensorVariable, mode
         )
     n_axes = getattr(op, "ndim_supp", None)
     if n_axes == 1 and distribution is not observed:
-        raise UnsupportedModelError(
-            f"{name!r} has rows with missing entries. Drop those rows from `observed`."
-        )
+        raise _incomplete_rows(name)
     if _is_time_series(distribution) or not (n_axes == 0 or (n_axes == 1 and observed.ndim == 2)):
         raise UnsupportedModelError(
             f"{name!r} is a time series, a matrix or a single vector. Only independent numbers or "
@@ -149,9 +147,12 @@ def _check_observed(observed: TensorVariable, distribution: TensorVariable, mode
 def data_kind(scope: Observed, model: Model) -> DataKind:
     """What one observation is; refuses vectors that are too long."""
     observed, is_discrete = scope.variable, _is_discrete(scope.distribution)
+    shape = current_value(data_source(model, observed)).shape
     if scope.distribution.owner.op.ndim_supp == 0:
-        return DataKind(is_discrete)
-    dimension = current_value(data_source(model, observed)).shape[-1]
+        if scope.label is None or scope.distribution.ndim == 1 or shape[1:] == (1,):
+            return DataKind(is_discrete)
+        _check_labelled_rows(scope, is_discrete)
+    dimension = shape[-1]
     if dimension > MOST_DIMENSIONS:
         raise UnsupportedModelError(
             f"{observed.name!r} has {dimension} dimensions, and the limit is {MOST_DIMENSIONS}: "
@@ -159,6 +160,26 @@ def data_kind(scope: Observed, model: Model) -> DataKind:
             "leading principal components."
         )
     return DataKind(is_discrete, dimension)
+
+
+def _check_labelled_rows(scope: Observed, is_discrete: bool) -> None:
+    """Entries that share a label are one observation, a vector."""
+    if scope.n_imputed:
+        raise _incomplete_rows(scope.name.removesuffix("_observed"))
+    assert scope.label is not None
+    if scope.distribution.ndim != 2 or scope.label.type.shape[0] not in (None, scope.n_rows):
+        raise not_a_label(scope.label)
+    if not is_discrete and distribution_parts(scope.distribution):
+        raise UnsupportedModelError(
+            f"The columns of {scope.name!r} share a label, and are censored or mixtures. Give "
+            "each entry of a continuous vector a plain distribution, or fit one column."
+        )
+
+
+def _incomplete_rows(name: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"{name!r} has rows with missing entries. Drop those rows from `observed`."
+    )
 
 
 def _is_time_series(distribution: TensorVariable) -> bool:

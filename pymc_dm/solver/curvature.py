@@ -16,7 +16,10 @@ def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Arr
     columns = np.zeros((len(at.x), len(at.x)))
     steps = np.empty(len(at.x))
     for index in range(len(at.x)):
-        columns[:, index], steps[index] = _column(function, at, index, central)
+        if at.frame.grain[index]:
+            columns[:, index], steps[index] = _column_across_kinks(function, at, index)
+        else:
+            columns[:, index], steps[index] = _column(function, at, index, central)
     # Each entry is measured twice. The longer difference has less rounding error.
     trust = steps[None, :] / (steps[None, :] + steps[:, None])
     weighted = columns * trust
@@ -44,6 +47,20 @@ def _column(function: Function, at: Evaluation, index: int, central: bool) -> tu
             break
         step = ideal
     return column, step
+
+
+def _column_across_kinks(function: Function, at: Evaluation, index: int) -> tuple[Array, float]:
+    grain, longest = at.frame.grain[index], at.reach[index]
+    step = ideal = grain * at.frame.unit[index]
+    for _ in range(8):
+        step, ahead = ideal, _moved(function, at, index, ideal)
+        change = density_change(at, ahead)
+        ideal = step / 4 if ahead is at else min(step * grain / (change + 1e-300), longest)
+        if 0.8 < ideal / step < 1.25:
+            break
+    if (behind := _moved(function, at, index, -step)) is ahead:
+        return np.zeros(len(at.x)), step
+    return (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index]), step
 
 
 def density_change(at: Evaluation, moved: Evaluation) -> float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pymc_dm.objective import Evaluation, Objective
 from pymc_dm.solver.curvature import hessian, made_positive
+from pymc_dm.solver.kinks import NEGLIGIBLE_GAIN, lower_neighbour
 from pymc_dm.solver.newton import Search, leave_saddle, rounding_error
 from pymc_dm.solver.steps import Step
 
@@ -20,6 +21,7 @@ class Reason(Enum):
 
     CONVERGED = "Converged: the step to the minimum is below tol."
     PRECISION = "Converged: the divergence is at its minimum to within rounding error."
+    KINK = "Converged: the density has a kink, and no point nearby has a lower divergence."
     MAXITER = "The iteration limit was reached. Raise maxiter, or use algorithm='auto'."
     STUCK = (
         "No step lowers the divergence, though its gradient is not zero. A parameter may be at "
@@ -28,7 +30,7 @@ class Reason(Enum):
 
     @property
     def success(self) -> bool:
-        return self in (Reason.CONVERGED, Reason.PRECISION)
+        return self in (Reason.CONVERGED, Reason.PRECISION, Reason.KINK)
 
 
 class Run(NamedTuple):
@@ -84,6 +86,8 @@ def finish(
     report: Callable[[float], None],
 ) -> Run:
     """Iterate until the point is a minimum, or the run has `maxiter` iterations in all."""
+    if run.at.frame.grain.any():
+        return _finish_at_kinks(step, objective, run, maxiter, report)
     search, history = run.search, list(run.history)
     while True:
         lower, reason = None, None
@@ -103,6 +107,20 @@ def finish(
             report(search.at.value)
         if reason is not None:
             return Run(search, tuple(history), reason)
+
+
+def _finish_at_kinks(
+    step: Step, objective: Objective, run: Run, maxiter: int, report: Callable[[float], None]
+) -> Run:
+    settled = NEGLIGIBLE_GAIN / objective.cells.n_observations
+    while True:
+        run = explore(step, objective, run, maxiter, report, settled)
+        if (lower := lower_neighbour(objective, run.at)) is None:
+            return run._replace(reason=Reason.KINK)
+        if run.iterations >= maxiter:
+            return run
+        run = Run(Search(lower), (*run.history, lower.value))
+        report(lower.value)
 
 
 def _looks_finished(search: Search, history: list[float], tol: float) -> bool:

@@ -148,7 +148,9 @@ class Searcher:
                 )
             elif not run.reason.success:
                 run = self._finish(objective, run)
-            x, curvature = run.at.x, run.search.curvature
+            # A kink sticks to the nearest point, and what is learnt there overstates the curvature.
+            x, is_kinked = run.at.x, run.at.frame.grain.any()
+            curvature = None if is_kinked else run.search.curvature
             if not (cells := refine(done, objective.cells, objective.log_mass_at_points(x))):
                 break
             finer = objective.on(cells)
@@ -158,7 +160,8 @@ class Searcher:
             change = at._replace(gradient=at.gradient - run.at.gradient)
             shift = Search(change, search.curvature).distance_left * (n / len(x)) ** 0.5
             # GDIC needs the value as well.
-            if shift < _NEGLIGIBLE_SHIFT and abs(at.value - run.at.value) * n < 0.1 * len(x):
+            is_alike = abs(at.value - run.at.value) * n < 0.1 * len(x)
+            if shift < _NEGLIGIBLE_SHIFT and is_alike and not is_kinked:
                 break
             objective, run = finer, Run(search, (at.value,))
         return objective, run if run.reason.success else self._finish(objective, run), shift

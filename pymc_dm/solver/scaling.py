@@ -34,7 +34,7 @@ def scaled_to_data(
     for column, step in enumerate(spread):
         unit[_locations(objective, at, movable & (unit == 0), column, step)] = step
     is_linear = unit > 0
-    frame = Frame(at.x * is_linear, np.where(is_linear, unit, 1.0), is_linear)
+    frame = Frame(at.x * is_linear, np.where(is_linear, unit, 1.0), is_linear, at.frame.grain)
     return at._replace(frame=_measured_frame(loss, at._replace(frame=frame)))
 
 
@@ -108,18 +108,26 @@ def _locations(
 
 def _measured_frame(function: Function, at: Evaluation) -> Frame:
     """Units for the linear coordinates: the moves that change a log-probability by about one."""
-    origin, unit, is_linear = at.frame
+    origin, unit, is_linear, grain = at.frame
     unit = unit.copy()
     for index in np.flatnonzero(is_linear):
         guess = unit[index]
         for _ in range(4):
             step = max(1e-2 * guess, 1e2 * EPS * abs(at.x[index]))
-            moved = function(at.x + step * (np.arange(len(unit)) == index))
-            change = density_change(at, moved) if moved.value < np.inf else 1e4
+            change = _change(function, at, int(index), step)
             if not 0 < change < 1e100:
+                break
+            # A location far beyond a truncation has no effect one way. Were it given a huge unit,
+            # it would leap to where the log-probability is all rounding error.
+            if step > unit[index] and change < 0.3 < _change(function, at, int(index), -step) / 10:
                 break
             guess = step / min(change, change**0.5)
             if 1e-6 < change < 0.3:
                 unit[index] = guess
                 break
-    return Frame(np.where(is_linear, at.x, origin), unit, is_linear)
+    return Frame(np.where(is_linear, at.x, origin), unit, is_linear, grain)
+
+
+def _change(function: Function, at: Evaluation, index: int, step: float) -> float:
+    moved = function(at.x + step * (np.arange(len(at.x)) == index))
+    return density_change(at, moved) if moved.value < np.inf else 1e4
