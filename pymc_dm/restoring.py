@@ -27,6 +27,9 @@ from pymc_dm.recall import density_named, divergences_named
 from pymc_dm.results import Result, read_group
 from pymc_dm.solver.scaling import around
 
+# In standard errors, between the estimate and the minimum on other points.
+_NEGLIGIBLE_GAP = 0.05
+
 
 class _MismatchError(ValueError):
     def __init__(self, cause: str) -> None:
@@ -65,6 +68,18 @@ class Restored:
         with self.engine.in_use():
             at = objective.divergence(self.at.x)
         return replace(self, problem=self.problem.groups[index], objective=objective, at=at)
+
+    def sharpened(self, covariance: Array) -> Objective:
+        """The objective on points so fine that it has the fit's minimum, as well as its value."""
+        objective, at, density = self.objective, self.at, self.problem.density
+        for done in count():
+            pull = at.gradient * self.problem.table.n_observations
+            if not density.is_local or pull @ np.nan_to_num(covariance) @ pull < _NEGLIGIBLE_GAP**2:
+                break
+            if (finer := _finer(self.problem, objective, at, done)) is None:
+                break
+            objective, at = finer
+        return objective
 
     def cells_at(self, values: Array) -> Cells:
         """A cell for each of any values, in which a point mass shuts out every density."""
@@ -168,12 +183,10 @@ def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective,
     tolerance = 1e-7 * (1 + abs(saved))
     best = objective, at
     for done in count():
-        if abs(at.value - saved) <= tolerance or density.refine is None or not at.value < np.inf:
-            break
-        if not (cells := density.refine(done, objective.cells, objective.log_mass_at_points(x))):
-            break
         before = at.value
-        objective, at = around(objective.on(cells), x)
+        if abs(before - saved) <= tolerance or not (finer := _finer(problem, objective, at, done)):
+            break
+        objective, at = finer
         if abs(at.value - saved) < abs(best[1].value - saved):
             best = objective, at
         if density.is_local:
@@ -184,3 +197,13 @@ def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective,
             f"its divergence at the estimate is {best[1].value:.8g}, and the result's {saved:.8g}"
         )
     return best
+
+
+def _finer(
+    problem: Problem, objective: Objective, at: Evaluation, done: int
+) -> tuple[Objective, Evaluation] | None:
+    """The same on the next quadrature, if there is one."""
+    if (refine := problem.density.refine) is None or not at.value < np.inf:
+        return None
+    cells = refine(done, objective.cells, objective.log_mass_at_points(at.x))
+    return around(objective.on(cells), at.x) if cells else None

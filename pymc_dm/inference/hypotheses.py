@@ -15,7 +15,7 @@ from pymc_dm.inference.godambe import godambe
 from pymc_dm.inference.null import read_null
 from pymc_dm.inference.restricted import Restriction, Surface
 from pymc_dm.restoring import Restored, restore
-from pymc_dm.results import Result
+from pymc_dm.results import Result, read_group
 from pymc_dm.solver.newton import minimise
 
 # A far null is approached in stages of this many standard errors, so that no component is lost.
@@ -88,10 +88,11 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     """
     labels, values, wald = read_null(idata, null)
     restored = restore(idata, model)
-    objective, n = restored.objective, restored.problem.table.n_observations
+    n = restored.problem.table.n_observations
     tol, tested = 1e-4 / n**0.5, listing(labels)
 
     with restored.engine.in_use():
+        objective = restored.sharpened(read_group(idata, "fit")["covariance_matrix"].values)
         # An average over splits is not quite the minimum.
         at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
         covariance = godambe(objective, at)
