@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_dm import checks
 from pymc_dm.arrays import Array
-from pymc_dm.density.cells import Cells, Density
+from pymc_dm.density.cells import RECENTRE, Cells, Density
 from pymc_dm.density.choice import DensityOption, estimate_density
 from pymc_dm.density.table import Table
 from pymc_dm.frame import Frame
@@ -83,7 +83,7 @@ class Problem:
             # The first points are placed from the data, and the next from the model on those.
             for _ in range(2):
                 log_mass = objective.log_mass_at_points(x)
-                cells = density.refine(0, objective.cells, log_mass)
+                cells = density.refine(RECENTRE, objective.cells, log_mass)
                 objective = objective.on(cells or density.cells)
         return objective
 

@@ -97,3 +97,30 @@ def test_other_matrices_are_refused(build, message):
         build()
     with pytest.raises(dm.UnsupportedModelError, match=message):
         python_fit(model=model)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_wilks_is_centred_on_the_estimate_when_tails_need_many_points(seed):
+    data = np.random.default_rng(seed).standard_t(3, (N, 2)) + 7 * LABEL[:, None]
+    with pm.Model() as model:
+        mu = pm.Normal("mu", shape=(2, 2))[label()]
+        pm.StudentT("y", nu=3, mu=mu, sigma=pm.HalfNormal("sigma"), observed=data)
+    idata = dm.fit(model=model, starts=1, **QUIET)
+    sigma, error = (float(idata[group]["sigma"]) for group in ("estimate", "standard_error"))
+    for distance in (-1, 0, 1):
+        test = dm.wilks_test(idata, {"sigma": sigma + distance * error}, model=model)
+        assert_allclose(stats.norm.isf(test.pvalue / 2), abs(distance), atol=0.1)
+
+
+def test_quadrature_does_not_bias_the_scale_of_a_large_sample():
+    n, gaps = 50_000, []
+    centres = 7.0 * (np.arange(n) % 10 > 2)[:, None]
+    with pm.Model():
+        mu = pm.Normal("mu", shape=(2, 2))[label(n)]
+        pm.Normal("y", mu, pm.HalfNormal("sd"), observed=np.zeros((n, 2)))
+        fitter = dm.DMFit()
+    for noise in np.random.default_rng(0).normal(size=(4, n, 2)):
+        idata = fitter.fit(centres + noise, **QUIET)
+        gaps.append((idata["estimate"]["sd"] - noise.std()) / idata["standard_error"]["sd"])
+    # Each gap from the likelihood's estimate has a standard deviation of about a half.
+    assert abs(np.mean(gaps)) < 1

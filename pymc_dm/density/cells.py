@@ -108,6 +108,9 @@ class Partitioner(Protocol):
 # From the number of refinements so far, the cells, and each component's (point, component) log
 # mass at the estimate, to cells with a better quadrature; or None if there are none.
 Refine = Callable[[int, Cells, Array], Cells | None]
+# As that number, this only moves a local density's points. They keep their error, so a result that
+# stays the same has not been checked.
+RECENTRE = -1
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ _LARGEST_SKETCH = 1000
 # V is estimated from at most this many rows; g is from all.
 _MOST_SOURCES = 20_000
 _UNSMOOTHED_POINTS = 8192
-# For each component, at each refinement.
+# For each component: at first, and after each refinement.
 _POINTS = (512, 1024, 2048, 4096, 8192)
 
 
@@ -79,10 +79,10 @@ class Cloud:
             return assemble(self._table, ~self._is_smooth, self._support, part)
 
         def refine(done: int, current: Cells, log_mass: Array) -> Cells | None:
-            if done == len(_POINTS) or np.isnan(log_mass).any():
+            if done + 1 == len(_POINTS) or np.isnan(log_mass).any():
                 return None
             rows = self._standard(current.points).clip(-1e12, 1e12)
-            return cells(self._shapes(rows, log_mass), _POINTS[done])
+            return cells(self._shapes(rows, log_mass), _POINTS[done + 1])
 
         def shares(rows: Array) -> Matrix:
             inside = self._is_near(rows) & self._support.has_density_at(rows)

@@ -158,7 +158,9 @@ class Searcher:
                 break
             search = measured(finer.divergence, at) if curvature is None else Search(at, curvature)
             change = at._replace(gradient=at.gradient - run.at.gradient)
-            shift = Search(change, search.curvature).distance_left * (n / len(x)) ** 0.5
+            moved = Search(change, search.curvature)
+            # An average alone would hide an error that is all in one scale.
+            shift = n**0.5 * max(moved.distance_left / len(x) ** 0.5, moved.longest_move() / 2)
             # GDIC needs the value as well.
             is_alike = abs(at.value - run.at.value) * n < 0.1 * len(x)
             if shift < _NEGLIGIBLE_SHIFT and is_alike and not is_kinked:

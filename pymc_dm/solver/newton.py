@@ -36,6 +36,14 @@ class Search:
         """The length of Newton's step in the curvature's metric, which no rescaling changes."""
         return math.sqrt(abs(self.at.gradient.dot(self._damped_step(_LEAST_TOLL))))
 
+    def longest_move(self) -> float:
+        """`distance_left` for the coordinate that moves most, with the others free to follow."""
+        assert self.curvature is not None
+        variances = np.diag(np.linalg.pinv(self.curvature, rcond=0, hermitian=True))
+        known = variances > 0
+        moves = np.abs(self._damped_step(_LEAST_TOLL))[known] / np.sqrt(variances[known])
+        return min(float(moves.max(initial=0)), self.distance_left)
+
     def newton_direction(self) -> Array:
         """Newton's step, damped so that no coordinate goes far beyond its reach."""
         # A coordinate with next to nothing to add to the gain would otherwise wander on rounding
