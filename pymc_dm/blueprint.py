@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 
 from pymc_dm.backends.cache import cached
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.engine import Engine
 from pymc_dm.errors import held_warnings, warn
@@ -39,6 +40,7 @@ class Blueprint:
         return {**vars(self), "_engine": None}
 
     @property
+    @builds_graphs
     def engine(self) -> Engine:
         if self._engine is None:
             key = self._key(self._model, self._divergence)

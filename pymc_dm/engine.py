@@ -14,6 +14,7 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions, one_of
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import BACKENDS
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.cell_table import cells_group
 from pymc_dm.checks import unseen_share, warn_about
 from pymc_dm.density.choice import check_option, usual_kernel
@@ -43,6 +44,7 @@ from pymc_dm.solver.steps import STEPS
 class Engine:
     """What a `DMFit` holds. Use its parts only inside `in_use`."""
 
+    @builds_graphs
     def __init__(
         self,
         divergence: object,

@@ -8,6 +8,7 @@ from scipy.special import xlogy
 
 from pymc_dm.arguments import whole_number
 from pymc_dm.arrays import Array
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.errors import DataWarning, InvalidDataError, warn
 from pymc_dm.fitting import fit
 from pymc_dm.inference.observations import outliers
@@ -137,6 +138,7 @@ def _histogram(pixels: Array) -> Array:
     return histogram
 
 
+@builds_graphs
 def _model(k: int, levels: Array) -> pm.Model:
     with pm.Model(model=None) as model:
         w = pm.Dirichlet("w", np.ones(k))

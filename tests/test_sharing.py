@@ -1,11 +1,13 @@
 """What is read and compiled is shared between equal models and threads, and never wrongly."""
 
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pymc.distributions.transforms import Interval
@@ -177,3 +179,25 @@ def test_threads_get_their_own_results():
     with ThreadPoolExecutor(3) as pool:
         found = list(pool.map(lambda job: theta_of(job(**QUIET)), jobs))
     assert_array_equal(found, [theta_of(fitters[1].fit(each, **QUIET)) for each in samples])
+
+
+def test_threads_that_build_at_once_keep_the_compiler_and_the_settings():
+    def settings():
+        config = pytensor.config
+        return config.cxx, config.optdb__max_use_ratio, config.traceback__limit
+
+    def fitted(model):
+        idata = dm.DMFit(model=model).fit(initvals={"lam": [1, 9]}, **QUIET)
+        return idata["fit"].attrs["backend"], theta_of(idata).tolist()
+
+    models = [poisson_model() for _ in range(16)]
+    alone, before, interval = fitted(poisson_model()), settings(), sys.getswitchinterval()
+    # PyTensor changes a setting only for a moment, so the threads must alternate often.
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(fitted, models))
+    finally:
+        sys.setswitchinterval(interval)
+    assert settings() == before
+    assert found == [alone] * len(models)

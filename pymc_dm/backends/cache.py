@@ -1,17 +1,16 @@
 """The one in-process cache. It holds compiled functions and engines, each under its structure."""
 
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from cachetools import LRUCache
 
+from pymc_dm.backends.lock import GRAPH_LOCK
+
 Kept = TypeVar("Kept")
 
 _MOST_KEPT = 32
 _KEPT: LRUCache[Hashable, Any] = LRUCache(_MOST_KEPT)
-# Held while building too, so that threads which want the same thing build it once.
-_KEEPING = threading.RLock()
 
 
 def cached(
@@ -22,7 +21,8 @@ def cached(
         hash(key)
     except TypeError:
         return build()
-    with _KEEPING:
+    # Held while building too, so that threads which want the same thing build it once.
+    with GRAPH_LOCK:
         kept: Kept | None = _KEPT.get(key)
         if kept is None or not is_sound(kept):
             kept = _KEPT[key] = build()

@@ -20,6 +20,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.c_linker import WholeGraphLinker
 from pymc_dm.backends.cache import cached
 from pymc_dm.backends.interpreter import Interpreter
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
 from pymc_dm.backends.structure import Structure
 from pymc_dm.errors import warn
@@ -28,10 +29,8 @@ Function = Callable[..., list[Array]]
 
 BACKENDS = ("auto", "c", "numba", "python")
 
-# PyTensor's rewriting changes global state while it runs.
-_COMPILING = threading.RLock()
 
-
+@builds_graphs
 def compile_for(
     backend: str, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
 ) -> tuple[Function, str]:
@@ -58,6 +57,7 @@ def compile_for(
     return _shared(_compile_python, inputs, outputs), "python"
 
 
+@builds_graphs
 def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
     """Prepare a graph that is called a few times, and so is not worth rewriting or compiling."""
     function, dtypes = Interpreter(inputs, outputs), [each.dtype for each in inputs]
@@ -133,7 +133,7 @@ def _unwrapped(function: Any) -> Function:
 def _compile_python(
     inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
 ) -> Function:
-    with _COMPILING, np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
         optdb.query(FOR_NUMPY).rewrite(graph)
         return Interpreter(inputs, graph.outputs)
@@ -142,7 +142,7 @@ def _compile_python(
 def _compile(
     inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], mode: Mode
 ) -> Function:
-    with _COMPILING, np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         function: Function = pytensor.function(
             list(inputs),
             list(outputs),

@@ -22,6 +22,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import compile_for
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.density.cells import Cells
 from pymc_dm.engine import Engine
 from pymc_dm.errors import UnsupportedModelError, listing
@@ -83,6 +84,7 @@ class LogPosterior:
         engine, backend = self._engine, self._engine.method.compiled.backend
         return _rebuilt, (engine.divergence, engine.model, backend, self._groups, self._cells)
 
+    @builds_graphs
     def for_nuts(self) -> ValueGradFunction:
         """The same as a PyTensor function. It is one Op, so it is not worth compiling."""
         size = self._engine.mixture.parameters.size
@@ -105,6 +107,7 @@ def _rebuilt(
         return LogPosterior(engine, groups, cells)
 
 
+@builds_graphs
 def _log_prior(parameters: Parameters) -> list[TensorVariable]:
     """The priors with their Jacobians, and the Potentials; and the gradient of their sum."""
     model = parameters.model

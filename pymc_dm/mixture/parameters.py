@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array, Point
 from pymc_dm.backends.functions import Function, interpret
+from pymc_dm.backends.lock import builds_graphs, graph_property
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.mixture.graphs import rebuild
 
@@ -144,6 +144,7 @@ class Parameters:
     def _current_shapes(self) -> list[tuple[int, ...]]:
         return [value.shape for value in self._initial_point(0).values()]
 
+    @builds_graphs
     def _initial_point_function(self, initvals: Mapping[Any, Any]) -> Callable[[int], Point]:
         # PyMC's own function for this loads PyTensor's C runtime, which needs a compiler.
         chosen = convert_str_to_rv_dict(self.model, dict(initvals))
@@ -162,7 +163,7 @@ class Parameters:
 
         return initial_point
 
-    @cached_property
+    @graph_property
     def constrain(self) -> Function:
         """Maps a vector to each free variable's value on its own scale."""
         return interpret([self.vector], self.in_terms_of_vector(self.variables))
@@ -171,7 +172,7 @@ class Parameters:
         """The inverse of `constrain`; not finite where a value is outside its support."""
         return np.concatenate([block.ravel() for block in self._unconstrain(*values)])
 
-    @cached_property
+    @graph_property
     def _unconstrain(self) -> Function:
         values = {
             each: pt.tensor(dtype="float64", shape=each.type.shape) for each in self.variables
@@ -188,7 +189,7 @@ class Parameters:
         terms = np.array(self._log_priors(vector), dtype=float)
         return np.where(np.isnan(terms), -np.inf, terms)
 
-    @cached_property
+    @graph_property
     def _log_priors(self) -> Function:
         # Not model.logp, which also builds the likelihood, and fails on a censored component.
         copies = [each.owner.clone().outputs[each.index] for each in self.variables]

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.density.data import Sample
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError
 from pymc_dm.mixture.graphs import random_ancestors
@@ -23,6 +24,7 @@ _MOST_EXPANDED = 10**7
 class Quantities:
     """The variables that a result reports."""
 
+    @builds_graphs
     def __init__(self, mixtures: Sequence[Mixture]) -> None:
         parameters = mixtures[0].parameters
         model = parameters.model

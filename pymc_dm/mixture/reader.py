@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.density.data import DataKind
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.mixture.bounds import (
@@ -33,6 +34,7 @@ from pymc_dm.mixture.substitution import SHAPE_ERRORS
 MOST_COMPONENTS = 100
 
 
+@builds_graphs
 def read_mixtures(model: pm.Model) -> list[Mixture]:
     """Read the mixture of each observed variable. A plain distribution has one component."""
     scope = read_scope(model)

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import Divergence, Masses
 from pymc_dm.divergences.resolve import as_divergence, log_form, name_of
 from pymc_dm.plots import style
@@ -60,6 +61,7 @@ def plot_raf(
     return ax
 
 
+@builds_graphs
 def _adjustment(divergence: Divergence, u: Array) -> Array:
     log_u = pt.dvector("log_u")
     _, adjustment = log_form(divergence)._terms(Masses(log_u, pt.zeros_like(log_u)))
