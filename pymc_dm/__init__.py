@@ -3,6 +3,18 @@
 Everything that is not named here is private.
 """
 
+from pymc_dm.analysis.bootstrap import bootstrap
+from pymc_dm.analysis.contamination import contamination_curve
+from pymc_dm.analysis.hypotheses import wald_test, wilks_test
+from pymc_dm.analysis.influence import influence
+from pymc_dm.analysis.mcmc.comparison import compare_to_mcmc
+from pymc_dm.analysis.mcmc.sampling import sample
+from pymc_dm.analysis.mcmc.starts import initvals
+from pymc_dm.analysis.plots.curves import plot_contamination, plot_gdic, plot_influence
+from pymc_dm.analysis.plots.fit import plot_fit
+from pymc_dm.analysis.plots.method import plot_convergence, plot_raf
+from pymc_dm.analysis.plots.residuals import plot_residuals
+from pymc_dm.analysis.responsibilities import responsibilities
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.distributions.compound import Compound
 from pymc_dm.distributions.poisson_gamma import PoissonGamma
@@ -24,25 +36,14 @@ from pymc_dm.errors import (
     InvalidDataError,
     UnsupportedModelError,
 )
-from pymc_dm.fitting import DMFit, fit
-from pymc_dm.image import segment
-from pymc_dm.inference.comparison import compare
-from pymc_dm.inference.contamination import contamination_curve
-from pymc_dm.inference.diagnosis import diagnostics
-from pymc_dm.inference.hypotheses import wald_test, wilks_test
-from pymc_dm.inference.influence import influence
-from pymc_dm.inference.observations import outliers, responsibilities
-from pymc_dm.inference.resampling import bootstrap
-from pymc_dm.inference.selection import select_components
-from pymc_dm.many import fit_many
-from pymc_dm.mcmc.comparison import compare_to_mcmc
-from pymc_dm.mcmc.sampling import sample
-from pymc_dm.mcmc.starts import initvals
-from pymc_dm.plots.curves import plot_contamination, plot_gdic, plot_influence
-from pymc_dm.plots.fit import plot_fit
-from pymc_dm.plots.method import plot_convergence, plot_raf
-from pymc_dm.plots.residuals import plot_residuals
-from pymc_dm.summaries import summary
+from pymc_dm.fitting.fitter import DMFit, fit
+from pymc_dm.fitting.many import fit_many
+from pymc_dm.fitting.segment import segment
+from pymc_dm.fitting.selection.select import select_components
+from pymc_dm.results.compare import compare
+from pymc_dm.results.diagnostics import diagnostics
+from pymc_dm.results.outliers import outliers
+from pymc_dm.results.summary import summary
 from pymc_dm.version import __version__
 
 __all__ = [

@@ -9,7 +9,7 @@ from support import COUNTS, QUIET, poisson_model
 
 import pymc_dm as dm
 from pymc_dm.arguments import FitOptions
-from pymc_dm.blueprint import Blueprint
+from pymc_dm.fitting.model_spec import Blueprint
 
 _rng = np.random.default_rng(0)
 # 0.3 Normal(10, 1) + 0.7 Normal(0, 1)

@@ -20,8 +20,8 @@ from support import (
 )
 
 import pymc_dm as dm
+from pymc_dm.analysis.saved_settings import density_named, divergences_named
 from pymc_dm.divergences.resolve import as_divergence, name_of
-from pymc_dm.recall import density_named, divergences_named
 from pymc_dm.solver.labels import aligned
 
 NED = oracle.GENERATORS["ned"]

@@ -117,7 +117,7 @@ def test_each_worker_builds_one_engine(client):
     client.run(count_engines)
     datasets = {k: COUNTS[k:] for k in range(8)}
     assert len(dm.fit_many(datasets, model=poissons(2), executor=client, **QUIET)) == 8
-    built = client.run(lambda: len(__import__("pymc_dm.blueprint").blueprint.built))
+    built = client.run(lambda: len(__import__("pymc_dm.fitting.model_spec").blueprint.built))
     assert list(built.values()) == [1]
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 from support import ALGORITHMS, QUIET, within_errors
 
 import pymc_dm as dm
-from pymc_dm.mixture.reader import read_mixtures
+from pymc_dm.model.reader import read_mixtures
 
 N = 4001
 LAPLACE = np.random.default_rng(0).laplace(3, 2, N)

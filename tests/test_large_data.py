@@ -15,11 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import COUNTS, QUIET
 
 import pymc_dm as dm
-from pymc_dm.density import reduction
-from pymc_dm.density.blocks import FEW_ROWS
-from pymc_dm.density.dask_blocks import first_rows
-from pymc_dm.density.data import DataKind, check_sample
-from pymc_dm.density.table import tabulate
+from pymc_dm.data import reduction
+from pymc_dm.data.blocks import FEW_ROWS
+from pymc_dm.data.dask_blocks import first_rows
+from pymc_dm.data.sample import check_sample
+from pymc_dm.data.table import tabulate
+from pymc_dm.model.kind import DataKind
 
 WHOLE, REAL = DataKind(discrete=True), DataKind(discrete=False)
 N = 400_000

@@ -15,7 +15,7 @@ from scipy import special, stats
 from support import COUNTS, QUIET, TRUTH, poisson_model, python_fit, shared_fitter, theta_of
 
 import pymc_dm as dm
-from pymc_dm.mcmc.posterior import LogPosterior, engine_for
+from pymc_dm.analysis.mcmc.posterior import LogPosterior, engine_for
 
 SAMPLING = {"chains": 2, "cores": 1, "compute_convergence_checks": False, **QUIET}
 CLEAN = COUNTS[:400]

@@ -14,7 +14,7 @@ from scipy import stats
 from support import COUNTS, DIVERGENCES, QUIET, ROOT, poisson_model, shared_fitter, theta_of
 
 import pymc_dm as dm
-from pymc_dm.plots.window import Window
+from pymc_dm.analysis.plots.window import Window
 
 DIRTY = np.concatenate([COUNTS, [50] * 200, [10**9] * 3])
 IN_PYTHON = {"backend": "python", "draws": 0, "starts": 1, **QUIET}

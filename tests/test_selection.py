@@ -14,10 +14,10 @@ from scipy import stats
 from support import COUNTS, QUIET, expected_fit, shared_fitter, theta_of
 
 import pymc_dm as dm
-from pymc_dm import blueprint
-from pymc_dm.density.table import Table
-from pymc_dm.inference.splits import halves
-from pymc_dm.results import read_group
+from pymc_dm.data.table import Table
+from pymc_dm.fitting import model_spec
+from pymc_dm.fitting.selection.splits import halves
+from pymc_dm.results.container import read_group
 
 # For models that are used too little to be worth compiling.
 IN_PYTHON = {"backend": "python", "starts": 2}
@@ -70,7 +70,7 @@ def test_normal_mixture():
 
 def test_table_and_executor_change_nothing_and_nothing_is_compiled_again(monkeypatch):
     expected = selection_of(select())
-    monkeypatch.setattr(blueprint, "Engine", None)
+    monkeypatch.setattr(model_spec, "Engine", None)
     values, frequencies = np.unique(COUNTS, return_counts=True)
     with ThreadPoolExecutor(2) as executor:
         found = select(values, frequencies=frequencies, executor=executor)

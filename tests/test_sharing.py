@@ -14,9 +14,9 @@ from pymc.distributions.transforms import Interval
 from support import COUNTS, QUIET, poisson_model, shared_fitter, theta_of
 
 import pymc_dm as dm
-from pymc_dm import blueprint
 from pymc_dm.backends import cache, functions
-from pymc_dm.fingerprint import fingerprint
+from pymc_dm.fitting import model_spec
+from pymc_dm.model.fingerprint import fingerprint
 
 MEAN = COUNTS.mean()
 
@@ -75,7 +75,7 @@ def test_equal_model_is_not_read_again_and_keeps_its_data_and_labels(monkeypatch
 
     expected = shared_fitter().fit(COUNTS[1000:], **QUIET)
     dm.fit(model=labelled(COUNTS[:1000], ["a", "b"]), **QUIET)
-    forbid(monkeypatch, blueprint, "Engine")
+    forbid(monkeypatch, model_spec, "Engine")
     model = labelled(COUNTS[1000:], ["low", "high"])
     idata = dm.fit(model=model, **QUIET)
     assert_allclose(theta_of(idata), theta_of(expected), rtol=1e-6)

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from support import COUNTS, QUIET, ROOT, expected_fit, grouped_fitter, shared_fitter
 
 import pymc_dm as dm
-from pymc_dm.objective import Objective
+from pymc_dm.objective.on_cells import Objective
 
 
 def build(k, data):

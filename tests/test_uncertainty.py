@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from support import COUNTS, QUIET, TRUTH, expected_fit
 
 import pymc_dm as dm
-from pymc_dm.inference.chi_square import weighted_tail
+from pymc_dm.analysis.chi_square import weighted_tail
 
 NED = oracle.GENERATORS["ned"]
 LABELS = ["w[0]", "lam[0]", "lam[1]"]

@@ -1,1 +1,1 @@
-"""From data to cells. NumPy, SciPy and pandas only."""
+"""Turns a table into cells."""

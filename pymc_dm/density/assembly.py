@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Cells, Sources, as_points
 from pymc_dm.density.smoother import Matrix, Smoother
 from pymc_dm.density.support import Support
-from pymc_dm.density.table import Table
 
 
 class Smooth(NamedTuple):

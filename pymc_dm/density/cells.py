@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.table import Table
 from pymc_dm.density.smoother import Matrix, Smoother
-from pymc_dm.density.table import Table
 
 # Log-probabilities take int64 values and add to them, so larger counts are evaluated here.
 LARGEST_COUNT = 2**62

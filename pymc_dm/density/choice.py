@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from pymc_dm.density import discrete
+from pymc_dm.data.table import Table
+from pymc_dm.density import count_kernels
 from pymc_dm.density.cells import Cells, Density
-from pymc_dm.density.cloud import Cloud
-from pymc_dm.density.clusters import SpacePartitioner
-from pymc_dm.density.data import DataKind
-from pymc_dm.density.line import Line, is_smoothable
 from pymc_dm.density.options import KDE, DiscreteKernel
-from pymc_dm.density.partitions import Axes, LinePartitioner
+from pymc_dm.density.scalar.kde import Line, is_smoothable
+from pymc_dm.density.scalar.partitions import Axes, LinePartitioner
 from pymc_dm.density.support import Support
-from pymc_dm.density.table import Table
+from pymc_dm.density.vector.kde import Cloud
+from pymc_dm.density.vector.partitions import SpacePartitioner
 from pymc_dm.errors import InvalidDataError
+from pymc_dm.model.kind import DataKind
 
 DensityOption = str | KDE | DiscreteKernel
 
@@ -56,9 +56,9 @@ def estimate_density(
 ) -> Density:
     """The estimate that `option` asks for. Plain frequencies need no support, which takes time."""
     if isinstance(option, DiscreteKernel):
-        kernel = discrete.Kernel.chosen(table, option.kernel, option.bandwidth, option.arm)
+        kernel = count_kernels.Kernel.chosen(table, option.kernel, option.bandwidth, option.arm)
         support = find_support()
-        cells, refine = discrete.kernel_cells(
+        cells, refine = count_kernels.kernel_cells(
             table, support, kernel, smooth_model=option.smooth_model
         )
         return replace(
@@ -68,7 +68,7 @@ def estimate_density(
             refine=refine,
             name=repr(option),
             bandwidth=kernel.bandwidth,
-            spread=partial(discrete.shares, table, support, kernel, cells),
+            spread=partial(count_kernels.shares, table, support, kernel, cells),
         )
 
     is_exact = isinstance(option, str) and (option == "empirical" or likelihood)

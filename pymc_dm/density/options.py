@@ -8,9 +8,10 @@ import numpy as np
 
 from pymc_dm.arguments import finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
-from pymc_dm.density import discrete
-from pymc_dm.density.data import DataKind, check_sample
-from pymc_dm.density.table import tabulate
+from pymc_dm.data.sample import check_sample
+from pymc_dm.data.table import tabulate
+from pymc_dm.density import count_kernels
+from pymc_dm.model.kind import DataKind
 
 
 @dataclass(frozen=True)
@@ -76,12 +77,14 @@ class DiscreteKernel:
         if isinstance(self.kernel, str):
             name = self.kernel.lower().replace("-", "_").replace(" ", "_")
             object.__setattr__(self, "kernel", name)
-        one_of("kernel", self.kernel, discrete.KERNELS)
+        one_of("kernel", self.kernel, count_kernels.KERNELS)
         _check_shared(self, ("moment", "cv"))
         object.__setattr__(self, "arm", whole_number("arm", self.arm, 1))
-        if self.arm > discrete.LONGEST_ARM:
-            raise ValueError(f"arm can be at most {discrete.LONGEST_ARM}; use dm.KDE for more.")
-        largest = discrete.largest_bandwidth(self.kernel)
+        if self.arm > count_kernels.LONGEST_ARM:
+            raise ValueError(
+                f"arm can be at most {count_kernels.LONGEST_ARM}; use dm.KDE for more."
+            )
+        largest = count_kernels.largest_bandwidth(self.kernel)
         if isinstance(self.bandwidth, float) and self.bandwidth > largest:
             raise ValueError(
                 f"The {self.kernel} kernel's bandwidth can be at most {largest:g}; "
@@ -111,8 +114,8 @@ class DiscreteKernel:
         """
         table = tabulate(check_sample("data", data, frequencies, DataKind(discrete=True)))
         with np.errstate(all="ignore"):
-            kernel = discrete.Kernel.chosen(table, self.kernel, self.bandwidth, self.arm)
-            return discrete.integrated_squared_error(table, kernel, pmf)
+            kernel = count_kernels.Kernel.chosen(table, self.kernel, self.bandwidth, self.arm)
+            return count_kernels.integrated_squared_error(table, kernel, pmf)
 
 
 def _check_shared(options: KDE | DiscreteKernel, rules: tuple[str, ...]) -> None:

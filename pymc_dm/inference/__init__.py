@@ -1,1 +1,1 @@
-"""Uncertainty and model scores at an estimate."""
+"""Uncertainty and checks at a minimum."""

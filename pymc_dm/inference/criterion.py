@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Cells
-from pymc_dm.objective import Evaluation, Objective
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
 
 
 class Structure(NamedTuple):

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import EPS, Array
-from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.solver.curvature import hessian
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.descent.curvature import hessian
 
 # A direction with less information than this, relative to its coordinates', is not identified.
 _NO_INFORMATION = 1e-8

@@ -8,9 +8,10 @@ from scipy.linalg import null_space
 
 from pymc_dm.arrays import Array
 from pymc_dm.inference.godambe import Godambe
-from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.objective_graph import NOTHING
-from pymc_dm.solver.curvature import hessian
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.graph import NOTHING
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.descent.curvature import hessian
 
 
 class Theory(NamedTuple):

@@ -1,1 +1,1 @@
-"""Starts, steps and the loop that drives them."""
+"""Starts, descent, labels, and the choice between minima."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.ellipsoids import moments
-from pymc_dm.objective import Objective
+from pymc_dm.density.vector.ellipsoids import moments
+from pymc_dm.objective.on_cells import Objective
 
 
 def collapsed_components(sketch: Objective, x: Array, weights: Array) -> Array:

@@ -10,10 +10,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.mixture.mixture import Mixture
-from pymc_dm.mixture.symmetry import Order, guesses, swapped
-from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.solver.newton import minimise
+from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.symmetry import Order, guesses, swapped
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.descent.newton import minimise
 
 # With more labellings than this, the best is sought by swapping pairs.
 _MOST_LABELLINGS = 120

@@ -8,12 +8,13 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Density
-from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.progress import Progress
-from pymc_dm.solver.bowls import is_in_bowl, is_minimum
-from pymc_dm.solver.loop import Run, explore, finish
-from pymc_dm.solver.newton import Search, measured
-from pymc_dm.solver.steps import Step, accelerated
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.basins import is_in_bowl, is_minimum
+from pymc_dm.solver.descent.loop import Run, explore, finish
+from pymc_dm.solver.descent.newton import Search, measured
+from pymc_dm.solver.descent.steps import Step, accelerated
+from pymc_dm.solver.progress import Progress
 
 _BRIEF = 40
 _MOST_FINISHED = 4

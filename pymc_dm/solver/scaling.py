@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from pymc_dm.arrays import EPS, LOG_ZERO, NEARLY_ZERO, Array
-from pymc_dm.frame import Frame
-from pymc_dm.objective import Evaluation, Objective
-from pymc_dm.solver.curvature import Function, density_change
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.scales import Frame
+from pymc_dm.solver.descent.curvature import Function, density_change
 
 
 def scaled_to_data(
@@ -131,3 +132,22 @@ def _measured_frame(function: Function, at: Evaluation) -> Frame:
 def _change(function: Function, at: Evaluation, index: int, step: float) -> float:
     moved = function(at.x + step * (np.arange(len(at.x)) == index))
     return density_change(at, moved) if moved.value < np.inf else 1e4
+
+
+def neutral_point(objective: Objective, initial: Array, used: Array) -> Evaluation | None:
+    """A valid point from which to fit the partitions, or None if none is found.
+
+    The model's own initial point comes late, as a vague prior can put it anywhere. Coordinates
+    outside the mask `used` keep their initial values, which the label rule's priors rest on.
+    """
+    flat = [np.full(len(initial), level) for level in (NEARLY_ZERO, 0.5)]
+    noise = np.random.default_rng(0).uniform(-1, 1, (4, len(initial)))
+    best, most = None, -1
+    for x in (*flat, initial, *(initial + noise), *np.abs(noise)):
+        at = objective.model_at(np.where(used, x, initial))
+        possible = int((at.log_joint > LOG_ZERO).sum())
+        if at.value < np.inf and possible > most:
+            best, most = at, possible
+            if possible == at.log_joint.size:
+                break
+    return best

@@ -1,0 +1,140 @@
+"""The bootstrap."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_dm.analysis.restore import restore
+from pymc_dm.arguments import FitOptions, Seed, whole_number
+from pymc_dm.arrays import Array
+from pymc_dm.data.groups import Group
+from pymc_dm.data.table import Table
+from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, warn
+from pymc_dm.fitting.model_spec import Blueprint
+from pymc_dm.fitting.parallel import Executor, check_executor, run_each
+from pymc_dm.model.naming import Naming
+from pymc_dm.results.container import Result, as_posterior, read_group, with_groups
+from pymc_dm.solver.progress import Progress
+from pymc_dm.solver.search import refit
+
+# Enough to outweigh the cost of sending a task.
+_REPLICATES_A_TASK = 10
+
+
+def bootstrap(
+    idata: Result,
+    *,
+    replicates: int = 500,
+    model: pm.Model | None = None,
+    executor: Executor | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Result:
+    """Refit to resamples of the data, and return the result with those refits as its draws.
+
+    Each resample is a multinomial draw of the frequencies, so a table is never expanded, and each
+    group keeps its size. Each refit begins at the estimate, and takes the estimate's labels.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`. It is not changed.
+    replicates : int
+        How many resamples to fit.
+    model : pymc.Model, optional
+        The model that was fitted; by default, the model in context.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the refits. The result does not depend on it.
+    random_seed : int or numpy.random.Generator, optional
+        Seeds the resamples.
+    progressbar : bool
+        Whether to show a progress bar once the work has taken a second.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        A copy of `idata` with the refits in ``posterior``, and their ``divergence`` and
+        ``converged`` in ``sample_stats``. Its ``standard_error`` is still Godambe's.
+
+    Examples
+    --------
+    >>> boot = dm.bootstrap(dm.fit(model=model), replicates=50, model=model, random_seed=1)
+    >>> boot["posterior"]["lam"].std(("chain", "draw")).values.round(1)
+    array([0. , 0.1])
+    """
+    replicates = whole_number("replicates", replicates, 1)
+    options = FitOptions(random_seed=random_seed, progressbar=progressbar)
+    check_executor(executor)
+    restored = restore(idata, model)
+    engine = restored.engine
+    job = _Resampler(restored.blueprint, restored.data.groups, restored.at.x)
+    seeds = np.random.default_rng(options.random_seed).integers(2**62, size=replicates).tolist()
+    tasks = [seeds[at : at + _REPLICATES_A_TASK] for at in range(0, replicates, _REPLICATES_A_TASK)]
+
+    refits: list[_Refit] = []
+    with Progress(options.progressbar) as progress, run_each(job, tasks, executor) as outcomes:
+        progress.stage("Resampling", replicates)
+        for batch in outcomes:
+            for each in batch:
+                refits.append(each)
+                progress.advance(each.divergence)
+    points, divergence, converged, collapsed = map(np.array, zip(*refits, strict=True))
+    with engine.in_use():
+        values = restored.quantities(points)
+
+    name = restored.mixture.name
+    if not converged.all():
+        warn(
+            f"{(~converged).sum()} of {replicates} refits of {name!r} did not converge, and hold "
+            "the best point found. sample_stats['converged'] says which.",
+            ConvergenceWarning,
+        )
+    if collapsed.any():
+        warn(
+            f"In {collapsed.sum()} of {replicates} refits a component of {name!r} narrowed onto "
+            "one value, or a handful. It has too few observations: use fewer components.",
+            IdentifiabilityWarning,
+        )
+    # A refit does not move along a flat direction, which would pass for a small spread.
+    draws = {
+        str(name): np.where(np.isnan(error.values), np.nan, values[str(name)])
+        for name, error in read_group(idata, "standard_error").items()
+    }
+    posterior = as_posterior(draws, engine.naming())
+    posterior.attrs["method"] = "bootstrap"
+    stats = as_posterior({"divergence": divergence, "converged": converged}, Naming({}, {}, []))
+    return with_groups(idata, posterior=posterior, sample_stats=stats)
+
+
+class _Refit(NamedTuple):
+    x: Array
+    divergence: float
+    converged: bool
+    collapsed: bool
+
+
+@dataclass(frozen=True)
+class _Resampler:
+    """Maps seeds to their refits. It gives the same answers in any process."""
+
+    blueprint: Blueprint
+    groups: list[Group]
+    estimate: Array
+
+    def __call__(self, seeds: list[int]) -> list[_Refit]:
+        with self.blueprint.engine.in_use():
+            return [self._refit(np.random.default_rng(seed)) for seed in seeds]
+
+    def _refit(self, rng: np.random.Generator) -> _Refit:
+        groups = [each._replace(table=_resampled(each.table, rng)) for each in self.groups]
+        problem = self.blueprint.engine.pose(groups, self.estimate)
+        run = refit(problem, self.estimate).run
+        x = problem.aligned(run.at.x, self.estimate)
+        return _Refit(x, run.at.value, run.reason.success, bool(problem.collapsed(x).any()))
+
+
+def _resampled(table: Table, rng: np.random.Generator) -> Table:
+    counts = rng.multinomial(table.n_observations, table.counts / table.n_observations)
+    return Table(table.values, counts)[counts > 0]

@@ -1,0 +1,152 @@
+"""The Wald and Godambe-Wilks tests."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from scipy import linalg, special
+
+from pymc_dm.analysis.chi_square import weighted_tail
+from pymc_dm.analysis.null import read_null
+from pymc_dm.analysis.null_fit import Restriction, Surface
+from pymc_dm.analysis.restore import Restored, restore
+from pymc_dm.arrays import Array
+from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
+from pymc_dm.inference.delta import linearised
+from pymc_dm.inference.godambe import godambe
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.solver.descent.newton import minimise
+
+# A far null is approached in stages of this many standard errors, so that no component is lost.
+_STAGE = 6
+_MOST_STAGES = 10
+
+
+class Verdict(NamedTuple):
+    """The outcome of a test."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def wald_test(idata: Result, null: Mapping[str, Any]) -> Verdict:
+    """Test whether some quantities have given values, by their distance from the estimate.
+
+    The statistic is ``d' C^-1 d``, where ``d`` is the estimate less the null on each quantity's
+    own scale, and ``C`` is their Godambe covariance. It is referred to a chi-square.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    null : dict
+        Maps labels of `summary` to values, or a variable's name to all of its values.
+
+    Returns
+    -------
+    statistic, df, pvalue
+        A named tuple. A restriction that follows from the others, as the last weight does, adds
+        nothing to ``df``.
+
+    Examples
+    --------
+    >>> test = dm.wald_test(dm.fit(model=model), {"lam[0]": 0.5, "lam[1]": 10})
+    >>> test.df, test.pvalue > 0.05
+    (2, True)
+    """
+    labels, _, statistic = read_null(idata, null)
+    return Verdict(statistic, len(labels), float(special.chdtrc(len(labels), statistic)))
+
+
+def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None = None) -> Verdict:
+    """Test whether some quantities have given values, by how much the divergence rises.
+
+    The statistic is ``2 n (D_null - D)``, with the other parameters refitted under the null. It is
+    referred to a weighted sum of chi-squares, which holds even if the model is wrong. The refit
+    begins at the estimate, and warns if components change places. It is no test of K against K + 1.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    null : dict
+        Maps labels of `summary` to values, or a variable's name to all of its values.
+    model : pymc.Model, optional
+        The model that was fitted; by default, the model in context.
+
+    Returns
+    -------
+    statistic, df, pvalue
+        A named tuple. ``df`` is the number of independent restrictions.
+
+    Examples
+    --------
+    >>> dm.wilks_test(dm.fit(model=model), {"lam[1]": 11}, model=model).pvalue < 0.001
+    True
+    """
+    labels, values, wald = read_null(idata, null)
+    restored = restore(idata, model)
+    n = restored.problem.table.n_observations
+    tol, tested = 1e-4 / n**0.5, listing(labels)
+
+    with restored.engine.in_use():
+        objective = restored.sharpened(read_group(idata, "fit")["covariance_matrix"].values)
+        # An average over splits is not quite the minimum.
+        at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
+        covariance = godambe(objective, at)
+
+        restriction = _restriction(restored, labels, covariance.unit)
+        estimate, jacobian = restriction(at.x)
+        surface = Surface(objective, restriction, at.x, covariance.unit)
+        stages = int(np.clip(np.ceil(wald**0.5 / _STAGE), 1, _MOST_STAGES))
+        for target in np.linspace(estimate, values, stages + 1)[1:]:
+            if (lowest := surface.lowest(target, tol)) is None:
+                raise ValueError(
+                    f"No parameters near the estimate give {tested} those values. Check that the "
+                    "null is possible under the model's constraints."
+                )
+        relabelled = restored.problem.aligned(surface.x, at.x)
+    assert lowest is not None
+    statistic, excess = 2 * n * (lowest[0] - at.value), 2 * n * lowest[1]
+    if statistic < -0.01:
+        raise ValueError(
+            f"The divergence is lower with {tested} at the null than at the estimate, which is "
+            "therefore not the minimum. Fit again, with the null among the `initvals`."
+        )
+    if not np.array_equal(relabelled, surface.x):
+        warn(
+            f"With {tested} at the null, the components change places, so this tests whether any "
+            "component has those values. To test this one, use dm.wald_test.",
+            IdentifiabilityWarning,
+        )
+    if excess > 0.01 * max(statistic, 1):
+        warn(
+            f"The refit with {tested} at the null did not converge, so the statistic may be too "
+            "large. Compare dm.wald_test.",
+            ConvergenceWarning,
+        )
+    statistic, factor = max(statistic, 0.0), jacobian @ covariance.root
+    weights = linalg.eigvalsh(n * factor @ factor.T, jacobian @ covariance.inverse @ jacobian.T)
+    return Verdict(statistic, len(labels), weighted_tail(statistic, weights.clip(0)))
+
+
+def _restriction(restored: Restored, labels: list[str], unit: Array) -> Restriction:
+    """The quantities with these labels, and their Jacobian, as a function of the parameters."""
+    naming, evaluate = restored.engine.naming(), restored.quantities
+    every = [
+        label
+        for name, values in evaluate(restored.at.x[None]).items()
+        for label in naming.labels(name, values.shape[1:])
+    ]
+    if missing := [label for label in labels if label not in every]:
+        raise ValueError(f"The model has no {listing(missing)}: its coords are not the result's.")
+    rows = [every.index(label) for label in labels]
+
+    def restriction(x: Array) -> tuple[Array, Array]:
+        found = linearised(evaluate, x, unit).values()
+        values = np.concatenate([value.ravel() for value, _ in found])
+        return values[rows], np.concatenate([each.reshape(-1, len(x)) for _, each in found])[rows]
+
+    return restriction

@@ -1,0 +1,115 @@
+"""The influence function."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_dm.analysis.restore import Restored, restore
+from pymc_dm.arrays import Array
+from pymc_dm.data.sample import check_sample
+from pymc_dm.density.lookup import kernel_average, positions
+from pymc_dm.inference.delta import linearised
+from pymc_dm.inference.godambe import godambe, pulls
+from pymc_dm.inference.theory import adjustment
+from pymc_dm.objective.group_cells import end_to_end
+from pymc_dm.results.container import Result, labelled, read_group
+from pymc_dm.results.read import group_index
+
+
+def influence(
+    idata: Result, values: Any, *, model: pm.Model | None = None, group: object = None
+) -> xr.Dataset:
+    """Return how fast each estimate changes as a share of the data moves to each value.
+
+    This is ``H^-1 (psi(y) - mean psi)``, carried to each variable's own scale. One more
+    observation at ``y`` moves an estimate by about its influence divided by ``n``. At a count that
+    was never seen the derivative need not exist, and the influence is that of one observation.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    values : array_like
+        Possible observations, one a row.
+    model : pymc.Model, optional
+        The model that was fitted; by default, the model in context.
+    group : str or int, optional
+        In a model with groups, the one that the values are in, such as ``"y[0]"``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable, with a first dim ``value``. It is NaN for a quantity with no standard
+        error, and at a value that would make the divergence infinite.
+
+    Examples
+    --------
+    >>> curve = dm.influence(dm.fit(model=model), [14, 1000], model=model)
+    >>> (abs(curve["lam"][:, 1]) > 1).values  # 14 pulls the larger rate, and 1000 does not
+    array([ True, False])
+    """
+    index = group_index(idata, group)
+    whole = restore(idata, model)
+    restored = whole.of_group(index)
+    engine, at, mixture = restored.engine, restored.at, restored.mixture
+    values = check_sample(mixture.name, values, None, mixture.kind).values
+    with engine.in_use():
+        covariance = godambe(whole.objective, whole.at)
+        rows = end_to_end([len(each.cells.mass) for each in whole.objective.parts])[index]
+        by_cell = pulls(at.adjustment_slope, covariance.scores[rows])
+        if restored.objective.cells.sources is None:
+            psi = _unsmoothed(restored, values)
+        else:
+            psi = _smoothed(restored, values, by_cell)
+        moves = (psi - restored.objective.cells.mass @ by_cell) @ covariance.inverse
+        slopes = linearised(restored.quantities, at.x, covariance.unit)
+        arrays = {
+            str(name): np.where(
+                np.isnan(error.values), np.nan, np.inner(moves, slopes[str(name)][1])
+            )
+            for name, error in read_group(idata, "standard_error").items()
+        }
+    dataset = labelled(arrays, engine.naming(), ("value",))
+    return dataset.assign_coords(value=values) if values.ndim == 1 else dataset
+
+
+def _unsmoothed(restored: Restored, values: Array) -> Array:
+    """(value, parameter): psi, where each value is a cell."""
+    fitted, x = restored.objective.cells, restored.at.x
+    cell = positions(fitted.values, values)
+    mass = np.where(cell >= 0, fitted.mass[cell], 1 / fitted.n_observations)
+    objective = restored.objective.on(replace(restored.cells_at(values), mass=mass))
+    at = objective.divergence(x)
+    # For an unseen value, the chord of A from an empty cell to one observation.
+    slope = np.where(cell >= 0, at.adjustment_slope, at.omega.sum(axis=1) / mass)
+    if restored.engine.method.is_likelihood:
+        slope = np.ones(len(values))
+    is_impossible = at.is_impossible | np.isnan(at.log_fitted)
+    slope = np.where(is_impossible, 0.0 if _ignores_outliers(restored) else np.nan, slope)
+    return pulls(slope, objective.exact_scores(x))
+
+
+def _smoothed(restored: Restored, values: Array, by_cell: Array) -> Array:
+    """(value, parameter): the kernel average of psi around each value."""
+    spread = restored.problem.density.spread
+    if spread is None:
+        raise ValueError(
+            "The influence function is not available for vectors with smooth_model=False. "
+            "Use dm.contamination_curve."
+        )
+    with_ones = np.column_stack([by_cell, np.ones(len(by_cell))])
+    averages = kernel_average(spread, restored.objective.cells, with_ones, values)
+    if not _ignores_outliers(restored):
+        # The cells end near the data, and beyond them this divergence still has a pull.
+        averages[averages[:, -1] < 1 - 1e-6] = np.nan
+    return averages[:, :-1]
+
+
+def _ignores_outliers(restored: Restored) -> bool:
+    """Whether ``A(u) / u`` falls as u grows."""
+    log_u = np.array([10.0, 15.0])
+    near, far = adjustment(restored.objective, restored.at.x, log_u) / np.exp(log_u)
+    return bool(far < 0.99 * near)

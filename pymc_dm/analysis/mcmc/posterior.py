@@ -1,0 +1,149 @@
+"""The divergence posterior's log density, in the form that PyMC's NUTS takes."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.model.core import ValueGradFunction
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.mode import Mode
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import compile_for
+from pymc_dm.backends.lock import builds_graphs
+from pymc_dm.data.groups import Group
+from pymc_dm.density.cells import Cells
+from pymc_dm.errors import UnsupportedModelError, listing
+from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.model.parameters import Parameters
+from pymc_dm.model.scope import parameters_of
+
+
+def engine_for(divergence: object, model: pm.Model | None, backend: str = "auto") -> Engine:
+    """An engine whose model's Potentials are going to count, as part of the prior."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The Potential .* is not part of the divergence")
+        return Engine(divergence, model=model, backend=backend)
+
+
+def check_only_parameters(model: pm.Model) -> None:
+    """Refuse free variables that the divergence sums out, but `pm.sample` would have to draw."""
+    if others := [repr(v.name) for v in model.free_RVs if v not in parameters_of(model)]:
+        raise UnsupportedModelError(
+            f"dm.sample cannot draw {listing(others)}: labels and missing values are not part of "
+            "the divergence. Write the likelihood with pm.Mixture, on the values that were seen."
+        )
+
+
+def check_proper(model: pm.Model) -> None:
+    """Refuse flat priors, under which a bounded divergence leaves infinite mass far away."""
+    in_potentials = set(ancestors(model.potentials, blockers=model.free_RVs))
+    flat = [
+        repr(each.name)
+        for each in model.free_RVs
+        if isinstance(each.owner.op, FlatRV | HalfFlatRV) and each not in in_potentials
+    ]
+    if flat:
+        raise UnsupportedModelError(
+            f"The prior of {listing(flat)} is flat. A robust divergence levels off far from the "
+            "data, so the posterior would be improper. Give it a proper prior, however wide."
+        )
+
+
+class LogPosterior:
+    """``log prior - n D`` and its gradient, on the unconstrained vector."""
+
+    def __init__(self, engine: Engine, groups: list[Group], cells: list[Cells]) -> None:
+        self._engine, self._groups, self._cells = engine, groups, cells
+        compiled, parameters = engine.method.compiled, engine.mixture.parameters
+        self._objective = engine.pose(groups).objective.on_each(cells)
+        self._prior, _ = compile_for(compiled.backend, [parameters.vector], _log_prior(parameters))
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        x, n = np.array(x, dtype=np.float64), self._objective.cells.n_observations
+        with np.errstate(all="ignore"):
+            prior, slope = self._prior(x)
+            if np.isfinite(prior) and (at := self._objective.divergence(x)).value < np.inf:
+                return float(prior) - n * at.value, slope - n * at.gradient
+        return -np.inf, np.zeros(len(x))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled functions do not pickle; another process finds them in the compile cache.
+        engine, backend = self._engine, self._engine.method.compiled.backend
+        return _rebuilt, (engine.divergence, engine.model, backend, self._groups, self._cells)
+
+    @builds_graphs
+    def for_nuts(self) -> ValueGradFunction:
+        """The same as a PyTensor function. It is one Op, so it is not worth compiling."""
+        size = self._engine.mixture.parameters.size
+        vector = pt.tensor("theta", dtype=pytensor.config.floatX, shape=(size,))
+        return ValueGradFunction(
+            [_ValueAndGradient(self)(vector)[0]],
+            [vector],
+            initial_point={"theta": np.zeros(size, dtype=vector.dtype)},
+            ravel_inputs=True,
+            mode=Mode("py", "fast_compile"),
+            trust_input=True,
+        )
+
+
+def _rebuilt(
+    divergence: object, model: pm.Model, backend: str, groups: list[Group], cells: list[Cells]
+) -> LogPosterior:
+    engine = engine_for(divergence, model, backend)
+    with engine.in_use():
+        return LogPosterior(engine, groups, cells)
+
+
+@builds_graphs
+def _log_prior(parameters: Parameters) -> list[TensorVariable]:
+    """The priors with their Jacobians, and the Potentials; and the gradient of their sum."""
+    model = parameters.model
+    # Not model.logp, which also builds the likelihood.
+    terms = transformed_conditional_logp(
+        parameters.variables,
+        rvs_to_values={each: model.rvs_to_values[each] for each in parameters.variables},
+        rvs_to_transforms={each: model.rvs_to_transforms[each] for each in parameters.variables},
+    )
+    totals = parameters.in_terms_of_vector([each.sum() for each in (*terms, *model.potentials)])
+    # By block, as a gradient through slices of the vector cannot be part of one C module.
+    blocks = {block: block.type() for block in parameters.blocks}
+    total = rewrite_pregrad(graph_replace(pt.add(*totals), blocks, strict=False))
+    gradients = pt.grad(total, list(blocks.values()), disconnected_inputs="ignore")
+    outputs = [total, pt.concatenate([each.ravel() for each in gradients])]
+    return list(graph_replace(outputs, {new: old for old, new in blocks.items()}, strict=False))
+
+
+class _ValueAndGradient(Op):
+    """Calls a `LogPosterior`. Its second output is the gradient of its first."""
+
+    def __init__(self, function: LogPosterior) -> None:
+        self._function = function
+
+    def make_node(self, x: TensorVariable) -> Apply:
+        return Apply(self, [x], [pt.dscalar(), x.type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
+        value, gradient = self._function(inputs[0])
+        outputs[0][0], outputs[1][0] = np.asarray(value), gradient.astype(inputs[0].dtype)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError("The divergence posterior has no second derivative.")
+        return [cotangents[0].astype(outputs[1].dtype) * outputs[1]]
+
+    if not hasattr(Op, "pullback"):
+        # PyTensor 2.
+        L_op = pullback

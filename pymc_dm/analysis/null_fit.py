@@ -1,0 +1,78 @@
+"""Minimises D with some quantities held at given values."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import qr
+
+from pymc_dm.arrays import EPS, Array
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.descent.newton import measured, minimise
+
+# Maps a parameter vector to the restricted quantities and their Jacobian.
+Restriction = Callable[[Array], tuple[Array, Array]]
+
+
+class Surface:
+    """D as a function of the coordinates that a restriction leaves free.
+
+    The others are solved for, so any Deterministic can be restricted.
+    """
+
+    def __init__(
+        self, objective: Objective, restriction: Restriction, x: Array, unit: Array
+    ) -> None:
+        self._objective, self._restriction, self.x = objective, restriction, x
+        self._target, jacobian = restriction(x)
+        self._scale = np.linalg.norm(jacobian * unit, axis=1)
+        pivots = qr(jacobian * unit / self._scale[:, None], pivoting=True, mode="r")[-1]
+        self._is_free = ~np.isin(np.arange(len(x)), pivots[: len(jacobian)])
+
+    def lowest(self, target: Array, tol: float) -> tuple[float, float] | None:
+        """Move to `target`: the least D there, near the last point, and how much it may yet fall.
+
+        None if no parameters give those values.
+        """
+        self._target = target
+        if (solved := self._solved(self.x)) is None:
+            return None
+        self.x = solved[0]
+        part = self.x[self._is_free]
+        at = self._reduced(
+            minimise(self._reduced, part, tol=tol, maxiter=300) if part.size else part
+        )
+        if not at.value < np.inf or not at.x.size:
+            return at.value, 0.0
+        return at.value, measured(self._reduced, at).distance_left ** 2 / 2
+
+    def _reduced(self, part: Array) -> Evaluation:
+        free, x = self._is_free, self.x.copy()
+        x[free] = part
+        solved = self._solved(x)
+        at = self._objective.divergence(x if solved is None else solved[0])
+        gradient, value = at.gradient[free], np.inf
+        if solved is not None and at.value < np.inf:
+            self.x, jacobian = solved
+            multipliers = np.linalg.lstsq(jacobian[:, ~free].T, at.gradient[~free], rcond=0)[0]
+            gradient, value = gradient - multipliers @ jacobian[:, free], at.value
+        return at._replace(x=part, value=value, gradient=gradient, frame=at.frame.part(free))
+
+    def _solved(self, x: Array) -> tuple[Array, Array] | None:
+        """The point with the same free coordinates that meets the target, and the Jacobian."""
+        bound, x = ~self._is_free, x.copy()
+        for _ in range(100):
+            values, jacobian = self._restriction(x)
+            gap = self._target - values
+            if not (np.isfinite(gap).all() and np.isfinite(jacobian).all()):
+                break
+            allowed = 1e-11 * np.minimum(self._scale, np.abs(jacobian) @ self._objective.frame.unit)
+            if (np.abs(gap) <= allowed + 64 * EPS * np.abs(self._target)).all():
+                return x, jacobian
+            try:
+                step = np.linalg.solve(jacobian[:, bound], gap)
+            except np.linalg.LinAlgError:
+                break
+            reach = self._objective.frame.reach(x)[bound]
+            x[bound] += step / max(1.0, np.abs(step / reach).max())
+        return None

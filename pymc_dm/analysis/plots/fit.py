@@ -1,0 +1,226 @@
+"""`plot_fit`, and its histogram of numbers."""
+
+import numpy as np
+import pymc as pm
+
+from pymc_dm.analysis.plots import style
+from pymc_dm.analysis.plots.plane import draw_plane
+from pymc_dm.analysis.plots.shown import Observed, joint_density
+from pymc_dm.analysis.plots.style import Axes
+from pymc_dm.analysis.plots.window import Window
+from pymc_dm.analysis.restore import Restored, restore
+from pymc_dm.arrays import Array
+from pymc_dm.model.scope import given_model
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read import chosen_view
+
+# Enough for a bar at each grey level.
+_MOST_BARS = 260
+_CURVE_POINTS = 600
+
+
+def plot_fit(
+    idata: Result, *, model: pm.Model | None = None, group: object = None, ax: "Axes | None" = None
+) -> Axes:
+    """Plot the data, the fitted mixture, its components and the values that it down-weighted.
+
+    Numbers are shown as a histogram, and pairs as points with contours. Values too far away to
+    show are counted in a corner.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    model : pymc.Model, optional
+        The model that was fitted; by default, the model in context. Without one, the curves are
+        those that the result holds: at the counts that were seen, or smoothed by the kernel.
+        Vectors, and continuous data fitted by ``"kl"``, need it.
+    group : str or int, optional
+        In a model with groups, the one to show, such as ``"y[0]"``.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = dm.plot_fit(dm.fit(model=model, data=[*counts, 10**9]))
+    """
+    whole, (place, _, idata, _) = idata, chosen_view(idata, group)
+    data = Observed.of(idata)
+    if data.values.ndim > 1:
+        return draw_plane(idata, data, restore(whole, model).of_group(place), ax)
+    is_stored = given_model(model) is None and _cells_give_density(idata)
+    restored = None if is_stored else restore(whole, model).of_group(place)
+    window = Window.around(data.values, data.counts, data.is_outlier)
+    is_discrete = _is_discrete(idata, data, restored)
+    is_smoothed = read_group(idata, "fit").attrs["density"] != "empirical"
+    edges = _bin_edges(data, window, is_discrete=is_discrete, is_sparse=is_smoothed)
+    if restored is None:
+        values, joint, atoms = _from_cells(idata, edges)
+    else:
+        values = _grid(edges, is_discrete=is_discrete)
+        joint, atoms = joint_density(restored, values), _point_masses(restored)
+
+    ax = style.axes(ax)
+    kept, ignored = _draw_bars(ax, data, window, edges)
+    is_dotted = is_discrete and edges[-1] - edges[0] <= 60
+    _draw_curves(ax, values, joint, is_dotted=is_dotted, is_smoothed=is_smoothed and not restored)
+    if atoms := {
+        value: mass for value, mass in atoms.items() if window.low <= value <= window.high
+    }:
+        # At the height that each gives its bar.
+        heights = np.array(list(atoms.values())) / (edges[1] - edges[0])
+        ax.plot(list(atoms), heights, "D", color="black", label="Point mass")
+    _limit_height(ax, edges, kept, ignored, joint.sum(axis=1))
+    margin = 0.02 * (edges[-1] - edges[0])
+    ax.set(
+        xlim=(edges[0] - margin, edges[-1] + margin),
+        xlabel=data.name,
+        ylabel="Probability" if is_discrete else "Density",
+    )
+    if is_discrete:
+        style.whole_ticks(ax.xaxis)
+    window.note_beyond(ax, data.values, data.counts, data.is_outlier)
+    style.legend_below_notes(ax)
+    return ax
+
+
+def _cells_give_density(idata: Result) -> bool:
+    """Whether the cells have known widths, which those of an exact likelihood have not."""
+    is_whole = read_group(idata, "cells")["value"].dtype.kind == "i"
+    return is_whole or read_group(idata, "fit").attrs["density"] != "empirical" or _is_robust(idata)
+
+
+def _is_robust(idata: Result) -> bool:
+    return bool((read_group(idata, "cells")["weight"] < 1 - 1e-6).any())
+
+
+def _is_discrete(idata: Result, data: Observed, restored: Restored | None) -> bool:
+    if restored is not None:
+        return restored.mixture.kind.discrete
+    # Counts beyond int64 are kept as floats.
+    return data.values.dtype.kind == "i" or read_group(idata, "fit").attrs["density"] == "empirical"
+
+
+def _bin_edges(data: Observed, window: Window, *, is_discrete: bool, is_sparse: bool) -> Array:
+    """Equal bins, which hold whole numbers of counts."""
+    span, shown = window.high - window.low, window.holds(data.values)
+    # Freedman and Diaconis's rule, on the shortest quarter of the data, to suit a narrow component.
+    levels = np.linspace(0, 1, 41)
+    fitted = shown & (~data.is_outlier | data.is_outlier[shown].all())
+    quantiles = np.quantile(
+        data.values[fitted], levels, weights=data.counts[fitted], method="inverted_cdf"
+    )
+    quarters = quantiles[10:] - quantiles[:-10]
+    n = float(data.counts[fitted].sum())
+    width = 3 * float(min(quarters[quarters > 0], default=span or 1)) / n ** (1 / 3)
+    width = max(width, span / min(120, 8 * n**0.5))
+    if is_discrete:
+        is_dense = not is_sparse and (span < 60 or shown.sum() > span / 4)
+        width = np.ceil((span + 1) / _MOST_BARS if is_dense else width)
+        return np.asarray(window.low - 0.5 + width * np.arange(span // width + 2))
+    if span == 0:
+        return window.low + max(1, abs(window.low) * 1e-6) * np.linspace(-1, 1, 22)
+    return np.linspace(window.low, window.high, int(np.ceil(span / width)) + 1)
+
+
+def _grid(edges: Array, *, is_discrete: bool) -> Array:
+    if is_discrete:
+        spaced = np.linspace(edges[0] + 0.5, edges[-1] - 0.5, _CURVE_POINTS)
+        return np.unique(spaced.round().clip(-(2.0**62), 2.0**62)).astype(np.int64)
+    # Off the ends, where a density can be infinite or have a point mass.
+    return np.linspace(edges[0], edges[-1], 2 * _CURVE_POINTS + 1)[1::2]
+
+
+def _from_cells(idata: Result, edges: Array) -> tuple[Array, Array, dict[float, float]]:
+    """The cells' values, their fitted masses per unit of width, and any point masses."""
+    cells = read_group(idata, "cells")
+    values = cells["value"].values
+    joint = cells["fitted"].values[:, None] * np.nan_to_num(cells["responsibility"].values)
+    atoms = {}
+    if read_group(idata, "fit").attrs["density"].startswith("KDE"):
+        # A kernel spreads any other component over several cells.
+        is_atom = (joint > (1 - 1e-9) * joint.sum(axis=0)).any(axis=1)
+        atoms = dict(zip(values[is_atom], joint[is_atom].sum(axis=1), strict=True))
+        values, joint = values[~is_atom], joint[~is_atom]
+        before, after = np.diff(values, prepend=-np.inf), np.diff(values, append=np.inf)
+        # There are no cells where there are no data, so a long gap is not part of a cell.
+        shorter, width = np.minimum(before, after), (before + after) / 2
+        width = np.where(width < 3 * shorter, width, shorter)
+        joint = joint / np.where(width > 0, width, np.nan)[:, None]
+    inside = (edges[0] <= values) & (values <= edges[-1])
+    return values[inside], joint[inside], atoms
+
+
+def _draw_bars(ax: Axes, data: Observed, window: Window, edges: Array) -> tuple[Array, Array]:
+    """Stack the down-weighted values on the others, and return the heights of both."""
+    share = window.holds(data.values) * data.counts / data.counts.sum() / (edges[1] - edges[0])
+    kept, ignored = (
+        np.histogram(data.values, edges, weights=share * mask)[0]
+        for mask in (~data.is_outlier, data.is_outlier)
+    )
+    ax.stairs(kept, edges, fill=True, color=style.DATA, label="Data")
+    if ignored.any():
+        ax.stairs(
+            kept + ignored,
+            edges,
+            baseline=kept,
+            fill=True,
+            color=style.OUTLIER,
+            label="Down-weighted",
+        )
+    return kept, ignored
+
+
+def _draw_curves(
+    ax: Axes, values: Array, joint: Array, *, is_dotted: bool, is_smoothed: bool
+) -> None:
+    ax.plot(
+        values,
+        joint.sum(axis=1),
+        color="black",
+        linewidth=1.3,
+        zorder=3,
+        marker="o" if is_dotted else "",
+        markersize=3,
+        label="Mixture, smoothed" if is_smoothed else "Mixture",
+    )
+    if (k := joint.shape[1]) > 1:
+        # The solid style is the mixture's.
+        for index, look in enumerate(style.line_styles(k)):
+            look["linestyle"] = ("--", "-.", ":")[index % 3]
+            ax.plot(values, joint[:, index], linewidth=3, label=f"Component {index}", **look)
+
+
+def _point_masses(restored: Restored) -> dict[float, float]:
+    """The fitted probability of each value at which a continuous model has one."""
+    cells = restored.problem.sketch.cells
+    # There, the other components have no volume.
+    atoms = cells.values[cells.is_point_mass & (cells.log_volume.min(axis=1) < 0)]
+    if not len(atoms):
+        return {}
+    return dict(zip(atoms, joint_density(restored, atoms).sum(axis=1), strict=True))
+
+
+def _limit_height(ax: Axes, edges: Array, kept: Array, ignored: Array, curve: Array) -> None:
+    """Leave room for the notes, and cut a spike of outliers short, with its height beside it."""
+    total = kept + ignored
+    fitted = kept.max() or total.max()
+    fitted = max(fitted, min(float(np.nanmax(curve, initial=0)), 3 * fitted))
+    top = max(fitted, min(total.max(), 1.5 * fitted))
+    ax.set_ylim(0, 1.2 * top)
+    if total.max() > 1.2 * top:
+        middle = edges[total.argmax() :][:2].mean()
+        side = -1 if middle > edges.mean() else 1
+        ax.annotate(
+            f"↑ {total.max():.2g}",
+            (edges[total.argmax() + (side > 0)], 0.98 * top),
+            xytext=(4 * side, 0),
+            textcoords="offset points",
+            horizontalalignment="left" if side > 0 else "right",
+            fontsize="small",
+            color=style.OUTLIER,
+        )

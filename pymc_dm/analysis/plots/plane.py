@@ -1,0 +1,101 @@
+"""The picture of a fit to vectors."""
+
+import numpy as np
+
+from pymc_dm.analysis.plots import style
+from pymc_dm.analysis.plots.shown import Observed, joint_density
+from pymc_dm.analysis.plots.style import Axes
+from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
+from pymc_dm.analysis.restore import Restored
+from pymc_dm.arrays import Array
+from pymc_dm.results.container import Result, read_group
+
+_MOST_POINTS = 5000
+_GRID = 160
+# The shares of the mass that the contours enclose.
+_SHARES = (0.95, 0.5)
+_MARKERS = "os^Dv"
+
+
+def draw_plane(idata: Result, data: Observed, restored: Restored, ax: "Axes | None") -> Axes:
+    """The first two columns as points, with contours if those are the whole density."""
+    if data.values.shape[1] < 2:
+        raise ValueError(f"{data.name!r} has one column. To plot it, fit it as numbers.")
+    x, y = columns = data.values.T[:2].astype(float)
+    windows = [Window.around(each, data.counts, data.is_outlier) for each in columns]
+    inside = windows[0].holds(x) & windows[1].holds(y)
+    margins = [0.08 * (high - low) or 0.5 for low, high in windows]
+    limits = [(low - gap, high + gap) for (low, high), gap in zip(windows, margins, strict=True)]
+
+    ax = style.axes(ax)
+    kept, ignored = (_some_of(inside & mask) for mask in (~data.is_outlier, data.is_outlier))
+    size = float(np.clip(6000 / max(len(kept), 1), 2, 12))
+    is_continuous = not restored.mixture.kind.discrete
+    if data.values.shape[1] == 2 and is_continuous and _draw_contours(ax, restored, limits):
+        ax.scatter(x[kept], y[kept], s=size, color=style.GUIDE, linewidths=0, label="Data")
+    else:
+        joint = joint_density(restored, data.values[kept])
+        for k, look in enumerate(style.line_styles(joint.shape[1])):
+            rows = kept[joint.argmax(axis=1) == k]
+            ax.scatter(
+                x[rows],
+                y[rows],
+                s=1.5 * size,
+                color=look["color"],
+                marker=_MARKERS[k % len(_MARKERS)],
+                linewidths=0,
+                label=f"Component {k}",
+            )
+    if len(ignored):
+        ax.scatter(
+            x[ignored], y[ignored], s=20, color=style.OUTLIER, marker="x", label="Down-weighted"
+        )
+
+    (bottom, top), observed = limits[1], read_group(idata, "observed_data")[data.name]
+    x_label, y_label = (f"{data.name}[{each}]" for each in observed[observed.dims[-1]].values[:2])
+    ax.set(xlim=limits[0], ylim=(bottom, top + margins[1]), xlabel=x_label, ylabel=y_label)
+    if not inside.all():
+        n, n_ignored = data.counts[~inside].sum(), data.counts[~inside & data.is_outlier].sum()
+        beyond = columns[:, ~inside]
+        furthest = beyond[:, np.abs(beyond - np.mean(limits, axis=1)[:, None]).max(axis=0).argmax()]
+        text = f"{n:,} more, as far as ({', '.join(map(style.short, furthest))})"
+        note(ax, text + how_many_ignored(n, n_ignored), 1, is_outlier=2 * n_ignored > n)
+    style.legend_below_notes(ax)
+    return ax
+
+
+def _some_of(mask: Array) -> Array:
+    """The masked rows; or, of too many, the same scattered few each time."""
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(mask))[:_MOST_POINTS])
+
+
+def _draw_contours(ax: Axes, restored: Restored, limits: list[tuple[float, float]]) -> bool:
+    """Shade the mixture and outline its components; False if it has no density on the plane."""
+    x, y = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
+    joint = np.nan_to_num(joint_density(restored, np.column_stack([x.ravel(), y.ravel()])))
+    area = (x[0, 1] - x[0, 0]) * (y[1, 0] - y[0, 0])
+    if (joint.sum(axis=1) > 0).sum() <= _GRID:
+        return False
+    (weights,) = restored.mixture.weights(restored.at.x)
+    mixture, shades = joint.sum(axis=1).reshape(x.shape), ("#E8E8E8", "#CCCCCC")
+    for share, shade in zip(_SHARES, shades, strict=True):
+        if level := _level(mixture, share / area):
+            ax.contourf(x, y, mixture, [level, 2 * mixture.max()], colors=[shade])
+    shares = " and ".join(f"{share:.0%}" for share in _SHARES[::-1])
+    ax.fill([], [], color=shades[1], label=f"Mixture: {shares}")
+    for k, look in enumerate(style.line_styles(len(weights)) if len(weights) > 1 else []):
+        density = joint[:, k].reshape(x.shape)
+        for share in _SHARES:
+            if level := _level(density, share * weights[k] / area):
+                ax.contour(
+                    x, y, density, [level], colors=[look["color"]], linestyles=[look["linestyle"]]
+                )
+        ax.plot([], [], label=f"Component {k}", **look)
+    return True
+
+
+def _level(density: Array, total: float) -> float:
+    """The height above which the density sums to `total`; 0 if too much is off the plot."""
+    heights = np.sort(density.ravel())[::-1]
+    index = np.searchsorted(np.cumsum(heights), total)
+    return float(heights[index]) if 0 < index < len(heights) else 0.0

@@ -1,0 +1,40 @@
+"""What a plot takes from a result: the data with their outliers, and the fitted density."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.analysis.restore import Restored
+from pymc_dm.arrays import Array
+from pymc_dm.data.table import tabulate
+from pymc_dm.density.lookup import positions
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.outliers import outliers
+from pymc_dm.results.read import read_sample
+
+# The default of `outliers`.
+OUTLIER_WEIGHT = 0.2
+
+
+class Observed(NamedTuple):
+    """The distinct values that were fitted."""
+
+    name: str
+    values: Array
+    counts: Array
+    is_outlier: Array
+
+    @classmethod
+    def of(cls, idata: Result) -> "Observed":
+        table = tabulate(read_sample(idata))
+        low = np.array(outliers(idata, OUTLIER_WEIGHT)["value"].tolist(), dtype=table.values.dtype)
+        is_outlier = positions(low.reshape(-1, *table.values.shape[1:]), table.values) >= 0
+        name = min(map(str, read_group(idata, "observed_data").data_vars), key=len)
+        return cls(name, table.values, table.counts, is_outlier)
+
+
+def joint_density(restored: Restored, values: Array) -> Array:
+    """(value, component): each component's weight times its density, with no smoothing."""
+    with restored.engine.in_use():
+        objective = restored.objective.on(restored.cells_at(values))
+        return np.asarray(np.exp(objective.model_at(restored.at.x).log_joint))

@@ -1,0 +1,209 @@
+"""Joins a result, which holds no graph, to its model again."""
+
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+import pymc as pm
+
+from pymc_dm.analysis.saved_settings import density_named, divergences_named
+from pymc_dm.arrays import Array
+from pymc_dm.data.groups import Data, gather
+from pymc_dm.data.sample import check_sample
+from pymc_dm.density.cells import Cells, as_points
+from pymc_dm.density.lookup import positions
+from pymc_dm.divergences.base import Divergence
+from pymc_dm.errors import listing
+from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.model_spec import Blueprint
+from pymc_dm.inference.delta import Evaluate
+from pymc_dm.model.covariates import Grouping
+from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.scope import given_model, parameters_of
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read import has_groups, saved_members, saved_samples
+from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.scaling import around
+
+# In standard errors, between the estimate and the minimum on other points.
+_NEGLIGIBLE_GAP = 0.05
+
+
+class _MismatchError(ValueError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"This is not the model that the result was fitted with: {cause}. Pass that model, "
+            "with any pm.Data but the observations as it was then."
+        )
+
+
+@dataclass(frozen=True)
+class Restored:
+    """A fit as it was when it ended. Use it only inside `engine.in_use`."""
+
+    blueprint: Blueprint
+    # With the kind of density estimate that the fit used, whatever other data would call for.
+    data: Data
+    problem: Problem
+    objective: Objective
+    at: Evaluation
+
+    @property
+    def engine(self) -> Engine:
+        return self.blueprint.engine
+
+    @property
+    def quantities(self) -> Evaluate:
+        return self.engine.quantities(self.data)
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.problem.mixture
+
+    def of_group(self, index: int) -> "Restored":
+        """The same, with the problem and the objective of one table alone."""
+        objective = self.objective.parts[index]
+        with self.engine.in_use():
+            at = objective.divergence(self.at.x)
+        return replace(self, problem=self.problem.groups[index], objective=objective, at=at)
+
+    def sharpened(self, covariance: Array) -> Objective:
+        """The objective on points so fine that it has the fit's minimum, as well as its value."""
+        objective, at, density = self.objective, self.at, self.problem.density
+        for done in count():
+            pull = at.gradient * self.problem.table.n_observations
+            if not density.is_local or pull @ np.nan_to_num(covariance) @ pull < _NEGLIGIBLE_GAP**2:
+                break
+            if (finer := _finer(self.problem, objective, at, done)) is None:
+                break
+            objective, at = finer
+        return objective
+
+    def cells_at(self, values: Array) -> Cells:
+        """A cell for each of any values, in which a point mass shuts out every density."""
+        sketch = self.problem.sketch.cells
+        log_volume = np.zeros((len(values), sketch.log_volume.shape[1]))
+        if log_volume.shape[1] > 1:
+            row = positions(sketch.values, values)
+            known = sketch.log_volume[row[row >= 0]]
+            log_volume[row >= 0] = known - known.max(axis=1, keepdims=True)
+        cells = Cells.at(as_points(values, discrete=self.mixture.kind.discrete))
+        return replace(cells, values=values, log_volume=log_volume)
+
+
+def restore(result: Result, model: pm.Model | None) -> Restored:
+    """Pose the result's problem again, and check that this model gives the same fit."""
+    settings = read_group(result, "fit").attrs
+    if (model := given_model(model)) is None:
+        raise TypeError(
+            "This needs the model that was fitted, which a result does not hold. Pass model=..., "
+            "or make the call inside `with model:`."
+        )
+    # A mistake should not cost the user a compile.
+    saved = set(map(str, read_group(result, "estimate").data_vars))
+    if odd := sorted(
+        (saved - set(model.named_vars)) | ({each.name for each in parameters_of(model)} - saved)
+    ):
+        raise _MismatchError(f"only one of the two has {listing(map(repr, odd))}")
+    *others, last = divergences_named(settings["divergence"])
+    for divergence in others:
+        try:
+            return _restored(result, model, divergence)
+        except _MismatchError:
+            continue
+    return _restored(result, model, last)
+
+
+def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restored:
+    fit = read_group(result, "fit")
+    backend = "auto" if fit.attrs["backend"] == "c" else fit.attrs["backend"]
+    blueprint = Blueprint(divergence, model, backend=backend)
+    engine = blueprint.engine
+    mixture = engine.mixture
+    with engine.in_use():
+        rows, ours = fit["rows"].values.tolist(), engine.naming().coordinate_labels()
+        if rows != ours:
+            raise _MismatchError(f"it has {listing(ours)}, and the result has {listing(rows)}")
+        data = _saved_data(result, engine)
+        x = fit["mean_vector"].values.astype(float)
+        if np.isnan(x).any():
+            x = np.where(np.isnan(x), mixture.parameters.initial_vector(), x)
+        values = engine.quantities(data)(x[None])
+        for name, estimate in read_group(result, "estimate").items():
+            value, known = values.get(str(name), np.zeros((1, 0)))[0], ~np.isnan(estimate.values)
+            if value.shape != known.shape or not np.allclose(
+                value[known], estimate.values[known], rtol=1e-6, atol=1e-12
+            ):
+                raise _MismatchError(f"it gives {name!r} another value")
+        problem = engine.pose(data.groups, x)
+        objective, at = _at_divergence(problem, x, float(fit["divergence"]))
+    return Restored(blueprint, data, problem, objective, at)
+
+
+def _saved_data(result: Result, engine: Engine) -> Data:
+    """The fitted data in their groups, each with the density estimate that it had."""
+    saved, mixtures = saved_samples(result), engine.mixtures
+    if has_groups(result) != engine.has_groups or len(saved) != len(mixtures):
+        raise _MismatchError("the two differ in their groups or observed variables")
+    samples = [
+        check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
+        for mixture, each in zip(mixtures, saved.values(), strict=True)
+    ]
+    groupings: list[Grouping | None] = [None] * len(mixtures)
+    densities = [read_group(result, "fit").attrs["density"]]
+    if engine.has_groups:
+        tables = read_group(result, "tables")
+        densities, covariates = tables["density"].values.tolist(), tables["covariates"].values
+        for place, (mixture, members) in enumerate(
+            zip(mixtures, saved_members(result), strict=True)
+        ):
+            rows = covariates[:, : np.isfinite(covariates[members.max()]).sum()]
+            if rows.shape[1] != sum(each.type.shape[0] for each in mixture.group_inputs):
+                raise _MismatchError(f"it has other group labels for {mixture.name!r}")
+            groupings[place] = Grouping(rows, members) if rows.size else None
+    data = gather([each.name for each in mixtures], samples, groupings, "auto")
+    groups = [
+        group
+        if name == "empirical" and not mixtures[group.variable].kind.discrete
+        else group._replace(density=density_named(name))
+        for group, name in zip(data.groups, densities, strict=True)
+    ]
+    if engine.has_groups:
+        labels = tables["group"].values.tolist()
+        groups = [each._replace(label=label) for each, label in zip(groups, labels, strict=True)]
+    return data._replace(groups=groups)
+
+
+def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective, Evaluation]:
+    """The objective on the quadrature that the fit ended with, known by its value."""
+    density, n = problem.density, problem.table.n_observations
+    objective, at = problem.near(x)
+    tolerance = 1e-7 * (1 + abs(saved))
+    best = objective, at
+    for done in count():
+        before = at.value
+        if abs(before - saved) <= tolerance or not (finer := _finer(problem, objective, at, done)):
+            break
+        objective, at = finer
+        if abs(at.value - saved) < abs(best[1].value - saved):
+            best = objective, at
+        if density.is_local:
+            # The fit placed its points on the way to the estimate, so no value is quite its own.
+            tolerance = max(min(3 * abs(at.value - before), 0.1 * abs(saved)), len(x) / n)
+    if not abs(best[1].value - saved) <= tolerance:
+        raise _MismatchError(
+            f"its divergence at the estimate is {best[1].value:.8g}, and the result's {saved:.8g}"
+        )
+    return best
+
+
+def _finer(
+    problem: Problem, objective: Objective, at: Evaluation, done: int
+) -> tuple[Objective, Evaluation] | None:
+    """The same on the next quadrature, if there is one."""
+    if (refine := problem.density.refine) is None or not at.value < np.inf:
+        return None
+    cells = refine(done, objective.cells, objective.log_mass_at_points(at.x))
+    return around(objective.on(cells), at.x) if cells else None

@@ -1,0 +1,1 @@
+"""Checks rows, groups them and counts them."""

@@ -1,0 +1,74 @@
+"""The frequency table, from which every density estimate is made."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.data.blocks import FEW_ROWS, LocalBlocks
+from pymc_dm.data.counting import Tally
+from pymc_dm.data.reduction import tally_checked
+from pymc_dm.data.sample import Sample
+
+
+@dataclass(frozen=True)
+class Table:
+    """The distinct values (numbers or rows) in increasing order, each seen at least once."""
+
+    values: Array
+    counts: Array
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, rows: Array) -> "Table":
+        return Table(self.values[rows], self.counts[rows])
+
+    @cached_property
+    def n_observations(self) -> int:
+        return int(self.counts.sum())
+
+    def thinned(self, size: int) -> "Table":
+        """At most `size` of the values, evenly spaced in rank, with the counts of all."""
+        if len(self) <= size:
+            return self
+        return self.grouped((np.cumsum(self.counts) - 1) * (size / self.n_observations) // 1)
+
+    def grouped(self, group: Array) -> "Table":
+        """Each run of equal `group` as its median value, with the count of the whole run."""
+        first = np.flatnonzero(np.append(True, group[1:] != group[:-1]))
+        counts, running = np.add.reduceat(self.counts, first), np.cumsum(self.counts)
+        middle = np.searchsorted(running, np.cumsum(counts) - counts // 2)
+        return Table(self.values[middle], counts)
+
+    def centre_and_spread(self) -> tuple[Array, Array]:
+        """Each column's median and a standard deviation that outliers and ties do not spoil."""
+        table = self.thinned(1000)
+        columns = table.values.reshape(len(table), -1).T.astype(float)
+        centre = np.array([median(column, table.counts) for column in columns])
+        spread = [
+            1.48 * median(distance, table.counts) or _least_positive(distance) or abs(middle) or 1.0
+            for middle, distance in zip(centre, np.abs(columns - centre[:, None]), strict=True)
+        ]
+        return centre, np.array(spread)
+
+
+def tabulate(sample: Sample) -> Table:
+    """Count each distinct value. Very many continuous numbers are binned."""
+    values = sample.values
+    if len(values) <= FEW_ROWS or values.ndim > 1:
+        return Table(*Tally.of(values, sample.frequencies))
+    blocks = LocalBlocks(values, sample.frequencies)
+    # Counts too are floats if one of them is huge.
+    may_bin = values.dtype.kind == "f" and any((each % 1).any() for each, _ in blocks.pieces())
+    return Table(*tally_checked(blocks, may_bin=may_bin))
+
+
+def median(values: Array, weights: Array) -> float:
+    """The weighted median, which is one of the values."""
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def _least_positive(distance: Array) -> float:
+    return float(distance[distance > 0].min()) if distance.any() else 0.0

@@ -1,0 +1,1 @@
+"""Kernel estimates and partitions of numbers."""

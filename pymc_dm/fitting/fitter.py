@@ -1,0 +1,256 @@
+"""`DMFit` and `fit`: the public calls, which wire the stages together."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, ClassVar
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+
+from pymc_dm.arguments import FitOptions, Initvals, Seed
+from pymc_dm.arrays import Point
+from pymc_dm.density.options import KDE, DiscreteKernel
+from pymc_dm.divergences.base import Divergence
+from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.keywords import Keywords
+from pymc_dm.model.scope import given_model
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.results.container import Result
+from pymc_dm.solver.descent.newton import Search
+
+
+class DMFit(BlockedStep):
+    """A compiled divergence-minimisation fit of one model, to be run on any number of data sets.
+
+    Parameters
+    ----------
+    divergence : {"ned", "vned", "hellinger", "kl"} or Divergence
+        What to minimise. ``"kl"`` is maximum likelihood; the other names resist outliers.
+    model : pymc.Model, optional
+        By default, the model in context.
+    density : {"auto", "empirical"}, KDE or DiscreteKernel
+        How to estimate the data's density. ``"auto"`` is the frequencies for dense counts, and a
+        `KDE` for sparse counts and continuous data. With ``"kl"`` it is the exact likelihood.
+    algorithm : {"auto", "joint", "blockwise", "dm-mix", "reweighted"}
+        How to iterate. All lower the divergence at every step; ``"auto"`` is much the fastest.
+    backend : {"auto", "c", "numba", "python"}
+        ``"auto"`` is C, or Python with a warning where there is no compiler.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If the model is not a mixture, or a plain distribution, of independent observations.
+
+    Examples
+    --------
+    >>> fitter = dm.DMFit("hellinger", model=model)
+    >>> first = fitter.fit()
+    >>> second = fitter.fit(counts[::2])  # no new compile
+    """
+
+    name = "dm_fit"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "objective": (np.float64, []),
+        "gradient_norm": (np.float64, []),
+    }
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "DMFit":
+        # BlockedStep would take the first argument for a list of variables.
+        return object.__new__(cls)
+
+    def __init__(
+        self,
+        divergence: str | Divergence = "ned",
+        *,
+        model: pm.Model | None = None,
+        density: str | KDE | DiscreteKernel = "auto",
+        algorithm: str = "auto",
+        backend: str = "auto",
+    ) -> None:
+        self._engine = Engine(
+            divergence, model=model, density=density, algorithm=algorithm, backend=backend
+        )
+        self._mixture = self._engine.mixture
+
+        # What pm.sample asks of a step method.
+        self.vars = list(self._mixture.parameters.value_variables)
+        self.rng = np.random.default_rng()
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        engine = self._engine
+        recipe = partial(
+            type(self),
+            engine.divergence,
+            model=engine.model,
+            density=engine.method.density,
+            algorithm=engine.algorithm,
+            backend=engine.backend,
+        )
+        # Plain pickle cannot take a pm.Model.
+        return _unpickled, (cloudpickle.dumps(recipe),)
+
+    def fit(
+        self,
+        data: Any = None,
+        *,
+        frequencies: Any = None,
+        initvals: Initvals = None,
+        starts: int | str = "auto",
+        draws: int = 1000,
+        tol: float = 1e-8,
+        maxiter: int = 1000,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+    ) -> Result:
+        """Minimise the divergence, and return the estimate with its uncertainty.
+
+        Parameters
+        ----------
+        data : array_like, optional
+            Any number of observations, one a row. By default, the model's current observed values.
+            For several observed variables, a dict by name. A variable with groups takes one
+            observation for each of the model's current group labels.
+        frequencies : array_like, optional
+            How many times each value was seen.
+        initvals : dict or list of dict, optional
+            Starts of your own, as `pymc.sample` takes them. They count towards `starts`.
+        starts : int or "auto"
+            How many starts to try. With 1, `initvals` is the only start.
+        draws : int
+            How many draws from the normal approximation to put in ``posterior``.
+        tol : float
+            Stop when the step to the minimum is this short. The unit is one observation's
+            standard error, so the estimate is within ``tol * sqrt(n)`` of its own.
+        maxiter : int
+            The most iterations for the winning start.
+        random_seed : int or numpy.random.Generator, optional
+            Seeds the random starts and the draws.
+        progressbar : bool
+            Whether to show a progress bar once the fit has taken a second.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ uses.
+
+        Examples
+        --------
+        >>> fitter = dm.DMFit(model=model)
+        >>> idata = fitter.fit([0, 1, 2, 8, 9, 10, 11], frequencies=[24, 12, 4, 7, 8, 8, 7])
+        """
+        options = FitOptions(
+            initvals=initvals,
+            starts=starts,
+            draws=draws,
+            tol=tol,
+            maxiter=maxiter,
+            random_seed=random_seed,
+            progressbar=progressbar,
+        )
+        return self._engine.fit(self._engine.read(data, frequencies), options)
+
+    def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
+        """Take one iteration on the model's observed values. At a minimum, stay there.
+
+        Parameters
+        ----------
+        point : dict
+            Values keyed by the value variables' names, as in ``model.initial_point()``.
+
+        Returns
+        -------
+        point : dict
+            The next point.
+        stats : list of dict
+            One dict, with D at that point as ``objective``, and its ``gradient_norm``.
+
+        Examples
+        --------
+        >>> point, [stats] = dm.DMFit(model=model).step(model.initial_point())
+        """
+        with self._engine.in_use():
+            objective = self._objective_near(point)
+            at = self._evaluate(objective, point)
+            if not at.value < np.inf:
+                raise ValueError("The divergence is infinite at this point. Start from another.")
+            lower = self._engine.step(objective, Search(at))
+        at = at if lower is None else lower.at
+        stats = {"objective": at.value, "gradient_norm": float(np.linalg.norm(at.gradient))}
+        return {**point, **self._mixture.parameters.unflatten(at.x)}, [stats]
+
+    def objective(self, point: Mapping[str, Any]) -> float:
+        """Return the divergence D between the model's observed values and the model at `point`.
+
+        Examples
+        --------
+        >>> dm.DMFit(model=model).objective(model.initial_point()) > 0
+        True
+        """
+        with self._engine.in_use():
+            objective = self._objective_near(point)
+            return self._evaluate(objective, point).value
+
+    def surrogate(self, point: Mapping[str, Any], given: Mapping[str, Any]) -> float:
+        """Return Q(point | given), which is at least D(point), and equals it at `given`.
+
+        Examples
+        --------
+        >>> fitter, start = dm.DMFit(model=model), model.initial_point()
+        >>> point, _ = fitter.step(start)
+        >>> fitter.surrogate(point, start) >= fitter.objective(point) - 1e-12
+        True
+        """
+        with self._engine.in_use():
+            objective = self._objective_near(given)
+            log_target = objective.log_target(self._evaluate(objective, given))
+            return objective.surrogate(self._evaluate(objective, point).x, log_target).value
+
+    def _objective_near(self, point: Mapping[str, Any]) -> Objective:
+        """The objective on the model's observed values, scaled for steps from `point`."""
+        x = self._mixture.parameters.flatten(point)
+        return self._engine.own_problem().checked_near(x)
+
+    def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
+        at = objective.divergence(self._mixture.parameters.flatten(point))
+        if np.isnan(at.log_joint).any():
+            raise ValueError(f"The parameters of {self._mixture.name!r} are invalid at this point.")
+        return at
+
+
+def _unpickled(recipe: bytes) -> DMFit:
+    fitter: DMFit = cloudpickle.loads(recipe)()
+    return fitter
+
+
+def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
+    """Fit the model's mixture robustly: ``DMFit(divergence, ...).fit(...)`` in one call.
+
+    Fitting an equal model again, on any data of the same length, reads and compiles nothing.
+
+    Parameters
+    ----------
+    divergence : {"ned", "vned", "hellinger", "kl"} or Divergence
+        What to minimise. ``"kl"`` is maximum likelihood; the other names resist outliers.
+    **keywords
+        Any keyword of `DMFit` or of `DMFit.fit`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        Whichever the installed ArviZ uses.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     w = pm.Dirichlet("w", [1, 1])
+    ...     lam = pm.Gamma("lam", 1, 0.1, shape=2)
+    ...     _ = pm.Mixture("y", w, pm.Poisson.dist(lam), observed=counts)
+    ...     idata = dm.fit()
+    """
+    asked = Keywords.of("fit", {"divergence": divergence, **keywords})
+    engine = asked.blueprint(pm.modelcontext(given_model(keywords.get("model")))).engine
+    return engine.fit(engine.read(keywords.get("data"), keywords.get("frequencies")), asked.options)

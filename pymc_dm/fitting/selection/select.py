@@ -1,0 +1,203 @@
+"""Chooses the number of components."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_dm.arguments import finite_number, one_of, whole_number
+from pymc_dm.arrays import Array
+from pymc_dm.data.dask_blocks import first_rows
+from pymc_dm.data.table import tabulate
+from pymc_dm.divergences.resolve import name_of
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError
+from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.keywords import Keywords
+from pymc_dm.fitting.parallel import Executor, check_executor, run_each
+from pymc_dm.fitting.selection.each_k import Ladder, Order, check_one_density
+from pymc_dm.fitting.selection.pooling import averaged, selection_group
+from pymc_dm.fitting.selection.splits import Split, Splitter
+from pymc_dm.inference.checks import warn_about
+from pymc_dm.inference.conclude import conclude
+from pymc_dm.results.container import Result, with_groups
+from pymc_dm.solver.labels import aligned, label
+from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.progress import Progress
+from pymc_dm.solver.search import search
+
+# The starts from the order below come on top, and the chosen order gets a full search.
+_FRESH_STARTS = 4
+
+
+def select_components(
+    build: Callable[[int, Any], pm.Model],
+    data: Any,
+    *,
+    max_components: int = 5,
+    splits: int = 5,
+    penalty: str | float = "bic",
+    refit: bool = True,
+    executor: Executor | None = None,
+    **fit_keywords: Any,
+) -> Result:
+    """Choose the number of components by GDIC, and fit that many.
+
+    Each split deals the data into halves at random, chooses the K with the least
+    ``GDIC = D + p b / n`` on one, and fits it on the other. The majority decides, and a tie goes
+    to the smaller K.
+
+    Parameters
+    ----------
+    build : callable
+        ``build(k, data)`` returns the model with ``k`` components. It is called once for each.
+        Of a Dask collection it gets the first rows alone.
+    data : array_like
+        The observations, one a row.
+    max_components : int
+        The largest K to try. If that is chosen, try more.
+    splits : int
+        How many random splits vote. With 0, the whole sample is scored once.
+    penalty : {"bic", "aic"} or float
+        ``b``: ``log(n) / 2``, 1, or the number given.
+    refit : bool
+        Whether to fit the chosen K to all the data. False gives the paper's estimate: the average
+        of the label-aligned fits of the splits that chose it.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs the splits. The result does not depend on it.
+    **fit_keywords
+        Any keyword of `fit` but ``model`` and ``initvals``, such as ``divergence``,
+        ``frequencies``, ``random_seed`` and ``progressbar``.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        The result at the chosen K, with a ``selection`` group.
+
+    Examples
+    --------
+    >>> def build(k, data):
+    ...     with pm.Model() as model:
+    ...         w = pm.Dirichlet("w", np.ones(k))
+    ...         lam = pm.Gamma("lam", 1, 0.1, shape=k)
+    ...         pm.Mixture("y", w, pm.Poisson.dist(lam), observed=data)
+    ...     return model
+    >>> idata = dm.select_components(build, counts, max_components=3, random_seed=1)
+    >>> int(idata["selection"]["selected"])
+    2
+    """
+    max_components = whole_number("max_components", max_components, 1)
+    splits, weight = whole_number("splits", splits, 0), _penalty_weight(penalty)
+    if not isinstance(refit, bool | np.bool_):
+        raise ValueError(f"refit must be True or False; got {refit!r}.")
+    if not refit and not splits:
+        raise ValueError("refit=False averages over the splits, so it needs splits of 1 or more.")
+    check_executor(executor)
+    asked = Keywords.of("select_components", fit_keywords, without=["model", "initvals"])
+    options, name = asked.options, name_of(asked.divergence)
+    blueprints = list(map(asked.blueprint, _models(build, first_rows(data), max_components)))
+    seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
+
+    with Progress(options.progressbar) as progress:
+        sample = blueprints[0].engine.sample(data, fit_keywords.get("frequencies"))
+        table = tabulate(sample)
+        if splits and table.n_observations < 2:
+            raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
+        progress.stage("Compiling", max_components)
+        problems: list[Problem] = []
+        orders = []
+        for blueprint in blueprints:
+            with blueprint.engine.in_use():
+                problem = blueprint.engine.method.pose(table)
+                orders.append(Order.of(problem, problems[-1] if problems else None))
+            problems.append(problem)
+            _check_growth(orders)
+            progress.advance(np.nan)
+        check_one_density(problems)
+
+        ladder, rng = Ladder(blueprints, orders, weight, name), np.random.default_rng(seeds[0])
+        fresh = ladder.afresh(options.starts or (_FRESH_STARTS if splits else None), rng)
+        progress.stage("Fitting the orders", max_components)
+        rungs = []
+        for rung in ladder.climb(table, fresh):
+            rungs.append(rung)
+            progress.advance(rung.value)
+
+        found = [] if splits else [Split.of(ladder, table, rungs)]
+        splitter = Splitter(ladder, table, [each.x for each in rungs])
+        progress.stage("Splitting", splits)
+        with run_each(splitter, seeds[1:], executor) as outcomes:
+            for split in outcomes:
+                found.append(split)
+                progress.advance(split.divergence[split.choice])
+
+        chosen = int(np.bincount([each.choice for each in found]).argmax())
+        engine, problem = blueprints[chosen].engine, problems[chosen]
+        starts = [rungs[chosen].x]
+        with engine.in_use():
+            solution = search(problem, starts, engine.step, options, rng, progress, name)
+            fitted = conclude(problem, solution, engine.quantities(sample), options.draws, rng)
+
+    engines = [each.engine for each in blueprints]
+    points = _labelled(found if splits else [], engines, problems, chosen, fitted.at.x)
+    with engine.in_use():
+        warn_about(engine.mixture, fitted, engine.naming(), robust=not engine.method.is_likelihood)
+        if not refit:
+            agreeing = [x for x, each in zip(points, found, strict=True) if each.choice == chosen]
+            fitted = averaged(engine, sample, fitted, agreeing, options.draws, rng)
+        result = engine.result(fitted, sample)
+    group = selection_group(found, points or [fitted.at.x], engines, orders, chosen, sample)
+    group.attrs.update(
+        splits=splits, penalty=penalty if weight is None else weight, refit=int(refit)
+    )
+    return with_groups(result, selection=group)
+
+
+def _penalty_weight(penalty: str | float) -> float | None:
+    if isinstance(penalty, str):
+        return {"bic": None, "aic": 1.0}[
+            one_of("penalty, unless a number,", penalty, ("bic", "aic"))
+        ]
+    if finite_number("penalty", penalty) <= 0:
+        raise ValueError(f"penalty must be positive, or the largest K always wins; got {penalty}.")
+    return float(penalty)
+
+
+def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list[pm.Model]:
+    if not callable(build):
+        raise TypeError(f"build must be a function of (k, data); got {type(build).__name__}.")
+    if data is None:
+        raise InvalidDataError("data must be an array of numbers; got None.")
+    if pm.Model.get_context(error_if_none=False) is not None:
+        raise TypeError(
+            "Call select_components outside any `with model:` block, or each model that `build` "
+            "makes would become a part of that one."
+        )
+    models = [build(k, data) for k in range(1, most + 1)]
+    for k, model in enumerate(models, start=1):
+        if not isinstance(model, pm.Model):
+            raise TypeError(f"build({k}, data) must return a pm.Model; got {type(model).__name__}.")
+    return models
+
+
+def _check_growth(orders: list[Order]) -> None:
+    if (k := len(orders)) > 1 and len(orders[-1].neutral) <= len(orders[-2].neutral):
+        raise UnsupportedModelError(
+            f"build({k}, data) has no more parameters than build({k - 1}, data). It must return "
+            "a mixture of k components."
+        )
+
+
+def _labelled(
+    found: list[Split], engines: list[Engine], problems: list[Problem], chosen: int, estimate: Array
+) -> list[Array]:
+    """Each split's fit, with the estimate's labels, or those of the first split of its order."""
+    references, points = {chosen: estimate}, []
+    for split in found:
+        k = split.choice
+        with engines[k].in_use():
+            mixture, sketch = problems[k].mixture, problems[k].sketch
+            if k not in references:
+                references[k] = label(mixture, sketch, split.x)
+            points.append(aligned(mixture, sketch, split.x, references[k]))
+    return points

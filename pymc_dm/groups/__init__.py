@@ -1,1 +1,0 @@
-"""Models with several tables: one for each group of each observed variable."""

@@ -1,0 +1,131 @@
+"""Looks for the ways in which a fit could be silently wrong, and raises or warns."""
+
+import numpy as np
+
+from pymc_dm.data.table import Table
+from pymc_dm.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    UnsupportedModelError,
+    listing,
+    warn,
+)
+from pymc_dm.inference.fitted import Fitted, FittedGroup
+from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.naming import Naming
+
+# A component with more of its mass than this on unseen values is fitted with a large bias.
+_SPARSE = 0.35
+# In standard errors.
+_LARGEST_QUADRATURE_ERROR = 0.5
+
+
+def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
+    """Refuse an estimate outside a prior's support, which only a missing transform allows."""
+    parameters = mixture.parameters
+    for variable, log_prior in zip(
+        parameters.variables, parameters.log_priors(fitted.at.x), strict=False
+    ):
+        errors = fitted.variables[variable.name].standard_error
+        if log_prior == -np.inf and np.isfinite(errors).all():
+            raise UnsupportedModelError(
+                f"The estimate of {variable.name!r} is outside its prior's support, as no "
+                "transform keeps it inside. Leave its default transform on, or widen the prior."
+            )
+
+
+def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool) -> None:
+    """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
+    run, groups = fitted.solution.run, fitted.groups
+    if not run.reason.success and not fitted.collapsed.any():
+        warn(
+            f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
+            f"its result is the best point found. {run.reason.value}",
+            ConvergenceWarning,
+        )
+    impossible = {each.name: table for each in groups if len(table := _impossible_values(each))}
+    if impossible:
+        tables = impossible.values()
+        values = dict.fromkeys(str(value) for each in tables for value in each.values[:1000])
+        warn(
+            f"{sum(each.n_observations for each in tables)} value(s) of "
+            f"{listing(map(repr, impossible))} have probability zero under the model "
+            f"({listing(values)}), and count as outliers of weight 0. If they are codes for "
+            "missing data, remove them.",
+            DataWarning,
+        )
+    if fitted.collapsed.any():
+        narrow = (
+            f"{listing(np.flatnonzero(each.collapsed))} of {each.name!r}"
+            for each in groups
+            if each.collapsed.any()
+        )
+        warn(
+            f"Component {listing(narrow)} has narrowed onto one value, or a handful. Its spread "
+            "and its standard errors mean nothing. Use fewer components, or model a spike as a "
+            "point mass.",
+            IdentifiabilityWarning,
+        )
+    elif fitted.solution.quadrature_error > _LARGEST_QUADRATURE_ERROR:
+        warn(
+            f"The smoothed model for {mixture.name!r} could not be integrated closely enough: the "
+            f"estimate may be off by up to {fitted.solution.quadrature_error:.2g} standard errors. "
+            "Try another bandwidth, or fewer components.",
+            ConvergenceWarning,
+        )
+    if robust and (sparse := {e.name: share for e in groups if (share := unseen_share(e))}):
+        warn(
+            f"The frequency table of {listing(map(repr, sparse))} is sparse: "
+            f"{max(sparse.values()):.0%} of a fitted component's mass is on values that were never "
+            "seen. A robust fit to such frequencies is biased, often badly, towards too small a "
+            "spread. Smooth them with density=dm.KDE(), or use divergence='kl'.",
+            DataWarning,
+        )
+    _warn_if_unidentified(fitted, naming)
+
+
+def _impossible_values(group: FittedGroup) -> Table:
+    if group.density.impossible is not None:
+        return group.density.impossible
+    return Table(group.cells.values, group.cells.counts)[group.at.is_impossible]
+
+
+def unseen_share(group: FittedGroup) -> float:
+    """How much of a component's mass the frequencies miss, or 0 if none misses too much."""
+    mixture, cells, at = group.mixture, group.cells, group.at
+    if not mixture.kind.discrete or cells.sources is not None:
+        return 0.0
+    (weights,) = mixture.weights(at.x)
+    unseen = 1 - np.exp(at.log_joint).sum(axis=0) / weights
+    # A component that is meant for hardly any of the data is no sign of a sparse table.
+    members = cells.counts @ np.exp(at.log_responsibility)
+    singles = (cells.counts <= 2) @ np.exp(at.log_responsibility)
+    sparse = (unseen > _SPARSE) & (weights * cells.n_observations >= 3)
+    sparse &= singles >= np.minimum(3, members)
+    return float(unseen[sparse].max(initial=0))
+
+
+def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
+    unused, undetermined = [], []
+    for name, variable in fitted.variables.items():
+        if np.isnan(variable.standard_error).any():
+            labels = np.array(naming.labels(name, variable.estimate.shape))
+            no_estimate = np.isnan(variable.estimate).ravel()
+            unused += list(labels[no_estimate])
+            undetermined += list(labels[np.isnan(variable.standard_error).ravel() & ~no_estimate])
+    sentences = []
+    if unused:
+        sentences.append(
+            f"The data's distribution does not determine {listing(unused, 30)}: priors are not "
+            "part of the divergence, so the estimate is NaN."
+        )
+    if undetermined:
+        sentences.append(
+            f"The data do not identify {listing(undetermined, 30)}, so the standard error is NaN. "
+            "The cause is a redundant parameter, an estimate at a boundary (a weight or rate at "
+            "zero, a shape at infinity), coinciding components, or too few distinct values in one. "
+            "Try fewer components or a simpler family."
+        )
+    if sentences:
+        warn(" ".join(sentences), IdentifiabilityWarning)

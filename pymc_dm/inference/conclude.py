@@ -1,0 +1,46 @@
+"""From a minimum to all that a result says of it."""
+
+import numpy as np
+
+from pymc_dm.inference.checks import check_within_priors
+from pymc_dm.inference.criterion import Structure, structure
+from pymc_dm.inference.delta import Evaluate, report
+from pymc_dm.inference.fitted import Fitted
+from pymc_dm.inference.godambe import godambe
+from pymc_dm.solver.multistart import Solution
+from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.scaling import around
+from pymc_dm.solver.search import check_solution
+
+
+def conclude(
+    problem: Problem, solution: Solution, quantities: Evaluate, draws: int, rng: np.random.Generator
+) -> Fitted:
+    """Check a minimum, label its components and measure its uncertainty."""
+    mixture = problem.mixture
+    check_solution(problem, solution)
+    x = problem.labelled(solution.run.at.x)
+    objective, at = around(solution.objective, x)
+    covariance = godambe(objective, at)
+    if covariance.flat.size:
+        n_parameters, unused = structure(problem.sketch, problem.neutral.x, at)
+        if not n_parameters:
+            # No score could be computed, which does not show that the parameters are unused.
+            n_parameters, unused = int(mixture.used_coordinates.sum()), ~mixture.used_coordinates
+    else:
+        n_parameters, unused = Structure(len(x), np.zeros(len(x), dtype=bool))
+    variables = report(quantities, x, covariance, unused, draws, rng)
+    fitted = Fitted(
+        problem.density,
+        solution,
+        at,
+        covariance,
+        n_parameters,
+        unused,
+        problem.collapsed(x),
+        variables,
+        [each.mixture for each in problem.groups],
+        [each.density for each in problem.groups],
+    )
+    check_within_priors(mixture, fitted)
+    return fitted

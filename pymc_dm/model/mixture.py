@@ -1,0 +1,83 @@
+"""What is known of one observed variable once its graph has been read."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import Function
+from pymc_dm.model.covariates import Covariates
+from pymc_dm.model.kind import DataKind
+from pymc_dm.model.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A finite mixture, as a graph of the parameter vector and the values to evaluate it at."""
+
+    # The variable's name, or the label of one of its groups.
+    name: str
+    observed: TensorVariable
+    parameters: Parameters
+    n_components: int
+    kind: DataKind
+    # (cell, component, ...): each component has its own column, so that one can skip a value.
+    values: TensorVariable
+    # (cell, component): log(pi_k h_k(y)); NaN where the parameters are invalid.
+    log_joint: TensorVariable
+    log_weights: TensorVariable
+    # Masks over the parameter vector: what moves the weights alone, and each component.
+    weight_coordinates: Array
+    component_coordinates: list[Array]
+    # A mask of those that move a kink of the density past the observations.
+    kinked_coordinates: Array
+    # Maps a parameter vector, and any `group_inputs`, to [weights].
+    weights: Function
+    # How many of the model's observations are missing, and so are free variables to PyMC.
+    n_imputed: int
+    # None if all the observations share one distribution.
+    covariates: Covariates | None
+    # Whether some bound may be infinite, and yet be treated by PyMC as a real one.
+    may_hide_infinity: bool
+    # Whether some component is a mixture; and if it can be had, the same density as one mixture.
+    is_nested: bool = False
+    flattened: "Mixture | None" = None
+
+    @property
+    def group_inputs(self) -> list[TensorVariable]:
+        """The graphs' further inputs, which say what group they are for."""
+        return [] if self.covariates is None else [self.covariates.row]
+
+    @property
+    def used_coordinates(self) -> Array:
+        """A mask of the coordinates whose variables the density depends on."""
+        return self.weight_coordinates | np.any(self.component_coordinates, axis=0)
+
+    @property
+    def has_custom_density(self) -> bool:
+        """Whether the user wrote some component's log-probability."""
+        custom = CustomDistRV | CustomSymbolicDistRV
+        return any(
+            each.owner and isinstance(each.owner.op, custom)
+            for each in ancestors([self.observed], blockers=self.parameters.variables)
+        )
+
+    @property
+    def may_hide_components(self) -> bool:
+        """Whether a component could be a mixture whose own parts no partition reaches."""
+        return self.flattened is None and (self.is_nested or self.has_custom_density)
+
+    def of_group(self, name: str, inputs: tuple[Array, ...]) -> "Mixture":
+        """The mixture of the group with these values of `group_inputs`."""
+        return replace(self, name=name, weights=lambda x: self.weights(x, *inputs))
+
+    def moved_by(self, coordinates: Array) -> "Mixture":
+        """The same, with only the masked coordinates as its own."""
+        return replace(
+            self,
+            weight_coordinates=self.weight_coordinates & coordinates,
+            component_coordinates=[each & coordinates for each in self.component_coordinates],
+        )

@@ -1,0 +1,252 @@
+"""Takes the weights and the components' log-probabilities from the user's graph."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import DiracDeltaRV
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.tensor import TensorVariable
+
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import interpret
+from pymc_dm.backends.lock import builds_graphs
+from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.model.bounds import (
+    bounds_in,
+    may_hide_infinity,
+    with_plain_infinities,
+)
+from pymc_dm.model.covariates import Covariates
+from pymc_dm.model.graphs import random_ancestors, without_shapes_of_draws
+from pymc_dm.model.kind import DataKind
+from pymc_dm.model.kinks import kinked_coordinates
+from pymc_dm.model.latent import check_one_label_each, given_label, label_weights
+from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.nesting import holds_a_mixture, leaves
+from pymc_dm.model.observations import current_value, data_source
+from pymc_dm.model.parameters import Parameters
+from pymc_dm.model.scope import Observed, data_kind, read_scope
+from pymc_dm.model.substitution import SHAPE_ERRORS
+
+MOST_COMPONENTS = 100
+
+
+@builds_graphs
+def read_mixtures(model: pm.Model) -> list[Mixture]:
+    """Read the mixture of each observed variable. A plain distribution has one component."""
+    scope = read_scope(model)
+    kinds = [data_kind(each, model) for each in scope.observed]
+    parameters = Parameters(model, scope.parameters)
+    return [_read(*each, parameters) for each in zip(scope.observed, kinds, strict=True)]
+
+
+def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture:
+    distribution, label = observed.distribution, observed.label
+    weights, components = _split(distribution) if label is None else (label_weights(label), [])
+    if label is not None:
+        k = _count_components(observed.variable, _initial(weights, observed, parameters).shape[-1])
+        components = [given_label(distribution, label, each, parameters) for each in range(k)]
+    try:
+        mixture = _assembled(observed, kind, parameters, [weights, *components], None)
+    except UnsupportedModelError:
+        if (covariates := Covariates.find(observed, [weights, *components], parameters)) is None:
+            raise
+        mixture = _assembled(observed, kind, parameters, covariates.graphs, covariates)
+    if label is not None:
+        data = np.nan_to_num(current_value(data_source(parameters.model, observed.variable)))
+        if observed.seen is not None:
+            data = data[(observed.seen.cumsum() - 1).clip(0)]
+        data = data.astype(mixture.values.dtype)
+        check_one_label_each(distribution, label, components, data, parameters)
+    elif (
+        holds_a_mixture(distribution) and len(found := leaves(distribution)) > mixture.n_components
+    ):
+        mixture = replace(mixture, is_nested=True)
+        if mixture.covariates is None and len(found) <= MOST_COMPONENTS:
+            graphs = [pt.stack([weight.ravel()[0] for weight, _ in found]), *(d for _, d in found)]
+            return replace(mixture, flattened=_assembled(observed, kind, parameters, graphs, None))
+    return mixture
+
+
+def _assembled(
+    scope: Observed,
+    kind: DataKind,
+    parameters: Parameters,
+    graphs: list[TensorVariable],
+    covariates: Covariates | None,
+) -> Mixture:
+    """The mixture with these weights and components, which must be the same for all rows."""
+    observed, (weights, *components) = scope.variable, graphs
+    is_mixture = isinstance(scope.distribution.owner.op, _BaseMixtureRV)
+    batched = is_mixture and len(components) == 1 and scope.label is None
+    initial = _initial(weights, scope, parameters)
+    if initial.ndim == 0 or initial.size != initial.shape[-1]:
+        raise _varies_by_observation(observed, "weights")
+    if not batched and len(components) != initial.size:
+        raise UnsupportedModelError(
+            f"{observed.name!r} has {initial.size} weights for {len(components)} components. "
+            "Give it one weight for each."
+        )
+    k = _count_components(observed, initial.size)
+    (weights,) = parameters.in_terms_of_vector([weights])
+    weights = pt.specify_shape(weights.reshape((k,)), (k,))
+
+    shape = (None, k) + (() if kind.dimension is None else (kind.dimension,))
+    values = pt.tensor("values", dtype="int64" if kind.discrete else "float64", shape=shape)
+    log_densities = [
+        _log_density(component, values, None if batched else column, observed, parameters)
+        for column, component in enumerate(components)
+    ]
+    log_components = log_densities[0] if batched else pt.stack(log_densities, axis=1)
+
+    moves = [parameters.coordinates_of(each) for each in log_densities]
+    if not (np.any(moves) or parameters.coordinates_of(weights).any()):
+        raise UnsupportedModelError(
+            f"{observed.name!r} depends on no free variable. Give a prior to each of its "
+            "parameters that should be estimated."
+        )
+    by_component = _by_column(log_components, values, parameters) if batched else moves
+    kinked = np.zeros(parameters.size, dtype=bool)
+    if not kind.discrete:
+        kinked = kinked_coordinates(log_components, values, parameters)
+    inputs = [parameters.vector]
+    if covariates is not None:
+        weights, log_components = covariates.freed([weights, log_components])
+        inputs.append(covariates.row)
+    log_weights = pt.log(weights)
+    return Mixture(
+        name=scope.name,
+        observed=observed,
+        parameters=parameters,
+        n_components=k,
+        kind=kind,
+        values=values,
+        log_joint=pt.specify_shape(log_weights + log_components, (None, k)),
+        log_weights=log_weights,
+        weight_coordinates=parameters.coordinates_of(weights) & ~np.any(moves, axis=0),
+        component_coordinates=by_component,
+        kinked_coordinates=kinked,
+        weights=interpret(inputs, [weights]),
+        n_imputed=scope.n_imputed,
+        covariates=covariates,
+        may_hide_infinity=any(map(may_hide_infinity, bounds_in(components, parameters.variables))),
+    )
+
+
+def _initial(weights: TensorVariable, observed: Observed, parameters: Parameters) -> Array:
+    (weights,) = parameters.in_terms_of_vector([weights])
+    _check_no_draws([weights], observed.variable)
+    try:
+        return interpret([parameters.vector], [weights])(parameters.initial_vector())[0]
+    except SHAPE_ERRORS as error:
+        raise _varies_by_observation(observed.variable, "weights") from error
+
+
+def _by_column(
+    batch: TensorVariable, values: TensorVariable, parameters: Parameters
+) -> list[Array]:
+    """Each component's coordinates in a batch, which may be stacked from separate variables."""
+    used, k = parameters.coordinates_of(batch), values.type.shape[1]
+    masks, blocks = np.tile(used, (k, 1)), [each for each in parameters.slices if used[each].any()]
+    if len(blocks) < k:
+        return list(masks)
+    probe, start = interpret([parameters.vector, values], [batch]), parameters.initial_vector()
+    row = np.ones((1, *values.type.shape[1:]))
+    (before,) = probe(start, row)
+    for block in blocks if np.isfinite(before).all() else []:
+        moved = start.copy()
+        moved[block] += np.random.default_rng(0).uniform(0.1, 0.2, len(moved[block]))
+        changed = (probe(moved, row)[0] != before).ravel()
+        if changed.sum() == 1:
+            masks[~changed, block] = False
+    return list(masks)
+
+
+def _split(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariable]]:
+    if isinstance(observed.owner.op, _BaseMixtureRV):
+        _, weights, *components = observed.owner.inputs
+        return weights, components
+    return pt.constant(np.ones(1)), [observed]
+
+
+def _count_components(observed: TensorVariable, k: int) -> int:
+    if k > MOST_COMPONENTS:
+        raise UnsupportedModelError(
+            f"{observed.name!r} has {k} components, and the limit is "
+            f"{MOST_COMPONENTS}. Use fewer: dm.select_components finds how many the data support."
+        )
+    return k
+
+
+def _log_density(
+    component: TensorVariable,
+    values: TensorVariable,
+    column: int | None,
+    observed: TensorVariable,
+    parameters: Parameters,
+) -> TensorVariable:
+    """A component's log-probability at any number of values, whatever the data's length was.
+
+    `column` is the component's place in a list, or None for a batch of all the components.
+    """
+    own_values = values if column is None else values[:, column]
+    n_vector_axes = values.ndim - 2
+    padding = tuple(range(1, observed.ndim - n_vector_axes))
+    row_shape = (1,) * len(padding) + own_values.type.shape[1 : own_values.ndim - n_vector_axes]
+    point = pt.expand_dims(own_values, padding)
+    # A row of independent entries that share a label.
+    columns = values.type.shape[2:] if component.owner.op.ndim_supp == 0 else ()
+    # Never to a narrower integer, such as the int8 of `DiracDelta.dist(0)`: 256 would become 0.
+    if values.dtype == "int64" and component.dtype.startswith("float"):
+        point = point.astype(component.dtype)
+    try:
+        resized = change_dist_size(component, (point.shape[0], *row_shape, *columns))
+        # Before pm.logp, which may copy the graph, and the free variables would then be lost.
+        (resized,) = parameters.model.replace_rvs_by_values([resized])
+        (log_density,) = parameters.in_terms_of_vector([_logp(resized, point)])
+        _check_no_draws([log_density], observed)
+        # A parameter that varies by observation suits one number of rows at most.
+        probe, start = (
+            interpret([parameters.vector, values], [log_density]),
+            parameters.initial_vector(),
+        )
+        shapes = [probe(start, np.ones((n, *values.type.shape[1:])))[0].shape for n in (1, 2)]
+    except UnsupportedModelError:
+        raise
+    except NotImplementedError as error:
+        raise UnsupportedModelError(
+            f"PyMC cannot give the log-probability of a component of {observed.name!r}. "
+            "Write that component as a pm.CustomDist with a `logp`."
+        ) from error
+    except SHAPE_ERRORS as error:
+        raise _varies_by_observation(observed, "parameters") from error
+    if shapes != [(n, *row_shape, *columns) for n in (1, 2)]:
+        raise _varies_by_observation(observed, "parameters")
+    return (log_density.sum(axis=-1) if columns else log_density).squeeze(padding)
+
+
+def _logp(component: TensorVariable, point: TensorVariable) -> TensorVariable:
+    if isinstance(component.owner.op, DiracDeltaRV):
+        # PyMC's takes any value within 1e-8 for the point itself, however small the data are.
+        return pt.switch(pt.eq(point, component.owner.inputs[-1]), 0, np.float64(-np.inf))
+    return without_shapes_of_draws(pm.logp(with_plain_infinities(component), point, warn_rvs=False))
+
+
+def _check_no_draws(graphs: list[TensorVariable], observed: TensorVariable) -> None:
+    if random_ancestors(graphs):
+        raise UnsupportedModelError(
+            f"A parameter of {observed.name!r} is a random draw from a `.dist()`. "
+            "Make it a named variable of the model."
+        )
+
+
+def _varies_by_observation(observed: TensorVariable, what: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"The {what} of {observed.name!r} do not have one value for each component: they vary "
+        "between observations or do not match the number of components. Use scalars, or vectors "
+        "with one entry a component. For groups, observe one column and index the parameters by "
+        "an array of labels, as in `lam[group]`."
+    )

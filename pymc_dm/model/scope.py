@@ -1,0 +1,233 @@
+"""Decides whether a model is of a kind that can be fitted, and says why not."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc import Model
+from pymc.data import MinibatchOp
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor
+
+from pymc_dm.arrays import Array
+from pymc_dm.errors import UnsupportedModelError, listing, warn
+from pymc_dm.model.kind import DataKind
+from pymc_dm.model.latent import is_label, not_a_label
+from pymc_dm.model.observations import current_value, data_source, observed_variables
+
+MOST_DIMENSIONS = 8
+
+
+class Observed(NamedTuple):
+    """One observed variable."""
+
+    variable: TensorVariable
+    # The same, but whole where PyMC has split it for its missing values.
+    distribution: TensorVariable
+    # The free variable that gives each observation's component, if there is one.
+    label: TensorVariable | None
+    # The length of `distribution`, and which of its rows were seen, if not all.
+    n_rows: int
+    seen: Array | None
+    n_imputed: int
+
+    @property
+    def name(self) -> str:
+        return str(self.variable.name)
+
+
+class Scope(NamedTuple):
+    """The parts that a model's variables play."""
+
+    observed: list[Observed]
+    parameters: list[TensorVariable]
+
+
+def read_scope(model: Model) -> Scope:
+    """Sort a model's variables, or refuse the model."""
+    if not model.observed_RVs:
+        hint = ""
+        if model.potentials:
+            hint = f" A likelihood in a Potential ({listing(model.potentials)}) cannot be read."
+        raise UnsupportedModelError(
+            f"The model has no observed variable.{hint} Write the data's distribution as "
+            "pm.Mixture(..., observed=data), with pm.CustomDist for a family that PyMC lacks."
+        )
+    parameters = parameters_of(model)
+    labels = [each for each in model.free_RVs if is_label(each) and not _is_imputed(each, model)]
+    observed = [_read_observed(each, labels, model) for each in observed_variables(model)]
+    _check_parameters(model.observed_RVs[0], parameters)
+    for label in labels:
+        if sum(each.label is label for each in observed) != 1:
+            raise not_a_label(label)
+    if model.potentials:
+        warn(
+            f"The Potential {listing(repr(each.name) for each in model.potentials)} is not part "
+            "of the divergence. Like a prior, it only chooses between equivalent labellings.",
+            UserWarning,
+        )
+    return Scope(observed, parameters)
+
+
+def parameters_of(model: Model) -> list[TensorVariable]:
+    """The free variables that a fit estimates: all but latent labels and missing values."""
+    return [each for each in model.free_RVs if not (is_label(each) or _is_imputed(each, model))]
+
+
+def _read_observed(
+    variable: TensorVariable, labels: list[TensorVariable], model: Model
+) -> Observed:
+    distribution, seen, n_imputed = variable, None, 0
+    if isinstance(variable.owner.op, PartialObservedRV):
+        distribution, seen = variable.owner.inputs[0], ~current_value(variable.owner.inputs[1])
+        n_imputed = int((~seen).sum())
+    _check_observed(variable, distribution, model)
+    imputed = model.named_vars.get(variable.name.removesuffix("_observed") + "_unobserved")
+    if seen is None and imputed is not None and variable.name.endswith("_observed"):
+        distribution, seen = _unmasked(variable)
+        n_imputed = int(np.prod(current_value(imputed.owner.op.size_param(imputed.owner))))
+
+    sources = set(ancestors(distribution.owner.inputs, blockers=model.basic_RVs))
+    if others := [each.name for each in model.observed_RVs if each in sources]:
+        raise UnsupportedModelError(
+            f"{variable.name!r} depends on the observed variable {others[0]!r}. If those values "
+            "are group labels, index by the data themselves, as an array or a pm.Data."
+        )
+    label, *extra = [each for each in labels if each in sources] or [None]
+    if extra:
+        raise not_a_label(extra[0])
+    shape = current_value(data_source(model, variable)).shape if seen is None else seen.shape
+    return Observed(variable, distribution, label, shape[0] if shape else 1, seen, n_imputed)
+
+
+def _unmasked(variable: TensorVariable) -> tuple[TensorVariable, Array | None]:
+    """Undo PyMC's selection of the seen rows from each parameter that has one for every row."""
+    node, seen = variable.owner, None
+    inputs = list(node.op.dist_params(node))
+    for place, each in enumerate(inputs):
+        if _made_by(each, AdvancedSubtensor) and each.owner.inputs[1].dtype == "bool":
+            inputs[place], seen = each.owner.inputs[0], current_value(each.owner.inputs[1])
+    if seen is None:
+        return variable, None
+    return node.op.make_node(node.op.rng_param(node), seen.shape, *inputs).default_output(), seen
+
+
+def _is_imputed(variable: TensorVariable, model: Model) -> bool:
+    stem = variable.name.removesuffix("_unobserved")
+    return stem != variable.name and f"{stem}_observed" in model.named_vars
+
+
+def _check_observed(observed: TensorVariable, distribution: TensorVariable, model: Model) -> None:
+    name, op = observed.name, distribution.owner.op
+    sources = ancestors([observed, model.rvs_to_values[observed]])
+    if any(_made_by(each, MinibatchOp | MinibatchRandomVariable) for each in sources):
+        raise UnsupportedModelError(
+            f"{name!r} is observed in minibatches. Observe all the data, without total_size: "
+            "the cost of a fit does not grow with their number."
+        )
+    if not isinstance(observed.type, TensorType):
+        raise UnsupportedModelError(
+            f"{name!r} is a pymc.dims variable. Write it with the plain distribution and `dims=`."
+        )
+    n_axes = getattr(op, "ndim_supp", None)
+    if n_axes == 1 and distribution is not observed:
+        raise _incomplete_rows(name)
+    if _is_time_series(distribution) or not (n_axes == 0 or (n_axes == 1 and observed.ndim == 2)):
+        raise UnsupportedModelError(
+            f"{name!r} is a time series, a matrix or a single vector. Only independent numbers or "
+            "vectors can be fitted: observe one of them a row, in a pm.Mixture or a plain "
+            "distribution."
+        )
+
+
+def data_kind(scope: Observed, model: Model) -> DataKind:
+    """What one observation is; refuses vectors that are too long."""
+    observed, is_discrete = scope.variable, _is_discrete(scope.distribution)
+    shape = current_value(data_source(model, observed)).shape
+    if scope.distribution.owner.op.ndim_supp == 0:
+        if scope.label is None or scope.distribution.ndim == 1 or shape[1:] == (1,):
+            return DataKind(is_discrete)
+        _check_labelled_rows(scope, is_discrete)
+    dimension = shape[-1]
+    if dimension > MOST_DIMENSIONS:
+        raise UnsupportedModelError(
+            f"{observed.name!r} has {dimension} dimensions, and the limit is {MOST_DIMENSIONS}: "
+            "beyond that, data are too sparse for a density estimate. Fit fewer columns, or their "
+            "leading principal components."
+        )
+    return DataKind(is_discrete, dimension)
+
+
+def _check_labelled_rows(scope: Observed, is_discrete: bool) -> None:
+    """Entries that share a label are one observation, a vector."""
+    if scope.n_imputed:
+        raise _incomplete_rows(scope.name.removesuffix("_observed"))
+    assert scope.label is not None
+    if scope.distribution.ndim != 2 or scope.label.type.shape[0] not in (None, scope.n_rows):
+        raise not_a_label(scope.label)
+    if not is_discrete and distribution_parts(scope.distribution):
+        raise UnsupportedModelError(
+            f"The columns of {scope.name!r} share a label, and are censored or mixtures. Give "
+            "each entry of a continuous vector a plain distribution, or fit one column."
+        )
+
+
+def _incomplete_rows(name: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"{name!r} has rows with missing entries. Drop those rows from `observed`."
+    )
+
+
+def _is_time_series(distribution: TensorVariable) -> bool:
+    is_own = type(distribution.owner.op).__module__ == "pymc.distributions.timeseries"
+    return is_own or any(map(_is_time_series, distribution_parts(distribution)))
+
+
+def _check_parameters(observed: TensorVariable, parameters: list[TensorVariable]) -> None:
+    if not parameters:
+        raise UnsupportedModelError(
+            f"{observed.name!r} has no free parameter. Give a prior to each quantity that should "
+            "be estimated."
+        )
+    for variable in parameters:
+        if not isinstance(variable.type, TensorType):
+            raise UnsupportedModelError(
+                f"{variable.name!r} is a pymc.dims variable. Write it with the plain "
+                "distribution and `dims=`."
+            )
+        if not variable.dtype.startswith("float"):
+            raise not_a_label(variable)
+
+
+def _made_by(variable: TensorVariable, op_type: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, op_type)
+
+
+def _is_discrete(distribution: TensorVariable) -> bool:
+    """Whether all of a distribution's mass is on the integers."""
+    if not distribution.dtype.startswith("float"):
+        return True
+    # An infinite bound makes a censored count a float, and so any mixture that holds one.
+    parts = distribution_parts(distribution)
+    return bool(parts) and all(map(_is_discrete, parts))
+
+
+def distribution_parts(distribution: TensorVariable) -> list[TensorVariable]:
+    """The distributions that a mixture or a censored variable is made of."""
+    op, inputs = distribution.owner.op, distribution.owner.inputs
+    if isinstance(op, _BaseMixtureRV):
+        return list(inputs[2:])
+    return list(inputs[:1]) if isinstance(op, CensoredRV) else []
+
+
+def given_model(model: object) -> pm.Model | None:
+    """The `model` argument, or else the model in context, if there is one."""
+    found = pm.Model.get_context(error_if_none=False) if model is None else model
+    if found is not None and not isinstance(found, pm.Model):
+        raise TypeError(f"model must be a pm.Model; got {type(found).__name__}.")
+    return found

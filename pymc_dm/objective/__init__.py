@@ -1,0 +1,1 @@
+"""The functions that a fit minimises, behind one protocol."""

@@ -1,0 +1,1 @@
+"""Writes and reads a result. The only user of ArviZ's containers."""

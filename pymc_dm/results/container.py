@@ -1,0 +1,87 @@
+"""ArviZ's containers on both stacks, and the labelled arrays that go in them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from pymc_dm.arrays import Array
+from pymc_dm.model.naming import Naming
+from pymc_dm.version import __version__
+
+# arviz.InferenceData with ArviZ 0.x, and xarray.DataTree with ArviZ 1.
+Result = Any
+
+
+def is_result(candidate: object) -> bool:
+    """Whether this is one of ArviZ's containers, which are mappings too."""
+    return isinstance(candidate, xr.DataTree | type(container({})))
+
+
+def with_groups(result: Result, **groups: xr.Dataset) -> Result:
+    """A copy of a result, with some groups added or replaced."""
+    names = result.children if isinstance(result, xr.DataTree) else result.groups()
+    return container({name: read_group(result, name).copy(deep=True) for name in names} | groups)
+
+
+def as_posterior(draws: Mapping[str, Array], naming: Naming) -> xr.Dataset:
+    """Draws of each variable, as one chain."""
+    group = labelled({name: each[None] for name, each in draws.items()}, naming, ("chain", "draw"))
+    group.attrs.update(inference_library="pymc_dm", inference_library_version=__version__)
+    return group
+
+
+def container(groups: Mapping[str, xr.Dataset]) -> Result:
+    if int(az.__version__.partition(".")[0]) >= 1:
+        return xr.DataTree.from_dict(groups)
+    return az.InferenceData(**groups)
+
+
+def read_group(result: Result, name: str) -> xr.Dataset:
+    """One group of a result, from either stack."""
+    try:
+        group = result[name]
+    except (IndexError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"This is not a result of dm.fit(): it has no {name!r} group. "
+            "For MCMC draws, use az.summary."
+        ) from error
+    found: xr.Dataset = group.to_dataset() if isinstance(group, xr.DataTree) else group
+    return found
+
+
+def labelled(
+    arrays: Mapping[str, Array], naming: Naming, leading: Sequence[str] = ()
+) -> xr.Dataset:
+    """The model's variables under their own dims, after any `leading` ones."""
+    variables, coords = {}, {}
+    for name, values in arrays.items():
+        axes = {
+            **{dim: range(length) for dim, length in zip(leading, values.shape, strict=False)},
+            **naming.axes(name, values.shape[len(leading) :]),
+        }
+        variables[name] = (list(axes), values)
+        coords.update(axes)
+    return dataset(variables, coords)
+
+
+def dataset(
+    variables: Mapping[str, Any],
+    axes: Mapping[str, Array | range],
+    attrs: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """From variables as `xr.Dataset` takes them, and each dim's labels. A range takes no memory.
+
+    Inferring the indexes would take three times as long.
+    """
+    indexes = {
+        dim: PandasIndex(pd.RangeIndex.from_range(labels), dim, fastpath=True)
+        if isinstance(labels, range)
+        else PandasIndex(labels, dim, coord_dtype=labels.dtype)
+        for dim, labels in axes.items()
+    }
+    coords = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    return xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)

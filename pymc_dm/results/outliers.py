@@ -1,0 +1,78 @@
+"""The observations that a fit gave little weight."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from pymc_dm.arguments import finite_number
+from pymc_dm.arrays import Array
+from pymc_dm.data.table import Table, tabulate
+from pymc_dm.density.lookup import positions
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read import has_groups, read_sample, views
+
+
+def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
+    """List the observed values that the fit gave little weight.
+
+    A value's weight is ``(A(u) + 1) / u``, where it was seen ``u > 1`` times as often as the fit
+    expects, and otherwise 1. For smoothed data, ``u`` is that of the value's neighbourhood.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    threshold : float
+        List the values with a weight below this, which is between 0 and 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``value``, ``count``, ``expected`` (``count / u``) and ``weight``, in order of
+        value. A vector's ``value`` is a tuple. A model with groups has a first column ``group``.
+
+    Examples
+    --------
+    >>> idata = dm.fit(model=model, data=[*counts, 500, 500])
+    >>> dm.outliers(idata).tail(1)[["value", "count"]].values
+    array([[500,   2]])
+    """
+    if not 0 <= finite_number("threshold", threshold) <= 1:
+        raise ValueError(f"threshold is a weight, from 0 to 1; got {threshold}.")
+    if not has_groups(idata):
+        return _down_weighted(idata, threshold)
+    found = {each.label: _down_weighted(each.result, threshold) for each in views(idata)}
+    return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
+
+
+def _down_weighted(idata: Result, threshold: float) -> pd.DataFrame:
+    cells, sample = read_group(idata, "cells"), read_sample(idata)
+    known, table = cells["value"].values, tabulate(sample)
+    by_cell = cells["fitted"].values / cells["observed"].values, cells["weight"].values
+    if read_group(idata, "fit").attrs["density"] == "empirical":
+        ratio, weight = (each[positions(known, table.values)] for each in by_cell)
+    elif known.ndim == 1:
+        # There is a cell at each value, or one on either side.
+        ratio, weight = (np.interp(table.values, known, each) for each in by_cell)
+    elif "row_weight" in cells:
+        row = positions(sample.values, table.values)
+        ratio, weight = cells["row_ratio"].values[row], cells["row_weight"].values[row]
+    else:
+        ratio, weight = (each[_nearest(known, table)] for each in by_cell)
+    low = weight < threshold
+    values = table.values[low]
+    return pd.DataFrame(
+        {
+            "value": values if values.ndim == 1 else list(map(tuple, values.tolist())),
+            "count": table.counts[low],
+            "expected": (table.counts * ratio)[low],
+            "weight": weight[low],
+        }
+    )
+
+
+def _nearest(known: Array, table: Table) -> Array:
+    """The nearest of the known rows to each of the table's, in standard units."""
+    centre, spread = table.centre_and_spread()
+    cells, rows = (((each - centre) / spread).clip(-1e100, 1e100) for each in (known, table.values))
+    return np.asarray(KDTree(cells).query(rows)[1])

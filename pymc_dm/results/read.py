@@ -1,0 +1,130 @@
+"""Takes the data and each group's table back out of a result."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_dm.arrays import Array
+from pymc_dm.data.sample import Sample
+from pymc_dm.errors import listing
+from pymc_dm.results.container import Result, read_group
+
+
+class View(NamedTuple):
+    """One table of a result."""
+
+    place: int
+    # None if the model has no groups.
+    label: str | None
+    # The `fit`, `cells` and `observed_data` that a result of this table alone would have.
+    result: Result
+    # Where its observations are among all, with the observed variables end to end.
+    rows: Array | slice
+
+
+def has_groups(result: Result) -> bool:
+    return "group" in read_group(result, "cells").coords
+
+
+def saved_samples(result: Result) -> dict[str, Sample]:
+    """The data that were fitted, by observed variable."""
+    observed = read_group(result, "observed_data")
+    if not has_groups(result):
+        return {min(map(str, observed.data_vars), key=len): read_sample(result)}
+    tables, samples = read_group(result, "tables"), {}
+    dimensions = dict(
+        zip(
+            *(tables[each].values.tolist() for each in ("observed_variable", "n_dimensions")),
+            strict=True,
+        )
+    )
+    for name, dimension in dimensions.items():
+        counts = None if f"{name}_frequency" in dimensions else observed.get(f"{name}_frequency")
+        values = observed[name].values.reshape((-1, dimension) if dimension else -1)
+        samples[name] = Sample(values, None if counts is None else counts.values)
+    return samples
+
+
+def saved_members(result: Result) -> list[Array]:
+    """For each observed variable, each row's place among the groups."""
+    ends = np.cumsum([len(each.values) for each in saved_samples(result).values()])
+    return np.split(read_group(result, "tables")["membership"].values, ends[:-1])
+
+
+def views(result: Result) -> list[View]:
+    """Each of a result's tables."""
+    if not has_groups(result):
+        return [View(0, None, result, slice(None))]
+    return [_view(result, index) for index in range(read_group(result, "tables").sizes["group"])]
+
+
+def chosen_view(result: Result, group: object) -> View:
+    """The table that a `group` argument asks for."""
+    index = group_index(result, group)
+    return _view(result, index) if has_groups(result) else View(0, None, result, slice(None))
+
+
+def group_index(result: Result, group: object) -> int:
+    """The place of the group with this label, or with this index of the only observed variable."""
+    if not has_groups(result):
+        if group is not None:
+            raise ValueError(f"This result has no groups, so group cannot be {group!r}.")
+        return 0
+    tables = read_group(result, "tables")
+    labels, names = tables["group"].values.tolist(), set(tables["observed_variable"].values)
+    if group is None and len(labels) == 1:
+        return 0
+    label = group if isinstance(group, str) or len(names) > 1 else f"{names.pop()}[{group}]"
+    if label not in labels:
+        raise ValueError(
+            f"This result has a table for each group, so group must be one of "
+            f"{listing(map(repr, labels))}; got {group!r}."
+        )
+    return int(labels.index(label))
+
+
+def _view(result: Result, index: int) -> View:
+    tables, samples = read_group(result, "tables"), saved_samples(result)
+    own = tables.isel(group=index)
+    label, name, density = (str(own[e].item()) for e in ("group", "observed_variable", "density"))
+    rows = np.flatnonzero(tables["membership"].values == index)
+    is_member = saved_members(result)[list(samples).index(name)] == index
+    values, counts = samples[name].values[is_member], samples[name].frequencies
+
+    cells = read_group(result, "cells")
+    cells = cells.isel(
+        cell=cells["group"].values == label, component=slice(int(own["n_components"]))
+    )
+    cells = cells.isel(
+        dimension=slice(values.shape[1]) if values.ndim > 1 else 0, row=rows, missing_dims="ignore"
+    )
+    if "row" in cells.dims and cells["row_weight"].isnull().all():
+        cells = cells.drop_dims("row")
+    if values.dtype.kind == "i" and not density.startswith("KDE"):
+        # They were stored beside another variable's real numbers.
+        cells["value"] = cells["value"].astype(np.int64)
+
+    whole = read_group(result, "observed_data")[name]
+    columns = {whole.dims[1]: whole[whole.dims[1]].values} if values.ndim > 1 else {}
+    observed = xr.Dataset({label: (("row", *columns), values)}, columns)
+    if counts is not None:
+        observed[f"{label}_frequency"] = "row", counts[is_member]
+    fit = read_group(result, "fit").assign_attrs(density=density, bandwidth=float(own["bandwidth"]))
+    return View(
+        index,
+        label,
+        {"fit": fit, "cells": cells.drop_vars("group"), "observed_data": observed},
+        rows,
+    )
+
+
+def read_sample(result: Result) -> Sample:
+    """The data that were fitted."""
+    observed = read_group(result, "observed_data")
+    name = min(map(str, observed.data_vars), key=len)
+    values, frequencies = observed[name].values, observed.get(f"{name}_frequency")
+    return Sample(
+        values.reshape(-1, *read_group(result, "cells")["value"].shape[1:]),
+        None if frequencies is None else frequencies.values,
+    )

@@ -1,0 +1,33 @@
+"""Tells when a run has come so near a known minimum that its last steps would show nothing new."""
+
+import numpy as np
+
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.solver.descent.newton import Search
+
+# A run has found a minimum if the step left is this short.
+_SETTLED = 1e-4
+_LARGEST_RISE = 0.02
+# The mean change in each component's log-probability, however light that component is.
+_LARGEST_CHANGE = 0.2
+# The share of its distance by which Newton's step may miss the minimum.
+_LARGEST_MISS = 0.2
+
+
+def is_minimum(search: Search) -> bool:
+    return search.curvature is not None and search.distance_left < _SETTLED
+
+
+def is_in_bowl(bottom: Search, at: Evaluation) -> bool:
+    """Whether `at` is just above a minimum on the same cells, and Newton's step leads there."""
+    if not 0 <= at.value - bottom.at.value < _LARGEST_RISE:
+        return False
+    assert bottom.curvature is not None
+    away = at.x - bottom.at.x
+    predicted = bottom.curvature.dot(away)
+    surprise = Search(bottom.at._replace(gradient=at.gradient - predicted), bottom.curvature)
+    if not surprise.distance_left**2 < _LARGEST_MISS**2 * away.dot(predicted):
+        return False
+    say = np.abs(bottom.at.omega)
+    change = np.einsum("ck,ck->k", say, np.abs(at.log_joint - bottom.at.log_joint))
+    return bool((change < _LARGEST_CHANGE * say.sum(axis=0)).all())

@@ -1,0 +1,104 @@
+"""Second derivatives, as differences of the exact gradient, which need no further compile."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_dm.arrays import EPS, Array
+from pymc_dm.objective.base import Evaluation
+
+Function = Callable[[Array], Evaluation]
+
+
+def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Array:
+    """The Hessian, with each difference sized to its parameter's own curvature."""
+    columns = np.zeros((len(at.x), len(at.x)))
+    steps = np.empty(len(at.x))
+    for index in range(len(at.x)):
+        if at.frame.grain[index]:
+            columns[:, index], steps[index] = _column_across_kinks(function, at, index)
+        else:
+            columns[:, index], steps[index] = _column(function, at, index, central)
+    # Each entry is measured twice. The longer difference has less rounding error.
+    trust = steps[None, :] / (steps[None, :] + steps[:, None])
+    weighted = columns * trust
+    return weighted + weighted.T
+
+
+def _column(function: Function, at: Evaluation, index: int, central: bool) -> tuple[Array, float]:
+    fraction = 1e-4 if central else 1e-5
+    origin, unit = at.frame.origin[index], at.frame.unit[index]
+    shortest = 1e3 * EPS * abs(at.x[index])
+    longest = max(1e-2 * max(abs(at.x[index] - origin), unit), shortest)
+    column, step = np.zeros(len(at.x)), max(3 * fraction * unit, shortest)
+    for _ in range(8):
+        ahead = _moved(function, at, index, step)
+        behind = _moved(function, at, index, -step) if central or ahead is at else at
+        if ahead is behind:
+            step /= 64
+            continue
+        column = (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index])
+        # A step can clear a narrow component altogether, and land where all is flat.
+        if (change := density_change(at, ahead)) > 0.03:
+            longest = max(step * max(1e-3 / change, 1e-4), shortest)
+        ideal = min(max(fraction / (abs(column[index]) ** 0.5 + 1e-150), shortest), longest)
+        if ideal / 10 <= step <= ideal * 30:
+            break
+        step = ideal
+    return column, step
+
+
+def _column_across_kinks(function: Function, at: Evaluation, index: int) -> tuple[Array, float]:
+    grain, longest = at.frame.grain[index], at.reach[index]
+    step = ideal = grain * at.frame.unit[index]
+    for _ in range(8):
+        step, ahead = ideal, _moved(function, at, index, ideal)
+        change = density_change(at, ahead)
+        ideal = step / 4 if ahead is at else min(step * grain / (change + 1e-300), longest)
+        if 0.8 < ideal / step < 1.25:
+            break
+    if (behind := _moved(function, at, index, -step)) is ahead:
+        return np.zeros(len(at.x)), step
+    return (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index]), step
+
+
+def density_change(at: Evaluation, moved: Evaluation) -> float:
+    """The mean change in the log-probabilities that changed, weighted by their say in the fit."""
+    change = np.abs(moved.log_joint - at.log_joint).ravel()
+    say = np.abs(at.omega).ravel()
+    return float(say.dot(change) / (say.dot(np.sign(change)) + 1e-300))
+
+
+def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evaluation:
+    """The function a step away, or `at` itself if that is invalid or no step at all."""
+    x = at.x.copy()
+    x[index] += step
+    moved = function(x)
+    return moved if moved.value < np.inf and x[index] != at.x[index] else at
+
+
+def is_finite(few: Array) -> bool:
+    """For a handful of numbers, this takes a third of NumPy's time."""
+    return all(map(math.isfinite, few.ravel().tolist()))
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues and eigenvectors in units that give the matrix a unit diagonal, and the units."""
+    matrix = matrix if is_finite(matrix) else np.nan_to_num(matrix)
+    size = np.abs(matrix)
+    # At a saddle a coordinate can be flat by itself and still be coupled to another.
+    coupling = size * (size / np.maximum(np.maximum(size.diagonal(), size), 1e-300))
+    strength = coupling.max(axis=1)
+    unit = np.sqrt(np.maximum(strength, 1e-300))
+    # An unused parameter's zero row would otherwise mix with the other flat directions.
+    scaled = matrix / unit / unit[:, None] + np.diag(strength == 0)
+    values, vectors = np.linalg.eigh(scaled)
+    return values, vectors, unit
+
+
+def made_positive(matrix: Array) -> Array:
+    """The matrix with its curvatures made positive, so that Newton's step goes downhill."""
+    values, vectors, unit = spectrum(matrix)
+    vectors = vectors * unit[:, None]
+    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T

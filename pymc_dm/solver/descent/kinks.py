@@ -1,0 +1,35 @@
+"""Judges a minimum at a kink, where the gradient need not be zero."""
+
+from itertools import product
+
+import numpy as np
+
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.descent.curvature import hessian, made_positive
+from pymc_dm.solver.descent.newton import leave_saddle, minimise
+
+# In n D. A move of a thousandth of a standard error gains about this much.
+NEGLIGIBLE_GAIN = 1e-6
+# In standard errors.
+_MOVES = (0.01, 0.03, 0.1, 0.3, 1.0)
+
+
+def lower_neighbour(objective: Objective, at: Evaluation) -> Evaluation | None:
+    """A clearly lower point, if the smooth coordinates or a move across some kinks give one."""
+    function, n = objective.divergence, objective.cells.n_observations
+    is_kinked, enough = at.frame.grain > 0, at.value - max(NEGLIGIBLE_GAIN / n, 1e-14)
+    if (settled := function(minimise(function, at.x, free=~is_kinked, tol=1e-8))).value < enough:
+        return settled
+    curvature = hessian(function, at, central=True)
+    positive = made_positive(curvature)
+    inverse = np.linalg.pinv(positive, rcond=0, hermitian=True)
+    # Each coordinate by itself, and with the others following it.
+    directions = [
+        each / np.sqrt(n * each @ positive @ each)
+        for each in (*np.eye(len(at.x))[is_kinked], *inverse[is_kinked])
+    ]
+    moves = (sign * size * each for each, size, sign in product(directions, _MOVES, (1, -1)))
+    trials = (function(at.x + each) for each in moves if (np.abs(each) <= at.reach).all())
+    best = min(trials, key=lambda each: each.value, default=at)
+    return best if best.value < enough else leave_saddle(function, at, curvature)

@@ -1,0 +1,1 @@
+"""Starting points, whatever the parametrisation."""

@@ -1,0 +1,180 @@
+"""Starts for several groups, made from what each group looks like when it is fitted alone."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.model.symmetry import Order, neighbours
+from pymc_dm.objective.group_sum import GroupedObjective
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.descent.steps import accelerated
+from pymc_dm.solver.multistart import Scouted, Searcher
+from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.progress import Progress
+from pymc_dm.solver.search import scout_widely
+
+_BRIEF = 40
+_MOST_ROUNDS = 3
+# How many of the largest groups each lend a start the parameters that groups share.
+_MOST_LENDERS = 3
+
+
+class _Alone(NamedTuple):
+    """The best fit of one table by itself."""
+
+    x: Array
+    # Its components in order of location, and of weight; as they are, unless interchangeable.
+    orders: tuple[Array, Array]
+
+
+class GroupedStarter:
+    """Hands each group's clusters to the components in a few consistent ways, then repairs."""
+
+    def __init__(
+        self, whole: Problem, masks: Array, pools: Callable[[], list[Problem | None]]
+    ) -> None:
+        """`pools` gives, for each group, the problem of all its variable's data as one table."""
+        self._whole, self._groups, self._masks, self._pools = whole, whole.groups, masks, pools
+        self._is_shared = masks.sum(axis=0) > 1
+        # Each group's ways to share its sketch between its components.
+        self._shares: list[list[Array]] = [[] for _ in self._groups]
+
+    def from_data(
+        self,
+        count: int | None,
+        *,
+        symmetric: bool,
+        rng: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> list[Array]:
+        """Up to `count` starts, the best first. Each group has a symmetry of its own."""
+        whole, fit_alone = self._whole, partial(_alone, count=count, rng=rng, report=report)
+        fits = [fit_alone(group) for group in self._groups]
+        largest = np.argsort([-each.table.n_observations for each in self._groups], kind="stable")
+        starts = [self._patched(fits, [*largest[::-1], each]) for each in largest[:_MOST_LENDERS]]
+        if self._is_shared.any():
+            pools = self._pools()
+            distinct = {id(each): each for each in pools if each is not None}
+            pooled = {key: fit_alone(each) for key, each in distinct.items()}
+            for group, fit, pool, ways in zip(self._groups, fits, pools, self._shares, strict=True):
+                ways += _heeded(group.sketch, fit, 1.0)
+                if pool is None:
+                    ways += ways
+                else:
+                    share = group.table.n_observations / pool.table.n_observations
+                    ways += _heeded(pool.sketch.on(group.sketch.cells), pooled[id(pool)], share)
+            starts += map(whole.partition_fitter().fitted_to, self._partitions())
+        distinct_starts = {x.tobytes(): x for x in starts}
+        return sorted(distinct_starts.values(), key=whole.rough_value)[:count]
+
+    def rearranged(self, x: Array) -> list[Array]:
+        """A start in which each group's own parameters make the best of the shared ones."""
+        starts: list[Array] = []
+        for _ in range(_MOST_ROUNDS if self._is_shared.any() else 0):
+            repaired = x.copy()
+            for group, mask, ways in zip(self._groups, self._masks, self._shares, strict=True):
+                if (own := mask & ~self._is_shared).any():
+                    repaired[own] = _repaired(group, x, own, ways)
+            if np.array_equal(repaired, x):
+                break
+            x = _best(_searcher(self._whole).scout([repaired])).run.at.x
+            starts = [x]
+        return starts
+
+    def _patched(self, fits: Sequence[_Alone], order: Sequence[int]) -> Array:
+        """Each coordinate as the last of these groups to use it would have it."""
+        x = self._whole.neutral.x.copy()
+        for index in order:
+            x[self._masks[index]] = fits[index].x[self._masks[index]]
+        return x
+
+    def _partitions(self) -> Iterator[Array]:
+        sketch = self._whole.sketch
+        assert isinstance(sketch, GroupedObjective)
+        stacked = (
+            np.concatenate(list(map(sketch.padded, each)))
+            for each in zip(*self._shares, strict=True)
+        )
+        return iter({each.tobytes(): each for each in stacked}.values())
+
+
+def _alone(
+    group: Problem, count: int | None, rng: np.random.Generator, report: Callable[[float], None]
+) -> _Alone:
+    x, free, symmetric = (
+        group.neutral.x.copy(),
+        group.mixture.used_coordinates,
+        group.is_symmetric(),
+    )
+    small = _restricted(group, x, free)
+    best = _best(scout_widely(small, _searcher(small), [], count, rng, lambda: symmetric))
+    report(best.run.at.value)
+    x[free] = best.run.at.x
+    if not symmetric:
+        return _Alone(x, (np.arange(group.mixture.n_components),) * 2)
+    cells = group.sketch.cells
+    mass = _shares(group.sketch, x, 1.0) * cells.mass[:, None]
+    rank = np.cumsum(cells.mass) @ mass / (mass.sum(axis=0) + 1e-300)
+    return _Alone(x, (np.argsort(rank), np.argsort(group.mixture.weights(x)[0])))
+
+
+def _heeded(sketch: Objective, fit: _Alone, share: float) -> list[Array]:
+    return [_shares(sketch, fit.x, share)[:, order] for order in fit.orders]
+
+
+def _shares(sketch: Objective, x: Array, share: float) -> Array:
+    """The responsibilities, less for values far more common than a fit to `1 / share` as many."""
+    at = sketch.model_at(x)
+    heed = np.minimum(3 * np.exp(at.log_fitted) / (share * sketch.cells.mass), 1)
+    return np.nan_to_num(heed[:, None] * np.exp(at.log_responsibility))
+
+
+def _repaired(group: Problem, x: Array, own: Array, ways: list[Array]) -> Array:
+    """The best values of the masked coordinates, with the others as in `x`."""
+    small = _restricted(group, np.where(own, group.neutral.x, x), own)
+    if not small.neutral.value < np.inf:
+        return x[own]
+    tried = [ways[0][:, order] for order in _orders(group.mixture.n_components)] + ways[1:]
+    starts = map(
+        small.partition_fitter().fitted_to, {each.tobytes(): each for each in tried}.values()
+    )
+    current, *others = _searcher(small).scout([x[own], *starts])
+    best, n = _best(others), group.table.n_observations
+    is_better = (
+        best.rank < current.rank and abs(best.run.at.value - current.run.at.value) * n > 0.01
+    )
+    return best.run.at.x if is_better else x[own]
+
+
+def _orders(k: int) -> list[Order]:
+    """All the orders while they are few, and else the swaps of two."""
+    return list(permutations(range(k))) if k <= 3 else neighbours(tuple(range(k)))
+
+
+def _restricted(group: Problem, x: Array, free: Array) -> Problem:
+    """A group's problem in the masked coordinates alone, with the others as in `x`."""
+    base = x.copy()
+
+    def filled(part: Array) -> Array:
+        whole = base.copy()
+        whole[free] = part
+        return whole
+
+    compiled = group.objective.compiled.restricted(filled, free)
+    objective = Objective(compiled, group.density.cells, group.objective.frame.part(free))
+    sketch = objective.on(group.density.sketch)
+    mixture = replace(group.mixture, weights=lambda part: group.mixture.weights(filled(part)))
+    return Problem(mixture, group.table, group.density, objective, sketch, sketch.model_at(x[free]))
+
+
+def _searcher(problem: Problem) -> Searcher:
+    return Searcher(problem, accelerated, 0, _BRIEF, Progress(False))
+
+
+def _best(scouted: Sequence[Scouted]) -> Scouted:
+    return min(scouted, key=lambda each: each.rank)

@@ -1,0 +1,162 @@
+"""Turns partitions of the cells into starting points, whatever the parametrisation."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice, permutations, zip_longest
+from operator import itemgetter
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.density.cells import Cells, Partitioner
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_cells import Objective
+from pymc_dm.solver.descent.newton import minimise
+
+# However few starts are asked for, they are the best of at least this many partitions.
+_FEWEST_PARTITIONS = 4
+
+
+def heeded_shares(at: Evaluation, cells: Cells) -> Array:
+    """(value, component): the responsibilities, less what the fit ignores."""
+    shares = np.minimum(at.omega.clip(0) / cells.mass[:, None], np.exp(at.log_responsibility))
+    return np.asarray(np.nan_to_num(shares))
+
+
+@dataclass(frozen=True)
+class Starter:
+    """Makes starts by fitting partitions of a sketch of the data."""
+
+    sketch: Objective
+    neutral: Evaluation
+    partitioner: Partitioner
+    # D at a point, which ranks the starts.
+    judge: Callable[[Array], float]
+
+    def from_data(
+        self,
+        count: int | None,
+        *,
+        symmetric: bool,
+        rng: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> list[Array]:
+        """Up to `count` starts, the best first, or as many as the model calls for if None.
+
+        Unless the components are interchangeable, it matters which one gets which cluster, and
+        each partition is tried in several orders.
+        """
+        k = self.neutral.log_joint.shape[1]
+        n_partitions = (
+            self.partitioner.usual_count(k) if count is None else max(count, _FEWEST_PARTITIONS)
+        )
+        by_partition = []
+        for shares in self._distinct_partitions(k, n_partitions, rng, exactly=count is not None):
+            orders = [np.arange(k)] if symmetric else _orders(self.sketch, self.neutral, shares)
+            starts = [self.fitted_to(shares[:, order]) for order in orders]
+            by_partition.append(sorted(((self.judge(x), x) for x in starts), key=itemgetter(0))[:2])
+            report(by_partition[-1][0][0])
+        by_partition.sort(key=lambda judged: judged[0][0])
+        return [each[1] for each in chain(*zip_longest(*by_partition)) if each is not None][:count]
+
+    def rearranged(self, x: Array) -> list[Array]:
+        """Starts near the best minimum so far, for when it has wasted a component."""
+        if self.neutral.log_joint.shape[1] < 3:
+            return []
+        shares = heeded_shares(self.sketch.divergence(x), self.sketch.cells)
+        return [self.fitted_to(each) for each in self._rearrangements(shares)]
+
+    def fitted_to(self, shares: Array) -> Array:
+        """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
+        at, possible, objective = self.neutral, None, self._spanning(shares)
+        # A value that underflows at the neutral point can become possible as the fit moves.
+        for _ in range(5):
+            if possible is not None and np.array_equal(possible, at.log_joint > LOG_ZERO):
+                break
+            possible = at.log_joint > LOG_ZERO
+            omega = objective.cells.mass[:, None] * _within_support(shares, possible)
+            if not omega.any():
+                break
+            omega /= omega.sum()
+            sizes = omega.sum(axis=0)
+            tol = 0.05 * float(np.sqrt(sizes[sizes > 0].min()))
+            loss = partial(objective.weighted_loss, omega=omega)
+            # Locations first, or each scale would have to grow to reach its cluster.
+            x = minimise(loss, at.x, free=at.frame.is_linear, tol=tol, maxiter=3)
+            at = objective.model_at(minimise(loss, x, tol=tol, until=_is_collapsing))
+        return at.x
+
+    def _spanning(self, shares: Array) -> Objective:
+        """The sketch, in a frame that lets a location cross a partition's values in one step."""
+        frame, points = self.sketch.frame, self.sketch.cells.points[shares.any(axis=1)]
+        if not frame.is_linear.any() or not len(points):
+            return self.sketch
+        span = np.clip(np.ptp(points, axis=0).max(), frame.unit, 1e12 * frame.unit)
+        return self.sketch.framed(frame._replace(unit=np.where(frame.is_linear, span, frame.unit)))
+
+    def _distinct_partitions(
+        self, k: int, count: int, rng: np.random.Generator, *, exactly: bool
+    ) -> Iterator[Array]:
+        drawn = (self.partitioner.random(k, rng) for _ in range(count))
+        seen: list[Array] = []
+        for shares in islice(chain(self.partitioner.planned(k), drawn), count):
+            if exactly or not seen or self._least_gap(shares, seen) > self.partitioner.resolution:
+                seen.append(shares)
+                yield shares
+
+    def _least_gap(self, shares: Array, others: list[Array]) -> float:
+        """The mass between each cluster and the most like it, in the nearest other partition."""
+        k = shares.shape[1]
+        apart = cdist(shares.T, np.hstack(others).T, "cityblock", w=self.sketch.cells.mass)
+        apart = apart.reshape(k, len(others), k)
+        return float(np.maximum(apart.min(axis=0).sum(axis=1), apart.min(axis=2).sum(axis=0)).min())
+
+    def _rearrangements(self, shares: Array) -> Iterator[Array]:
+        """Variations on a fit's own shares: take one component away, and split another with it."""
+        mass = self.sketch.cells.mass
+        k, weighted = shares.shape[1], shares * mass[:, None]
+        sizes = weighted.sum(axis=0)
+        profiles = np.sqrt(weighted / (sizes + 1e-300))
+        likeness = profiles.T @ profiles - np.eye(k)
+        # The lightest component, and the one that is most like another.
+        for spare in {int(sizes.argmin()), int(likeness.max(axis=1).argmax())}:
+            merged = shares.copy()
+            heir = int(likeness[spare].argmax())
+            merged[:, heir] += shares[:, spare] * (likeness[spare, heir] > 0.3)
+            for split in np.flatnonzero((np.arange(k) != spare) & (sizes > 0)):
+                halves = self.partitioner.halves(mass * merged[:, split])
+                moved = merged.copy()
+                moved[:, [int(split), spare]] = merged[:, [split]] * halves
+                yield moved
+
+
+def _orders(objective: Objective, neutral: Evaluation, shares: Array) -> list[Array]:
+    """Ways to hand a partition's clusters to the components: all, while they are few."""
+    k = shares.shape[1]
+    if k <= 3:
+        return [np.array(order) for order in permutations(range(k))]
+    mass, left_to_right = objective.cells.mass, np.arange(k)
+    responsibility = mass[:, None] * np.exp(neutral.log_responsibility)
+    sizes = responsibility.sum(axis=0)
+    locations = np.arange(len(mass)) @ responsibility / (sizes + 1e-300)
+    orders = [
+        left_to_right[::-1],
+        np.argsort(mass @ shares)[np.argsort(np.argsort(sizes))],
+        np.argsort(np.argsort(locations)),
+        # A point mass at zero can be anywhere in the list.
+        *(np.insert(left_to_right[1:], place, 0) for place in range(k)),
+    ]
+    return list(np.unique(orders, axis=0))
+
+
+def _is_collapsing(at: Evaluation) -> bool:
+    """A cell with many times the whole mass shows a component on its way to no width at all."""
+    return bool(at.log_fitted.max() > 4)
+
+
+def _within_support(shares: Array, possible: Array) -> Array:
+    """Pass on each share that its component cannot produce to the components that can."""
+    refused = (shares * ~possible).sum(axis=1, keepdims=True)
+    return possible * (shares + refused / np.maximum(possible.sum(axis=1, keepdims=True), 1))
