@@ -9,7 +9,7 @@ from support import COUNTS, QUIET, poisson_model
 
 import pymc_dm as dm
 from pymc_dm.arguments import FitOptions
-from pymc_dm.fitting.model_spec import Blueprint
+from pymc_dm.fitting.model_spec import ModelSpec
 
 _rng = np.random.default_rng(0)
 # 0.3 Normal(10, 1) + 0.7 Normal(0, 1)
@@ -32,8 +32,8 @@ def normals(k):
 
 def fit(model, data=COUNTS, frequencies=None, backend="auto", **options):
     """The default fit, on the engine that the calls under test will use too."""
-    engine = Blueprint(dm.NED(), model, backend=backend).engine
-    return engine.fit(engine.read(data, frequencies), FitOptions(**{**QUIET, **options}))
+    compiled = ModelSpec(dm.NED(), model, backend=backend).compiled
+    return compiled.fit(compiled.read(data, frequencies), FitOptions(**{**QUIET, **options}))
 
 
 def saved_and_read(idata, folder):

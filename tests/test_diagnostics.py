@@ -126,15 +126,15 @@ def test_contamination_curve_of_smoothed_data(smoothed):
 
 
 def test_labels_are_matched_to_a_reference():
-    engine = shared_fitter()._engine
+    compiled = shared_fitter()._engine
     ours, swapped = (
-        engine.mixture.parameters.flatten(point_of(np.array(each)))
+        compiled.mixture.parameters.flatten(point_of(np.array(each)))
         for each in ([0.45, 0.6, 9], [0.55, 9, 0.6])
     )
-    reference = engine.mixture.parameters.flatten(point_of(TRUTH))
-    with engine.in_use():
-        sketch = engine.own_problem().sketch
-        assert_allclose(aligned(engine.mixture, sketch, swapped, reference), ours)
+    reference = compiled.mixture.parameters.flatten(point_of(TRUTH))
+    with compiled.in_use():
+        subsample = compiled.own_problem().subsample
+        assert_allclose(aligned(compiled.mixture, subsample, swapped, reference), ours)
 
 
 @pytest.mark.parametrize("divergence", ["ned", "kl"])

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import COUNTS, QUIET, TRUTH, theta_of
 
 import pymc_dm as dm
-from pymc_dm.results import read_group
+from pymc_dm.results.container import read_group
 
 DATASETS = {
     "even": COUNTS[::2],
@@ -102,22 +102,22 @@ def test_results_do_not_depend_on_the_executor(results, executor):
 
 def test_each_worker_builds_one_engine(client):
     def count_engines():
-        from pymc_dm import blueprint
         from pymc_dm.backends import cache
+        from pymc_dm.fitting import model_spec as spec
 
         cache._KEPT.clear()
-        engine, blueprint.built = blueprint.Engine, []
+        compiled, spec.built = spec.CompiledModel, []
 
         def counted(*arguments, **keywords):
-            blueprint.built.append(None)
-            return engine(*arguments, **keywords)
+            spec.built.append(None)
+            return compiled(*arguments, **keywords)
 
-        blueprint.Engine = counted
+        spec.CompiledModel = counted
 
     client.run(count_engines)
     datasets = {k: COUNTS[k:] for k in range(8)}
     assert len(dm.fit_many(datasets, model=poissons(2), executor=client, **QUIET)) == 8
-    built = client.run(lambda: len(__import__("pymc_dm.fitting.model_spec").blueprint.built))
+    built = client.run(lambda: len(__import__("pymc_dm").fitting.model_spec.built))
     assert list(built.values()) == [1]
 
 

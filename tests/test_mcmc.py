@@ -15,7 +15,7 @@ from scipy import special, stats
 from support import COUNTS, QUIET, TRUTH, poisson_model, python_fit, shared_fitter, theta_of
 
 import pymc_dm as dm
-from pymc_dm.analysis.mcmc.posterior import LogPosterior, engine_for
+from pymc_dm.analysis.mcmc.posterior import LogPosterior, compiled_for
 
 SAMPLING = {"chains": 2, "cores": 1, "compute_convergence_checks": False, **QUIET}
 CLEAN = COUNTS[:400]
@@ -83,10 +83,10 @@ def hierarchy():
         pm.Normal(
             "y", pm.Normal("mu", 0, top), sigma, observed=np.random.default_rng(0).normal(size=50)
         )
-    engine = engine_for("kl", model, "python")
-    with engine.in_use():
+    compiled = compiled_for("kl", model, "python")
+    with compiled.in_use():
         return model, LogPosterior(
-            engine, engine.read().groups, [engine.own_problem().density.cells]
+            compiled, compiled.read().groups, [compiled.own_problem().density.cells]
         )
 
 

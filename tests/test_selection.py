@@ -70,7 +70,7 @@ def test_normal_mixture():
 
 def test_table_and_executor_change_nothing_and_nothing_is_compiled_again(monkeypatch):
     expected = selection_of(select())
-    monkeypatch.setattr(model_spec, "Engine", None)
+    monkeypatch.setattr(model_spec, "CompiledModel", None)
     values, frequencies = np.unique(COUNTS, return_counts=True)
     with ThreadPoolExecutor(2) as executor:
         found = select(values, frequencies=frequencies, executor=executor)

@@ -75,7 +75,7 @@ def test_equal_model_is_not_read_again_and_keeps_its_data_and_labels(monkeypatch
 
     expected = shared_fitter().fit(COUNTS[1000:], **QUIET)
     dm.fit(model=labelled(COUNTS[:1000], ["a", "b"]), **QUIET)
-    forbid(monkeypatch, model_spec, "Engine")
+    forbid(monkeypatch, model_spec, "CompiledModel")
     model = labelled(COUNTS[1000:], ["low", "high"])
     idata = dm.fit(model=model, **QUIET)
     assert_allclose(theta_of(idata), theta_of(expected), rtol=1e-6)

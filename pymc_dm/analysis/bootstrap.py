@@ -12,7 +12,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Group
 from pymc_dm.data.table import Table
 from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, warn
-from pymc_dm.fitting.model_spec import Blueprint
+from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
 from pymc_dm.model.naming import Naming
 from pymc_dm.results.container import Result, as_posterior, read_group, with_groups
@@ -68,8 +68,8 @@ def bootstrap(
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
     check_executor(executor)
     restored = restore(idata, model)
-    engine = restored.engine
-    job = _Resampler(restored.blueprint, restored.data.groups, restored.at.x)
+    compiled = restored.compiled
+    job = _Resampler(restored.spec, restored.data.groups, restored.at.x)
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=replicates).tolist()
     tasks = [seeds[at : at + _REPLICATES_A_TASK] for at in range(0, replicates, _REPLICATES_A_TASK)]
 
@@ -81,7 +81,7 @@ def bootstrap(
                 refits.append(each)
                 progress.advance(each.divergence)
     points, divergence, converged, collapsed = map(np.array, zip(*refits, strict=True))
-    with engine.in_use():
+    with compiled.in_use():
         values = restored.quantities(points)
 
     name = restored.mixture.name
@@ -102,7 +102,7 @@ def bootstrap(
         str(name): np.where(np.isnan(error.values), np.nan, values[str(name)])
         for name, error in read_group(idata, "standard_error").items()
     }
-    posterior = as_posterior(draws, engine.naming())
+    posterior = as_posterior(draws, compiled.naming())
     posterior.attrs["method"] = "bootstrap"
     stats = as_posterior({"divergence": divergence, "converged": converged}, Naming({}, {}, []))
     return with_groups(idata, posterior=posterior, sample_stats=stats)
@@ -119,17 +119,17 @@ class _Refit(NamedTuple):
 class _Resampler:
     """Maps seeds to their refits. It gives the same answers in any process."""
 
-    blueprint: Blueprint
+    spec: ModelSpec
     groups: list[Group]
     estimate: Array
 
     def __call__(self, seeds: list[int]) -> list[_Refit]:
-        with self.blueprint.engine.in_use():
+        with self.spec.compiled.in_use():
             return [self._refit(np.random.default_rng(seed)) for seed in seeds]
 
     def _refit(self, rng: np.random.Generator) -> _Refit:
         groups = [each._replace(table=_resampled(each.table, rng)) for each in self.groups]
-        problem = self.blueprint.engine.pose(groups, self.estimate)
+        problem = self.spec.compiled.prepare(groups, self.estimate)
         run = refit(problem, self.estimate).run
         x = problem.aligned(run.at.x, self.estimate)
         return _Refit(x, run.at.value, run.reason.success, bool(problem.collapsed(x).any()))

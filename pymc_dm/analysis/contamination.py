@@ -70,7 +70,7 @@ def contamination_curve(
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
     place = group_index(idata, group)
     restored = restore(idata, model)
-    engine, groups, fit = restored.engine, restored.data.groups, read_group(idata, "fit")
+    compiled, groups, fit = restored.compiled, restored.data.groups, read_group(idata, "fit")
     mixture = restored.problem.groups[place].mixture
     point = check_sample(mixture.name, value, None, mixture.kind).values
     if len(point) != 1:
@@ -83,12 +83,12 @@ def contamination_curve(
 
     rng, x = np.random.default_rng(options.random_seed), restored.at.x
     points, unconverged = np.empty((len(fractions), len(x))), []
-    with engine.in_use(), Progress(options.progressbar) as progress:
+    with compiled.in_use(), Progress(options.progressbar) as progress:
         progress.stage("Contaminating", len(fractions))
         for index in np.argsort(fractions):
             both = np.concatenate([clean.values, point]), np.append(clean.counts, added[index])
             groups[place] = groups[place]._replace(table=tabulate(Sample(*both)))
-            problem = engine.pose(groups, restored.at.x)
+            problem = compiled.prepare(groups, restored.at.x)
             given, name = [x, restored.at.x], fit.attrs["divergence"]
             solution = search(problem, given, accelerated, options, rng, Progress(False), name)
             run = solution.run
@@ -107,7 +107,7 @@ def contamination_curve(
         str(name): np.where(np.isnan(estimate.values), np.nan, values[str(name)])
         for name, estimate in read_group(idata, "estimate").items()
     }
-    return labelled(arrays, engine.naming(), ("fraction",)).assign_coords(
+    return labelled(arrays, compiled.naming(), ("fraction",)).assign_coords(
         fraction=fractions, actual_fraction=("fraction", added / (added + clean.n_observations))
     )
 

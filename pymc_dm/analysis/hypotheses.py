@@ -91,7 +91,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     n = restored.problem.table.n_observations
     tol, tested = 1e-4 / n**0.5, listing(labels)
 
-    with restored.engine.in_use():
+    with restored.compiled.in_use():
         objective = restored.sharpened(read_group(idata, "fit")["covariance_matrix"].values)
         # An average over splits is not quite the minimum.
         at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
@@ -134,7 +134,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
 
 def _restriction(restored: Restored, labels: list[str], unit: Array) -> Restriction:
     """The quantities with these labels, and their Jacobian, as a function of the parameters."""
-    naming, evaluate = restored.engine.naming(), restored.quantities
+    naming, evaluate = restored.compiled.naming(), restored.quantities
     every = [
         label
         for name, values in evaluate(restored.at.x[None]).items()

@@ -12,7 +12,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.sample import check_sample
 from pymc_dm.density.lookup import kernel_average, positions
 from pymc_dm.inference.delta import linearised
-from pymc_dm.inference.godambe import godambe, pulls
+from pymc_dm.inference.godambe import godambe, psi_of
 from pymc_dm.inference.theory import adjustment
 from pymc_dm.objective.group_cells import end_to_end
 from pymc_dm.results.container import Result, labelled, read_group
@@ -54,12 +54,12 @@ def influence(
     index = group_index(idata, group)
     whole = restore(idata, model)
     restored = whole.of_group(index)
-    engine, at, mixture = restored.engine, restored.at, restored.mixture
+    compiled, at, mixture = restored.compiled, restored.at, restored.mixture
     values = check_sample(mixture.name, values, None, mixture.kind).values
-    with engine.in_use():
+    with compiled.in_use():
         covariance = godambe(whole.objective, whole.at)
         rows = end_to_end([len(each.cells.mass) for each in whole.objective.parts])[index]
-        by_cell = pulls(at.adjustment_slope, covariance.scores[rows])
+        by_cell = psi_of(at.adjustment_slope, covariance.scores[rows])
         if restored.objective.cells.sources is None:
             psi = _unsmoothed(restored, values)
         else:
@@ -72,7 +72,7 @@ def influence(
             )
             for name, error in read_group(idata, "standard_error").items()
         }
-    dataset = labelled(arrays, engine.naming(), ("value",))
+    dataset = labelled(arrays, compiled.naming(), ("value",))
     return dataset.assign_coords(value=values) if values.ndim == 1 else dataset
 
 
@@ -85,11 +85,11 @@ def _unsmoothed(restored: Restored, values: Array) -> Array:
     at = objective.divergence(x)
     # For an unseen value, the chord of A from an empty cell to one observation.
     slope = np.where(cell >= 0, at.adjustment_slope, at.omega.sum(axis=1) / mass)
-    if restored.engine.method.is_likelihood:
+    if restored.compiled.first.is_likelihood:
         slope = np.ones(len(values))
     is_impossible = at.is_impossible | np.isnan(at.log_fitted)
     slope = np.where(is_impossible, 0.0 if _ignores_outliers(restored) else np.nan, slope)
-    return pulls(slope, objective.exact_scores(x))
+    return psi_of(slope, objective.exact_scores(x))
 
 
 def _smoothed(restored: Restored, values: Array, by_cell: Array) -> Array:
@@ -103,7 +103,7 @@ def _smoothed(restored: Restored, values: Array, by_cell: Array) -> Array:
     with_ones = np.column_stack([by_cell, np.ones(len(by_cell))])
     averages = kernel_average(spread, restored.objective.cells, with_ones, values)
     if not _ignores_outliers(restored):
-        # The cells end near the data, and beyond them this divergence still has a pull.
+        # The cells end near the data, and beyond them this divergence still has an influence.
         averages[averages[:, -1] < 1 - 1e-6] = np.nan
     return averages[:, :-1]
 

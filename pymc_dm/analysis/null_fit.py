@@ -56,7 +56,7 @@ class Surface:
             self.x, jacobian = solved
             multipliers = np.linalg.lstsq(jacobian[:, ~free].T, at.gradient[~free], rcond=0)[0]
             gradient, value = gradient - multipliers @ jacobian[:, free], at.value
-        return at._replace(x=part, value=value, gradient=gradient, frame=at.frame.part(free))
+        return at._replace(x=part, value=value, gradient=gradient, scales=at.scales.part(free))
 
     def _solved(self, x: Array) -> tuple[Array, Array] | None:
         """The point with the same free coordinates that meets the target, and the Jacobian."""
@@ -66,13 +66,15 @@ class Surface:
             gap = self._target - values
             if not (np.isfinite(gap).all() and np.isfinite(jacobian).all()):
                 break
-            allowed = 1e-11 * np.minimum(self._scale, np.abs(jacobian) @ self._objective.frame.unit)
+            allowed = 1e-11 * np.minimum(
+                self._scale, np.abs(jacobian) @ self._objective.scales.unit
+            )
             if (np.abs(gap) <= allowed + 64 * EPS * np.abs(self._target)).all():
                 return x, jacobian
             try:
                 step = np.linalg.solve(jacobian[:, bound], gap)
             except np.linalg.LinAlgError:
                 break
-            reach = self._objective.frame.reach(x)[bound]
-            x[bound] += step / max(1.0, np.abs(step / reach).max())
+            max_step = self._objective.scales.max_step(x)[bound]
+            x[bound] += step / max(1.0, np.abs(step / max_step).max())
         return None

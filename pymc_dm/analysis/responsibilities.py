@@ -91,7 +91,7 @@ def _from_model(restored: Restored, values: Any) -> tuple[Array, Array]:
     """The values, checked, and their responsibilities."""
     mixture = restored.mixture
     values = check_sample(mixture.name, values, None, mixture.kind).values
-    with restored.engine.in_use():
+    with restored.compiled.in_use():
         objective = restored.objective.on(restored.cells_at(values))
         at = objective.model_at(restored.at.x)
         is_possible = (at.log_joint > LOG_ZERO).any(axis=1, keepdims=True)

@@ -14,8 +14,8 @@ from pymc_dm.density.cells import Cells, as_points
 from pymc_dm.density.lookup import positions
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.errors import listing
-from pymc_dm.fitting.compiled_model import Engine
-from pymc_dm.fitting.model_spec import Blueprint
+from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.model.covariates import Grouping
 from pymc_dm.model.mixture import Mixture
@@ -41,9 +41,9 @@ class _MismatchError(ValueError):
 
 @dataclass(frozen=True)
 class Restored:
-    """A fit as it was when it ended. Use it only inside `engine.in_use`."""
+    """A fit as it was when it ended. Use it only inside `compiled.in_use`."""
 
-    blueprint: Blueprint
+    spec: ModelSpec
     # With the kind of density estimate that the fit used, whatever other data would call for.
     data: Data
     problem: Problem
@@ -51,12 +51,12 @@ class Restored:
     at: Evaluation
 
     @property
-    def engine(self) -> Engine:
-        return self.blueprint.engine
+    def compiled(self) -> CompiledModel:
+        return self.spec.compiled
 
     @property
     def quantities(self) -> Evaluate:
-        return self.engine.quantities(self.data)
+        return self.compiled.quantities(self.data)
 
     @property
     def mixture(self) -> Mixture:
@@ -65,7 +65,7 @@ class Restored:
     def of_group(self, index: int) -> "Restored":
         """The same, with the problem and the objective of one table alone."""
         objective = self.objective.parts[index]
-        with self.engine.in_use():
+        with self.compiled.in_use():
             at = objective.divergence(self.at.x)
         return replace(self, problem=self.problem.groups[index], objective=objective, at=at)
 
@@ -73,8 +73,11 @@ class Restored:
         """The objective on points so fine that it has the fit's minimum, as well as its value."""
         objective, at, density = self.objective, self.at, self.problem.density
         for done in count():
-            pull = at.gradient * self.problem.table.n_observations
-            if not density.is_local or pull @ np.nan_to_num(covariance) @ pull < _NEGLIGIBLE_GAP**2:
+            gradient = at.gradient * self.problem.table.n_observations
+            if (
+                not density.is_local
+                or gradient @ np.nan_to_num(covariance) @ gradient < _NEGLIGIBLE_GAP**2
+            ):
                 break
             if (finer := _finer(self.problem, objective, at, done)) is None:
                 break
@@ -83,18 +86,18 @@ class Restored:
 
     def cells_at(self, values: Array) -> Cells:
         """A cell for each of any values, in which a point mass shuts out every density."""
-        sketch = self.problem.sketch.cells
-        log_volume = np.zeros((len(values), sketch.log_volume.shape[1]))
+        subsample = self.problem.subsample.cells
+        log_volume = np.zeros((len(values), subsample.log_volume.shape[1]))
         if log_volume.shape[1] > 1:
-            row = positions(sketch.values, values)
-            known = sketch.log_volume[row[row >= 0]]
+            row = positions(subsample.values, values)
+            known = subsample.log_volume[row[row >= 0]]
             log_volume[row >= 0] = known - known.max(axis=1, keepdims=True)
         cells = Cells.at(as_points(values, discrete=self.mixture.kind.discrete))
         return replace(cells, values=values, log_volume=log_volume)
 
 
 def restore(result: Result, model: pm.Model | None) -> Restored:
-    """Pose the result's problem again, and check that this model gives the same fit."""
+    """Prepare the result's problem again, and check that this model gives the same fit."""
     settings = read_group(result, "fit").attrs
     if (model := given_model(model)) is None:
         raise TypeError(
@@ -119,33 +122,33 @@ def restore(result: Result, model: pm.Model | None) -> Restored:
 def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restored:
     fit = read_group(result, "fit")
     backend = "auto" if fit.attrs["backend"] == "c" else fit.attrs["backend"]
-    blueprint = Blueprint(divergence, model, backend=backend)
-    engine = blueprint.engine
-    mixture = engine.mixture
-    with engine.in_use():
-        rows, ours = fit["rows"].values.tolist(), engine.naming().coordinate_labels()
+    spec = ModelSpec(divergence, model, backend=backend)
+    compiled = spec.compiled
+    mixture = compiled.mixture
+    with compiled.in_use():
+        rows, ours = fit["rows"].values.tolist(), compiled.naming().coordinate_labels()
         if rows != ours:
             raise _MismatchError(f"it has {listing(ours)}, and the result has {listing(rows)}")
-        data = _saved_data(result, engine)
+        data = _saved_data(result, compiled)
         x = fit["mean_vector"].values.astype(float)
         if np.isnan(x).any():
             x = np.where(np.isnan(x), mixture.parameters.initial_vector(), x)
-        values = engine.quantities(data)(x[None])
+        values = compiled.quantities(data)(x[None])
         for name, estimate in read_group(result, "estimate").items():
             value, known = values.get(str(name), np.zeros((1, 0)))[0], ~np.isnan(estimate.values)
             if value.shape != known.shape or not np.allclose(
                 value[known], estimate.values[known], rtol=1e-6, atol=1e-12
             ):
                 raise _MismatchError(f"it gives {name!r} another value")
-        problem = engine.pose(data.groups, x)
+        problem = compiled.prepare(data.groups, x)
         objective, at = _at_divergence(problem, x, float(fit["divergence"]))
-    return Restored(blueprint, data, problem, objective, at)
+    return Restored(spec, data, problem, objective, at)
 
 
-def _saved_data(result: Result, engine: Engine) -> Data:
+def _saved_data(result: Result, compiled: CompiledModel) -> Data:
     """The fitted data in their groups, each with the density estimate that it had."""
-    saved, mixtures = saved_samples(result), engine.mixtures
-    if has_groups(result) != engine.has_groups or len(saved) != len(mixtures):
+    saved, mixtures = saved_samples(result), compiled.mixtures
+    if has_groups(result) != compiled.has_groups or len(saved) != len(mixtures):
         raise _MismatchError("the two differ in their groups or observed variables")
     samples = [
         check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
@@ -153,7 +156,7 @@ def _saved_data(result: Result, engine: Engine) -> Data:
     ]
     groupings: list[Grouping | None] = [None] * len(mixtures)
     densities = [read_group(result, "fit").attrs["density"]]
-    if engine.has_groups:
+    if compiled.has_groups:
         tables = read_group(result, "tables")
         densities, covariates = tables["density"].values.tolist(), tables["covariates"].values
         for place, (mixture, members) in enumerate(
@@ -170,7 +173,7 @@ def _saved_data(result: Result, engine: Engine) -> Data:
         else group._replace(density=density_named(name))
         for group, name in zip(data.groups, densities, strict=True)
     ]
-    if engine.has_groups:
+    if compiled.has_groups:
         labels = tables["group"].values.tolist()
         groups = [each._replace(label=label) for each, label in zip(groups, labels, strict=True)]
     return data._replace(groups=groups)

@@ -1,4 +1,4 @@
-"""The one in-process cache. It holds compiled functions and engines, each under its structure."""
+"""The one in-process cache. It holds compiled functions and models, each under its structure."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 Arguments = ParamSpec("Arguments")
 Built = TypeVar("Built")
 
-# Take it after an engine's own lock, never before.
+# Take it after a compiled model's own lock, never before.
 GRAPH_LOCK = threading.RLock()
 
 

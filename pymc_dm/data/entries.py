@@ -88,7 +88,7 @@ class Rules:
             offences += more + _first(absent, f"{FREQUENCIES} cannot be missing", counts)
             offences += _first(counts < 0, f"{FREQUENCIES} cannot be negative", counts)
         if offences:
-            # By position and not by rule, so that the size of the blocks has no say.
+            # By position and not by rule, so that the size of the blocks does not matter.
             first = min(offences, key=lambda each: (each.row, each.column or 0))
             return Clean(values[:0], None, offence=first)
         if counts is not None:

@@ -82,7 +82,7 @@ def as_points(values: Array, *, discrete: bool) -> Array:
 
 
 class Partitioner(Protocol):
-    """Ways to share a sketch's values between components.
+    """Ways to share a subsample's values between components.
 
     A partition is a (value, component) array of shares. A row of zeros leaves that value out,
     which is how a start ignores outliers.
@@ -119,7 +119,7 @@ class Density:
 
     cells: Cells
     # Some of the data's own values that stand for all, for starts and labels.
-    sketch: Cells
+    subsample: Cells
     partitioner: Partitioner
     # The data that the model cannot produce; None if only a fit can tell.
     impossible: Table | None = None

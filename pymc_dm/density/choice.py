@@ -10,10 +10,10 @@ from pymc_dm.data.table import Table
 from pymc_dm.density import count_kernels
 from pymc_dm.density.cells import Cells, Density
 from pymc_dm.density.options import KDE, DiscreteKernel
-from pymc_dm.density.scalar.kde import Line, is_smoothable
+from pymc_dm.density.scalar.kde import ScalarKDE, is_smoothable
 from pymc_dm.density.scalar.partitions import Axes, LinePartitioner
 from pymc_dm.density.support import Support
-from pymc_dm.density.vector.kde import Cloud
+from pymc_dm.density.vector.kde import VectorKDE
 from pymc_dm.density.vector.partitions import SpacePartitioner
 from pymc_dm.errors import InvalidDataError
 from pymc_dm.model.kind import DataKind
@@ -22,7 +22,7 @@ DensityOption = str | KDE | DiscreteKernel
 
 MOST_CELLS = 20_000_000
 # With more cells than this, starts are made from fewer.
-_LARGEST_SKETCH = 1000
+_LARGEST_SUBSAMPLE = 1000
 
 
 def check_option(option: object, name: str, kind: DataKind, *, likelihood: bool) -> DensityOption:
@@ -83,8 +83,8 @@ def estimate_density(
     if is_scalar and not is_smoothable(table, support).any():
         log_volume = support.log_volume(table.values, np.zeros(len(table)))
         cells = Cells.of(table, discrete=is_discrete, log_volume=log_volume)
-        return replace(_counted(table), cells=cells, sketch=cells)
-    data = Line(table, support) if is_scalar else Cloud(table, support)
+        return replace(_counted(table), cells=cells, subsample=cells)
+    data = ScalarKDE(table, support) if is_scalar else VectorKDE(table, support)
     if is_exact:
         return data.likelihood()
     kde = option if isinstance(option, KDE) else usual_kernel(is_scalar)
@@ -111,8 +111,12 @@ def is_sparse(table: Table) -> bool:
 
 
 def _counted(table: Table) -> Density:
-    cells, few = Cells.of(table, discrete=True), table.thinned(_LARGEST_SKETCH)
-    sketch = cells if few is table else Cells.of(few, discrete=True)
+    cells, few = Cells.of(table, discrete=True), table.thinned(_LARGEST_SUBSAMPLE)
+    subsample = cells if few is table else Cells.of(few, discrete=True)
     if table.values.ndim > 1:
-        return Density(cells, sketch, SpacePartitioner(Axes.of_counts(sketch.points).even, few))
-    return Density(cells, sketch, LinePartitioner(Axes.of_counts(sketch.points), sketch.mass))
+        return Density(
+            cells, subsample, SpacePartitioner(Axes.of_counts(subsample.points).even, few)
+        )
+    return Density(
+        cells, subsample, LinePartitioner(Axes.of_counts(subsample.points), subsample.mass)
+    )

@@ -69,14 +69,17 @@ class Smoother:
 
         def pull_back(omega: Array) -> Array:
             omega = np.asfortranarray(omega)
-            pull = np.empty((len(scaled) + 1, len(shift)), order="F")
-            pull[:exact], pull[exact:-1] = omega[:exact], self._transposed @ (omega[exact:] / sums)
-            pull[exact:-1] *= scaled[exact:]
+            cotangent = np.empty((len(scaled) + 1, len(shift)), order="F")
+            cotangent[:exact], cotangent[exact:-1] = (
+                omega[:exact],
+                self._transposed @ (omega[exact:] / sums),
+            )
+            cotangent[exact:-1] *= scaled[exact:]
             if carefully:
-                np.add.at(pull, point, shares * omega[cell])
-            pull[-1] = refund = slope * omega.sum(axis=0)
-            pull[:-1] -= scaled * (refund / total)
-            return np.ascontiguousarray(pull)
+                np.add.at(cotangent, point, shares * omega[cell])
+            cotangent[-1] = refund = slope * omega.sum(axis=0)
+            cotangent[:-1] -= scaled * (refund / total)
+            return np.ascontiguousarray(cotangent)
 
         log_joint = np.ascontiguousarray(np.maximum(log_joint + log_total, LOG_ZERO))
         return Smoothed(log_joint, underflowed, pull_back)

@@ -192,8 +192,8 @@ class BlendedHellinger(Divergence, LogForm):
         root_g, root_f, blend = self._roots(masses.log_u)
         unit = pt.exp(pt.maximum(masses.log_g, masses.log_f))
         residual = (root_g**2 - root_f**2) / blend
-        pull = root_f * (root_f + np.float64(1 - self.tau) * residual / 2) / blend
-        return unit * residual**2 / 2, unit * residual * pull
+        factor = root_f * (root_f + np.float64(1 - self.tau) * residual / 2) / blend
+        return unit * residual**2 / 2, unit * residual * factor
 
     def _adjustment_slope(self, log_u: TensorVariable) -> TensorVariable:
         if self.tau in (0, 1):

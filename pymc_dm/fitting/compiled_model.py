@@ -38,13 +38,13 @@ from pymc_dm.results.cells import cells_group, grouped_tables
 from pymc_dm.results.container import Result
 from pymc_dm.results.write import build_result
 from pymc_dm.solver.descent.steps import STEPS, Step
-from pymc_dm.solver.prepare import pose_groups
-from pymc_dm.solver.problem import Method, Problem
+from pymc_dm.solver.prepare import prepare_groups
+from pymc_dm.solver.problem import CompiledVariable, Problem
 from pymc_dm.solver.progress import Progress
 from pymc_dm.solver.search import search
 
 
-class Engine:
+class CompiledModel:
     """What a `DMFit` holds. Use its parts only inside `in_use`."""
 
     @builds_graphs
@@ -69,18 +69,18 @@ class Engine:
         form = log_form(self.divergence)
         empty_cost = empty_cell_cost(self.divergence, form)
         compile_one = partial(CompiledObjective, form=form, empty_cost=empty_cost, backend=backend)
-        self.methods = [
-            Method.of(each, compile_one, option, likelihood)
+        self.variables = [
+            CompiledVariable.of(each, compile_one, option, likelihood)
             for each, option in zip(mixtures, options, strict=True)
         ]
         # What these say of the parameters and the divergence holds for every observed variable.
-        self.mixture, self.method = mixtures[0], self.methods[0]
+        self.mixture, self.first = mixtures[0], self.variables[0]
         self.has_groups = len(mixtures) > 1 or self.mixture.covariates is not None
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
 
-    def on(self, model: pm.Model) -> "Engine":
-        """The same engine, with the data and labels of a model that has the same fingerprint."""
+    def on(self, model: pm.Model) -> "CompiledModel":
+        """The same, with the data and labels of a model that has the same fingerprint."""
         other = copy(self)
         other.model = model
         return other
@@ -96,7 +96,7 @@ class Engine:
     def read(self, data: Any = None, frequencies: Any = None) -> Data:
         """The given data, or else the model's current observed values, checked and tabulated."""
         with self._lock:
-            return read_data(self.model, self.mixtures, data, frequencies, self.method.density)
+            return read_data(self.model, self.mixtures, data, frequencies, self.first.density)
 
     def sample(self, data: Any = None, frequencies: Any = None) -> Sample:
         """The same for a call that needs a single table, and not yet tabulated."""
@@ -109,22 +109,22 @@ class Engine:
         values = own_values(self.model, self.mixture) if data is None else data
         return check_sample(self.mixture.name, values, frequencies, self.mixture.kind)
 
-    def pose(self, groups: Sequence[Group], initial: Array | None = None) -> Problem:
+    def prepare(self, groups: Sequence[Group], initial: Array | None = None) -> Problem:
         """The problem for these tables. `initial` is a point known to be worth trying."""
         if not self.has_groups:
-            return replace(self.method, density=groups[0].density).pose(groups[0].table, initial)
+            return replace(self.first, density=groups[0].density).prepare(groups[0].table, initial)
         initial = self.mixture.parameters.initial_vector() if initial is None else initial
-        return pose_groups(self.methods, groups, initial)
+        return prepare_groups(self.variables, groups, initial)
 
     def own_problem(self) -> Problem:
         """The problem for the model's current observed values."""
-        return self.pose(self.read().groups)
+        return self.prepare(self.read().groups)
 
     def estimate(self, data: Data, options: FitOptions) -> Fitted:
         """The minimum of D, and all that is known of it."""
         rest = self.step, self.quantities(data), options, name_of(self.divergence)
-        fitted = estimate(self.mixture, partial(self.pose, data.groups), *rest)
-        if self.method.is_likelihood or self.method.density != "auto":
+        fitted = estimate(self.mixture, partial(self.prepare, data.groups), *rest)
+        if self.first.is_likelihood or self.first.density != "auto":
             return fitted
         # One light component can be sparse in a table that is dense as a whole.
         groups = [
@@ -134,14 +134,14 @@ class Engine:
             for group, each in zip(data.groups, fitted.groups, strict=True)
         ]
         if any(each.density != "auto" for each in groups):
-            return estimate(self.mixture, partial(self.pose, groups), *rest)
+            return estimate(self.mixture, partial(self.prepare, groups), *rest)
         return fitted
 
     def fit(self, data: Data, options: FitOptions) -> Result:
         """The whole fit, with its warnings."""
         with self.in_use():
             fitted = self.estimate(data, options)
-            warn_about(self.mixture, fitted, self.naming(), robust=not self.method.is_likelihood)
+            warn_about(self.mixture, fitted, self.naming(), robust=not self.first.is_likelihood)
             return self.result(fitted, data)
 
     def quantities(self, data: Data | Sample) -> Evaluate:
@@ -150,7 +150,7 @@ class Engine:
 
     def result(self, fitted: Fitted, data: Data | Sample) -> Result:
         """Lay a fit out for the user."""
-        compiled, samples = self.method.compiled, _samples(data)
+        compiled, samples = self.first.function, _samples(data)
         settings: dict[str, str | float] = {
             "divergence": name_of(self.divergence),
             "empty_cell_weight": compiled.empty_cost,
@@ -194,7 +194,7 @@ def _samples(data: Data | Sample) -> list[Sample]:
 
 def estimate(
     mixture: Mixture,
-    pose: Callable[[Array | None], Problem],
+    prepare: Callable[[Array | None], Problem],
     step: Step,
     quantities: Evaluate,
     options: FitOptions,
@@ -202,14 +202,14 @@ def estimate(
 ) -> Fitted:
     """Find the minimum of D and everything that a result says about it.
 
-    `pose` makes the problem, given a point that is worth trying.
+    `prepare` makes the problem, given a point that is worth trying.
     """
     # Separate streams, so that the draws do not depend on how many starts were made.
     seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3)
     given = _given_starts(mixture, options, int(seeds[0]))
-    problem = pose(given[0] if given else None)
+    problem = prepare(given[0] if given else None)
     for x, group in product(given if options.initvals else [], problem.groups):
-        if np.isnan(group.sketch.model_at(x).log_joint).all(axis=0).any():
+        if np.isnan(group.subsample.model_at(x).log_joint).all(axis=0).any():
             name = group.mixture.name
             raise ValueError(f"initvals give {name!r} invalid parameters. Correct them.")
     with Progress(options.progressbar) as progress:

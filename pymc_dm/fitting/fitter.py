@@ -13,13 +13,13 @@ from pymc_dm.arguments import FitOptions, Initvals, Seed
 from pymc_dm.arrays import Point
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.divergences.base import Divergence
-from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.model.scope import given_model
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_cells import Objective
 from pymc_dm.results.container import Result
-from pymc_dm.solver.descent.newton import Search
+from pymc_dm.solver.descent.newton import Iterate
 
 
 class DMFit(BlockedStep):
@@ -70,10 +70,10 @@ class DMFit(BlockedStep):
         algorithm: str = "auto",
         backend: str = "auto",
     ) -> None:
-        self._engine = Engine(
+        self._compiled = CompiledModel(
             divergence, model=model, density=density, algorithm=algorithm, backend=backend
         )
-        self._mixture = self._engine.mixture
+        self._mixture = self._compiled.mixture
 
         # What pm.sample asks of a step method.
         self.vars = list(self._mixture.parameters.value_variables)
@@ -81,14 +81,14 @@ class DMFit(BlockedStep):
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        engine = self._engine
+        compiled = self._compiled
         recipe = partial(
             type(self),
-            engine.divergence,
-            model=engine.model,
-            density=engine.method.density,
-            algorithm=engine.algorithm,
-            backend=engine.backend,
+            compiled.divergence,
+            model=compiled.model,
+            density=compiled.first.density,
+            algorithm=compiled.algorithm,
+            backend=compiled.backend,
         )
         # Plain pickle cannot take a pm.Model.
         return _unpickled, (cloudpickle.dumps(recipe),)
@@ -151,7 +151,7 @@ class DMFit(BlockedStep):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        return self._engine.fit(self._engine.read(data, frequencies), options)
+        return self._compiled.fit(self._compiled.read(data, frequencies), options)
 
     def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
         """Take one iteration on the model's observed values. At a minimum, stay there.
@@ -172,12 +172,12 @@ class DMFit(BlockedStep):
         --------
         >>> point, [stats] = dm.DMFit(model=model).step(model.initial_point())
         """
-        with self._engine.in_use():
+        with self._compiled.in_use():
             objective = self._objective_near(point)
             at = self._evaluate(objective, point)
             if not at.value < np.inf:
                 raise ValueError("The divergence is infinite at this point. Start from another.")
-            lower = self._engine.step(objective, Search(at))
+            lower = self._compiled.step(objective, Iterate(at))
         at = at if lower is None else lower.at
         stats = {"objective": at.value, "gradient_norm": float(np.linalg.norm(at.gradient))}
         return {**point, **self._mixture.parameters.unflatten(at.x)}, [stats]
@@ -190,7 +190,7 @@ class DMFit(BlockedStep):
         >>> dm.DMFit(model=model).objective(model.initial_point()) > 0
         True
         """
-        with self._engine.in_use():
+        with self._compiled.in_use():
             objective = self._objective_near(point)
             return self._evaluate(objective, point).value
 
@@ -204,7 +204,7 @@ class DMFit(BlockedStep):
         >>> fitter.surrogate(point, start) >= fitter.objective(point) - 1e-12
         True
         """
-        with self._engine.in_use():
+        with self._compiled.in_use():
             objective = self._objective_near(given)
             log_target = objective.log_target(self._evaluate(objective, given))
             return objective.surrogate(self._evaluate(objective, point).x, log_target).value
@@ -212,7 +212,7 @@ class DMFit(BlockedStep):
     def _objective_near(self, point: Mapping[str, Any]) -> Objective:
         """The objective on the model's observed values, scaled for steps from `point`."""
         x = self._mixture.parameters.flatten(point)
-        return self._engine.own_problem().checked_near(x)
+        return self._compiled.own_problem().checked_near(x)
 
     def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
         at = objective.divergence(self._mixture.parameters.flatten(point))
@@ -252,5 +252,7 @@ def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
     ...     idata = dm.fit()
     """
     asked = Keywords.of("fit", {"divergence": divergence, **keywords})
-    engine = asked.blueprint(pm.modelcontext(given_model(keywords.get("model")))).engine
-    return engine.fit(engine.read(keywords.get("data"), keywords.get("frequencies")), asked.options)
+    compiled = asked.spec(pm.modelcontext(given_model(keywords.get("model")))).compiled
+    return compiled.fit(
+        compiled.read(keywords.get("data"), keywords.get("frequencies")), asked.options
+    )

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.resolve import as_divergence
-from pymc_dm.fitting.model_spec import DEFAULT_SETTINGS, Blueprint
+from pymc_dm.fitting.model_spec import DEFAULT_SETTINGS, ModelSpec
 
 _OPTIONS = tuple(inspect.signature(FitOptions).parameters)
 _ALL = ("divergence", "model", *DEFAULT_SETTINGS, "data", "frequencies", *_OPTIONS)
@@ -37,5 +37,5 @@ class Keywords(NamedTuple):
             FitOptions(**{name: given[name] for name in _OPTIONS if name in given}),
         )
 
-    def blueprint(self, model: pm.Model) -> Blueprint:
-        return Blueprint(self.divergence, model, **self.settings)
+    def spec(self, model: pm.Model) -> ModelSpec:
+        return ModelSpec(self.divergence, model, **self.settings)

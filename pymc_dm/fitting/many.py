@@ -13,7 +13,7 @@ from pymc_dm.arguments import FitOptions
 from pymc_dm.data.sample import is_out_of_core
 from pymc_dm.errors import DataWarning, InvalidDataError, held_warnings, listing, warn
 from pymc_dm.fitting.keywords import Keywords
-from pymc_dm.fitting.model_spec import Blueprint
+from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
 from pymc_dm.results.container import Result
 from pymc_dm.solver.progress import Progress
@@ -65,9 +65,9 @@ def fit_many(
     asked = Keywords.of("fit_many", fit_keywords, without=["data"])
     options = asked.options
     tasks = _tasks(datasets, fit_keywords.get("frequencies"), options)
-    job = _Fitter(asked.blueprint(pm.modelcontext(model)), options)
+    job = _Fitter(asked.spec(pm.modelcontext(model)), options)
     # A fault of the model is raised here, and the workers of this machine find it compiled.
-    job.blueprint.engine  # noqa: B018
+    job.spec.compiled  # noqa: B018
 
     sent = [key for key, task in tasks.items() if not task.is_out_of_core]
     kept = [key for key, task in tasks.items() if task.is_out_of_core]
@@ -117,20 +117,20 @@ class _Outcome:
 class _Fitter:
     """Maps a task to its outcome. It gives the same answer in any process."""
 
-    blueprint: Blueprint
+    spec: ModelSpec
     options: FitOptions
 
     def __call__(self, task: _Task) -> _Outcome:
         with held_warnings():
-            # The caller's own engine has given these already.
-            engine = self.blueprint.engine
+            # The caller's own compiled model has given these already.
+            compiled = self.spec.compiled
         options = copy.copy(self.options)
         options.random_seed, options.progressbar = task.seed, False
         try:
             if task.data is None:
                 raise InvalidDataError("The data must be an array of numbers; got None.")
             with held_warnings() as held:
-                result = engine.fit(engine.read(task.data, task.frequencies), options)
+                result = compiled.fit(compiled.read(task.data, task.frequencies), options)
         except Exception as error:
             return _Outcome.failure(error)
         return _Outcome(result, tuple(held))

@@ -1,4 +1,4 @@
-"""Engines on demand, so that a series of calls on equal models reads and compiles one of them."""
+"""Compiles on demand, so that a series of calls on equal models reads and compiles one of them."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -10,21 +10,21 @@ from pymc_dm.backends.cache import cached
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.errors import held_warnings, warn
-from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.model.fingerprint import fingerprint
 
 DEFAULT_SETTINGS = {"density": "auto", "algorithm": "auto", "backend": "auto"}
 
 
 class _Built(NamedTuple):
-    engine: Engine
+    compiled: CompiledModel
     warnings: list[Warning]
 
 
-class Blueprint:
-    """What an `Engine` is made from. Unlike an engine, it can be sent to another process.
+class ModelSpec:
+    """What a `CompiledModel` is made from. Unlike one, it can be sent to another process.
 
-    Keep it for one public call at most: its engine may have read another model, which is known to
+    Keep it for one public call at most: `compiled` may have read another model, which is known to
     be equal to this one only for now.
     """
 
@@ -34,30 +34,32 @@ class Blueprint:
             model,
             DEFAULT_SETTINGS | settings,
         )
-        self._engine: Engine | None = None
+        self._compiled: CompiledModel | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_engine": None}
 
     @property
     @builds_graphs
-    def engine(self) -> Engine:
-        if self._engine is None:
+    def compiled(self) -> CompiledModel:
+        if self._compiled is None:
             key = self._key(self._model, self._divergence)
 
             def is_unchanged(kept: _Built) -> bool:
                 # Its model may have grown, or share an array that the user has since changed.
-                return self._key(kept.engine.model, kept.engine.divergence) == key
+                return self._key(kept.compiled.model, kept.compiled.divergence) == key
 
             built = self._build() if key is None else cached(key, self._build, is_unchanged)
             for each in built.warnings:
                 warn(str(each), type(each))
-            self._engine = built.engine.on(self._model)
-        return self._engine
+            self._compiled = built.compiled.on(self._model)
+        return self._compiled
 
     def _build(self) -> _Built:
         with held_warnings() as held:
-            return _Built(Engine(self._divergence, model=self._model, **self._settings), held)
+            return _Built(
+                CompiledModel(self._divergence, model=self._model, **self._settings), held
+            )
 
     def _key(self, model: pm.Model, divergence: Divergence) -> Hashable | None:
         config = pytensor.config

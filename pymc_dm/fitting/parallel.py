@@ -44,7 +44,7 @@ def run_each(
     """A context that iterates over each item's outcome, in order, and cancels what is left.
 
     `if_lost` gives the outcome of a task that the executor failed on; by default, that raises.
-    Hold no engine meanwhile: a thread may need it.
+    Hold no compiled model meanwhile: a thread may need it.
     """
 
     def outcomes() -> Iterator[Outcome]:

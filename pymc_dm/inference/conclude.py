@@ -23,7 +23,7 @@ def conclude(
     objective, at = around(solution.objective, x)
     covariance = godambe(objective, at)
     if covariance.flat.size:
-        n_parameters, unused = structure(problem.sketch, problem.neutral.x, at)
+        n_parameters, unused = structure(problem.subsample, problem.base_point.x, at)
         if not n_parameters:
             # No score could be computed, which does not show that the parameters are unused.
             n_parameters, unused = int(mixture.used_coordinates.sum()), ~mixture.used_coordinates

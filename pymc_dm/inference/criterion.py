@@ -24,16 +24,16 @@ def penalty(n_parameters: int, n_observations: int, b: float | None = None) -> f
     return n_parameters * (math.log(n_observations) / 2 if b is None else b) / n_observations
 
 
-def structure(objective: Objective, neutral: Array, estimate: Evaluation) -> Structure:
+def structure(objective: Objective, base_point: Array, estimate: Evaluation) -> Structure:
     """The largest rank of the scores over some generic points and a wide range of values."""
     rng = np.random.default_rng(0)
-    count = 2 * len(neutral) // len(objective.parts)
+    count = 2 * len(base_point) // len(objective.parts)
     values = [_wide_values(each.cells.points, count, rng) for each in objective.parts]
     wide = objective.on_each(list(map(Cells.at, values)))
-    rank, used = 0, np.zeros(len(neutral), dtype=bool)
-    unit = objective.frame.unit
-    near = [(neutral, unit), (estimate.x, 0.3 * estimate.frame.unit)]
-    for centre, spread in [*near, (neutral, 2 * unit), (neutral, 0.1 * unit)] * 2:
+    rank, used = 0, np.zeros(len(base_point), dtype=bool)
+    unit = objective.scales.unit
+    near = [(base_point, unit), (estimate.x, 0.3 * estimate.scales.unit)]
+    for centre, spread in [*near, (base_point, 2 * unit), (base_point, 0.1 * unit)] * 2:
         x = centre + spread * rng.uniform(-1, 1, len(centre))
         # A custom log-probability may be NaN outside its support, which spoils the wide table.
         table = wide if wide.model_at(x).value < np.inf else objective
@@ -43,7 +43,7 @@ def structure(objective: Objective, neutral: Array, estimate: Evaluation) -> Str
             scores = np.nan_to_num(table.exact_scores(x) * unit)[at.log_fitted > -1e4]
             used |= (np.abs(scores) > 0).any(axis=0)
             rank = max(rank, _rank(scores))
-        if rank == len(neutral):
+        if rank == len(base_point):
             break
     return Structure(rank, ~used)
 

@@ -56,18 +56,18 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     cells = objective.cells
     sensitivity = hessian(objective.divergence, at, central=True)
     scores = _scores(objective, at, sensitivity)
-    psi = pulls(at.adjustment_slope, scores)
+    psi = psi_of(at.adjustment_slope, scores)
     by_observation, mass = cells.deviations(psi)
     centred = by_observation * np.sqrt(mass)[:, None]
     variability = centred.T @ centred
 
     # H alone misses a boundary or coinciding components, where D still curves but the density
     # has stopped responding. The information in the scores shows both.
-    say = np.abs(at.omega.sum(axis=1))
-    weighted = np.sqrt(say / max(1.0, say.sum()))[:, None] * scores
+    weight = np.abs(at.omega.sum(axis=1))
+    weighted = np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores
     information = weighted.T @ weighted
     strength = np.maximum(np.diag(information), np.abs(np.diag(sensitivity)))
-    unit = 1 / np.sqrt(np.maximum(strength, at.reach**-2))
+    unit = 1 / np.sqrt(np.maximum(strength, at.max_step**-2))
     amounts, directions = np.linalg.eigh(_in_units(information, unit))
     is_flat = np.array(
         [
@@ -91,7 +91,7 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     )
 
 
-def pulls(slope: Array, scores: Array) -> Array:
+def psi_of(slope: Array, scores: Array) -> Array:
     """(cell, parameter): psi, the score times the slope of the residual adjustment function."""
     # An outlier's score can be huge, but its slope is then exactly zero.
     return np.where(slope[:, None] == 0, 0, slope[:, None] * scores)
@@ -101,7 +101,7 @@ def _scores(objective: Objective, at: Evaluation, sensitivity: Array) -> Array:
     """(cell, parameter): the gradient of log f, which is zero where f is."""
     if objective.cells.smoother is None and len(at.log_fitted) <= _MOST_EXACT_SCORES:
         return objective.exact_scores(at.x)
-    natural = 1 / np.sqrt(np.maximum(np.abs(np.diag(sensitivity)), at.reach**-2))
+    natural = 1 / np.sqrt(np.maximum(np.abs(np.diag(sensitivity)), at.max_step**-2))
     steps = np.maximum(1e-4 * natural, 1e2 * EPS * np.abs(at.x))
     scores = np.zeros((len(at.log_fitted), len(at.x)))
     for index, move in enumerate(np.diag(steps)):

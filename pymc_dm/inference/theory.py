@@ -27,7 +27,7 @@ class Theory(NamedTuple):
 
 def local_theory(objective: Objective, at: Evaluation, godambe: Godambe) -> Theory:
     """Measure them, for the price of one more Hessian."""
-    objective = objective.framed(at.frame)
+    objective = objective.rescaled(at.scales)
     mass = np.exp(at.log_fitted - at.log_fitted.max())
     norm = mass[mass > 0] @ np.linalg.norm(godambe.scores[mass > 0], axis=1) / mass.sum()
     return Theory(

@@ -1,4 +1,4 @@
-"""A key that two models share only if reading them would give the same engine."""
+"""A key that two models share only if reading them would give the same compiled model."""
 
 from collections.abc import Hashable
 from types import FunctionType
@@ -20,7 +20,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_dm.backends.structure import Structure
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
-# A kept engine keeps its model's data alive.
+# A kept compiled model keeps its model's data alive.
 _MOST_BYTES = 20_000_000
 _LIBRARIES = ("pymc", "pymc_dm", "pytensor")
 # What any Op with an inner graph holds. The graph itself is written down in its place.
@@ -34,7 +34,7 @@ class _UnknowableError(Exception):
 def fingerprint(model: pm.Model, *settings: Any) -> Hashable | None:
     """The key, or None for a model or settings that should not be kept.
 
-    It leaves out what an engine takes from the model at each fit: dims, coords, and observed
+    It leaves out what a compiled model takes from the model at each fit: dims, coords, and observed
     values on which nothing else depends.
     """
     observed = observed_variables(model)

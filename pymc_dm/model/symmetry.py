@@ -9,17 +9,17 @@ from pymc_dm.arrays import Array
 from pymc_dm.model.mixture import Mixture
 
 # Place k gets component `order[k]`.
-Order = tuple[int, ...]
+Permutation = tuple[int, ...]
 
 
-def swapped(order: Order, first: int, second: int) -> Order:
+def swapped(order: Permutation, first: int, second: int) -> Permutation:
     """The same order, but for two places."""
     places = list(order)
     places[first], places[second] = order[second], order[first]
     return tuple(places)
 
 
-def neighbours(order: Order) -> list[Order]:
+def neighbours(order: Permutation) -> list[Permutation]:
     """An order, and each that is one swap from it."""
     return [order, *(swapped(order, *pair) for pair in combinations(range(len(order)), 2))]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.objective.scales import Frame
+from pymc_dm.objective.scales import Scales
 
 
 class Evaluation(NamedTuple):
@@ -14,7 +14,7 @@ class Evaluation(NamedTuple):
     x: Array
     value: float
     gradient: Array
-    frame: Frame
+    scales: Scales
     # (cell, component): log(pi_k h_k), with LOG_ZERO for -inf.
     log_joint: Array
     # (cell, component): the weights for which gradient = -sum(omega * grad log_joint).
@@ -24,8 +24,8 @@ class Evaluation(NamedTuple):
     adjustment_slope: Array
 
     @property
-    def reach(self) -> Array:
-        return self.frame.reach(self.x)
+    def max_step(self) -> Array:
+        return self.scales.max_step(self.x)
 
     @property
     def is_impossible(self) -> Array:

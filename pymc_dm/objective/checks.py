@@ -66,7 +66,7 @@ def check_estimate(
             f"The model cannot produce any of the values of {name!r} ({listing(cells.values)}). "
             "Check the data against the components' support."
         )
-    check_normalised(mixture, objective.on(density.sketch), at.x)
+    check_normalised(mixture, objective.on(density.subsample), at.x)
     is_huge = (np.abs(cells.values) > LARGEST_COUNT).reshape(len(cells.mass), -1).any(axis=1)
     clipped = is_huge & (np.abs(at.omega.sum(axis=1)) > 1e-12 * cells.mass)
     if mixture.kind.discrete and clipped.any():

@@ -79,10 +79,10 @@ class CompiledObjective:
             )
         )
 
-    def model_half(self, x: Array, values: Array, pull: Array) -> Outputs:
-        """`log_density`, and the gradient of ``-sum(pull * log_density)``."""
+    def model_half(self, x: Array, values: Array, cotangent: Array) -> Outputs:
+        """`log_density`, and the gradient of ``-sum(cotangent * log_density)``."""
         none = self._no_rows
-        return Outputs(*self._function(x, values, none, np.zeros(0), OMEGA, none, none, pull))
+        return Outputs(*self._function(x, values, none, np.zeros(0), OMEGA, none, none, cotangent))
 
     def divergence_half(
         self, x: Array, values: Array, log_joint: Array, log_mass: Array, mode: Array, given: Array
@@ -100,7 +100,7 @@ def _graph(
 ) -> tuple[list[TensorVariable], list[TensorVariable]]:
     log_mass = pt.dvector("log_mass")
     mode = pt.scalar("mode", dtype="int8")
-    log_volume, given, other_joint, other_pull = (mixture.log_joint.type() for _ in range(4))
+    log_volume, given, other_joint, other_cotangent = (mixture.log_joint.type() for _ in range(4))
 
     blocks = [block.type() for block in mixture.parameters.blocks]
     from_blocks = dict(zip(mixture.parameters.blocks, blocks, strict=True))
@@ -132,10 +132,12 @@ def _graph(
     terms = pt.switch(weighted, -given * log_joint, cost - unseen * masses.f)
     total = terms.sum() + pt.switch(weighted, 0, unseen)
 
-    pull = pt.specify_shape(pt.concatenate([omega[:n_own], other_pull]), log_density.type.shape)
+    cotangent = pt.specify_shape(
+        pt.concatenate([omega[:n_own], other_cotangent]), log_density.type.shape
+    )
     try:
         gradients = pt.grad(
-            None, blocks, known_grads={log_density: -pull}, disconnected_inputs="ignore"
+            None, blocks, known_grads={log_density: -cotangent}, disconnected_inputs="ignore"
         )
     except (NotImplementedError, NullTypeGradError) as error:
         raise UnsupportedModelError(
@@ -149,5 +151,5 @@ def _graph(
         {block: source for source, block in from_blocks.items()},
         strict=False,
     )
-    inputs = [mixture.values, log_volume, log_mass, mode, given, other_joint, other_pull]
+    inputs = [mixture.values, log_volume, log_mass, mode, given, other_joint, other_cotangent]
     return [mixture.parameters.vector, *inputs, *mixture.group_inputs], outputs

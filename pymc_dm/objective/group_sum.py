@@ -14,7 +14,7 @@ from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.graph import CompiledObjective
 from pymc_dm.objective.group_cells import GroupedCells
 from pymc_dm.objective.on_cells import Objective
-from pymc_dm.objective.scales import Frame
+from pymc_dm.objective.scales import Scales
 
 # From a group's place and its part of the given (cell, component) array, to its evaluation.
 _Evaluate = Callable[[int, Array], Evaluation]
@@ -45,9 +45,9 @@ class GroupedObjective(Objective):
 
     cells: GroupedCells
 
-    def __init__(self, parts: Sequence[Objective], masks: Array, frame: Frame) -> None:
+    def __init__(self, parts: Sequence[Objective], masks: Array, scales: Scales) -> None:
         """`masks` says which coordinates each group is known to depend on."""
-        self._parts, self._masks, self.frame = list(parts), masks.copy(), frame
+        self._parts, self._masks, self.scales = list(parts), masks.copy(), scales
         self.cells = GroupedCells.joined([each.cells for each in parts])
         self._shares, self._rows = self.cells.shares, self.cells.rows
         self._widths = [each.compiled.n_components for each in parts]
@@ -69,11 +69,11 @@ class GroupedObjective(Objective):
 
     def on_each(self, cells: Sequence[Cells]) -> Objective:
         parts = [part.on(each) for part, each in zip(self._parts, cells, strict=True)]
-        return GroupedObjective(parts, self._masks, self.frame)
+        return GroupedObjective(parts, self._masks, self.scales)
 
-    def framed(self, frame: Frame) -> Objective:
+    def rescaled(self, scales: Scales) -> Objective:
         other = copy(self)
-        other.frame = frame
+        other.scales = scales
         return other
 
     def divergence(self, x: Array) -> Evaluation:
@@ -129,7 +129,7 @@ class GroupedObjective(Objective):
             x,
             float(self._shares @ terms.value),
             self._shares @ terms.gradient,
-            self.frame,
+            self.scales,
             terms.log_joint.copy(),
             terms.omega.copy(),
             terms.log_fitted.copy(),

@@ -10,28 +10,28 @@ from pymc_dm.density.cells import Cells
 from pymc_dm.density.smoother import Smoother
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.graph import LOG_TARGET, NOTHING, OMEGA, CompiledObjective, Outputs
-from pymc_dm.objective.scales import Frame
+from pymc_dm.objective.scales import Scales
 
 
 class Objective:
     """The compiled function, bound to one set of cells. Call it with NumPy's warnings off."""
 
     def __init__(
-        self, compiled: CompiledObjective, cells: Cells, frame: Frame | None = None
+        self, compiled: CompiledObjective, cells: Cells, scales: Scales | None = None
     ) -> None:
         self.compiled = compiled
         self.cells = cells
-        self.frame = Frame.standard(compiled.n_coordinates) if frame is None else frame
+        self.scales = Scales.standard(compiled.n_coordinates) if scales is None else scales
         k = compiled.n_components
         self._values = np.repeat(cells.points[:, None], k, axis=1)
         self._log_volume = cells.log_volume + np.zeros(k)
         self._log_mass = np.log(cells.mass)
         self._nothing = np.zeros((len(cells.mass), k))
-        self._no_pull = np.zeros((len(cells.points) + 1, k))
+        self._no_cotangent = np.zeros((len(cells.points) + 1, k))
 
     def on(self, cells: Cells) -> "Objective":
         """The same function on other cells."""
-        return self if cells is self.cells else Objective(self.compiled, cells, self.frame)
+        return self if cells is self.cells else Objective(self.compiled, cells, self.scales)
 
     @property
     def parts(self) -> list["Objective"]:
@@ -43,10 +43,10 @@ class Objective:
         (only,) = cells
         return self.on(only)
 
-    def framed(self, frame: Frame) -> "Objective":
+    def rescaled(self, scales: Scales) -> "Objective":
         """The same function, with other units for its coordinates."""
         other = copy(self)
-        other.frame = frame
+        other.scales = scales
         return other
 
     def divergence(self, x: Array) -> Evaluation:
@@ -71,7 +71,7 @@ class Objective:
 
     def log_mass_at_points(self, x: Array) -> Array:
         """(point, component): the model's mass before any smoothing."""
-        log_density = self.compiled.model_half(x, self._values, self._no_pull).log_density
+        log_density = self.compiled.model_half(x, self._values, self._no_cotangent).log_density
         return np.maximum(log_density[:-1] + self._log_volume, LOG_ZERO)
 
     def exact_scores(self, x: Array) -> Array:
@@ -80,37 +80,41 @@ class Objective:
         responsibility = np.exp(at.log_responsibility)
         scores = np.zeros((len(self._values), len(x)))
         for cell in np.flatnonzero(~at.is_impossible):
-            pull = np.stack([responsibility[cell], self._no_pull[0]])
+            cotangent = np.stack([responsibility[cell], self._no_cotangent[0]])
             values = self._values[cell : cell + 1]
-            gradient = self.compiled.model_half(x, values, pull).gradient
+            gradient = self.compiled.model_half(x, values, cotangent).gradient
             is_sound = np.isfinite(gradient).all()
-            scores[cell] = -(gradient if is_sound else self._careful_gradient(x, values, pull))
+            scores[cell] = -(gradient if is_sound else self._careful_gradient(x, values, cotangent))
         return scores
 
     def _evaluate(self, x: Array, mode: Array, given: Array, baseline: float) -> Evaluation:
         if self.cells.smoother is None:
-            pull = None
+            cotangent = None
             out = self.compiled.whole(
                 x, self._values, self._log_volume, self._log_mass, mode, given
             )
         else:
-            out, pull = self._through(self.cells.smoother, x, mode, given)
+            out, cotangent = self._through(self.cells.smoother, x, mode, given)
         value, gradient = float(out.total) + baseline, out.gradient
         if not abs(value) < -LOG_ZERO * 1e-25:
             value = np.inf
         elif not np.isfinite(gradient).all():
-            pull = np.concatenate([out.omega, self._no_pull[:1]]) if pull is None else pull
-            gradient = self._careful_gradient(x, self._values, pull)
+            cotangent = (
+                np.concatenate([out.omega, self._no_cotangent[:1]])
+                if cotangent is None
+                else cotangent
+            )
+            gradient = self._careful_gradient(x, self._values, cotangent)
             if not np.isfinite(gradient).all():
                 value = np.inf
-        return Evaluation(x, value, gradient, self.frame, *out[3:])
+        return Evaluation(x, value, gradient, self.scales, *out[3:])
 
     def _through(
         self, smoother: Smoother, x: Array, mode: Array, given: Array
     ) -> tuple[Outputs, Array]:
-        """The outputs for a smoothed model, and the pull on its points."""
+        """The outputs for a smoothed model, and the cotangent at its points."""
         compiled, values = self.compiled, self._values
-        log_density = compiled.model_half(x, values, self._no_pull).log_density
+        log_density = compiled.model_half(x, values, self._no_cotangent).log_density
         log_mass = np.maximum(log_density[:-1] + self._log_volume, LOG_ZERO)
         log_weights = np.maximum(log_density[-1], LOG_ZERO)
         for carefully in (False, True):
@@ -121,16 +125,16 @@ class Objective:
             # A robust divergence does not care how improbable an outlier is.
             if not (np.abs(out.omega[smoothed.underflowed]) > 1e-30).any():
                 break
-        pull = smoothed.pull_back(out.omega)
-        return out._replace(gradient=compiled.model_half(x, values, pull).gradient), pull
+        cotangent = smoothed.pull_back(out.omega)
+        return out._replace(gradient=compiled.model_half(x, values, cotangent).gradient), cotangent
 
-    def _careful_gradient(self, x: Array, values: Array, pull: Array) -> Array:
-        """A value that a component cannot produce has no pull, but 0 * inf is NaN.
+    def _careful_gradient(self, x: Array, values: Array, cotangent: Array) -> Array:
+        """A value that a component cannot produce has a cotangent of 0, but 0 * inf is NaN.
 
         This asks again with the component's likeliest value in its place.
         """
-        idle = np.abs(pull) < 1e-100
+        idle = np.abs(cotangent) < 1e-100
         likeliest = self.cells.points[self.log_mass_at_points(x).argmax(axis=0)]
         is_idle = np.expand_dims(idle[:-1], tuple(range(2, values.ndim)))
         safe = np.where(is_idle, likeliest, values)
-        return self.compiled.model_half(x, safe, np.where(idle, 0.0, pull)).gradient
+        return self.compiled.model_half(x, safe, np.where(idle, 0.0, cotangent)).gradient

@@ -7,10 +7,10 @@ import numpy as np
 from pymc_dm.arrays import Array
 
 # This spans many points of the finest quadrature.
-_LEAST_GRAIN = 0.05
+_LEAST_KINK_WIDTH = 0.05
 
 
-class Frame(NamedTuple):
+class Scales(NamedTuple):
     """An origin and a unit for each coordinate: 0 and 1, but for those in the data's own units."""
 
     origin: Array
@@ -19,22 +19,24 @@ class Frame(NamedTuple):
     is_linear: Array
     # For a coordinate that moves a kink, the change in log-probability that a difference must span
     # to show the curvature and not single kinks. It is 0 for the others.
-    grain: Array
+    kink_width: Array
 
     @classmethod
-    def standard(cls, size: int) -> "Frame":
+    def standard(cls, size: int) -> "Scales":
         return cls(np.zeros(size), np.ones(size), np.zeros(size, dtype=bool), np.zeros(size))
 
-    def with_kinks(self, coordinates: Array, n: int | Array, *, is_smoothed: bool) -> "Frame":
-        """The same, with a grain for the masked coordinates, which `n` observations bear on."""
+    def with_kinks(self, coordinates: Array, n: int | Array, *, is_smoothed: bool) -> "Scales":
+        """The same, with a kink width for the masked coordinates, each of `n` observations."""
         # Hall and Sheather's width for the standard error of a Laplace sample's median.
-        grain = _LEAST_GRAIN if is_smoothed else np.clip(2 / np.cbrt(n), _LEAST_GRAIN, 0.5)
-        return self._replace(grain=grain * coordinates)
+        kink_width = (
+            _LEAST_KINK_WIDTH if is_smoothed else np.clip(2 / np.cbrt(n), _LEAST_KINK_WIDTH, 0.5)
+        )
+        return self._replace(kink_width=kink_width * coordinates)
 
-    def part(self, coordinates: Array) -> "Frame":
-        return Frame(*(each[coordinates] for each in self))
+    def part(self, coordinates: Array) -> "Scales":
+        return Scales(*(each[coordinates] for each in self))
 
-    def reach(self, x: Array) -> Array:
+    def max_step(self, x: Array) -> Array:
         """How far one step may move each coordinate: beyond this, a local model says little."""
         # A logarithm stays small and needs short steps; a large coordinate may double.
         size = np.abs(x - self.origin) / self.unit

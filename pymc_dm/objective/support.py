@@ -20,11 +20,11 @@ _TINY = 1e-200
 
 
 def find_support(
-    compiled: CompiledObjective, neutral: Evaluation, table: Table, name: str, *, discrete: bool
+    compiled: CompiledObjective, base_point: Evaluation, table: Table, name: str, *, discrete: bool
 ) -> Support:
     """The support, from the log-probability at two parameter points of no special kind."""
     few = table.thinned(64)
-    first, second = _generic_log_densities(compiled, neutral, few.values, discrete)
+    first, second = _generic_log_densities(compiled, base_point, few.values, discrete)
     if table.values.ndim > 1:
         return _vector_support(first, few, discrete)
 
@@ -47,7 +47,7 @@ def find_support(
     lower, upper = ends
 
     edges = tuple(float(each) for each in np.unique(ends) if np.isfinite(each))
-    # A point mass has no say in the scale of a continuous model.
+    # A point mass does not decide the scale of a continuous model.
     counted = discrete | (lower < upper) | (lower == upper).all()
     bounds = float(lower[counted].min()), float(upper[counted].max())
     is_closed = np.isfinite(first(np.nan_to_num(bounds)[:, None]))[:, counted].any(axis=1)
@@ -58,7 +58,7 @@ def find_support(
 
 
 def _generic_log_densities(
-    compiled: CompiledObjective, neutral: Evaluation, seen: Array, discrete: bool
+    compiled: CompiledObjective, base_point: Evaluation, seen: Array, discrete: bool
 ) -> list[LogDensity]:
     k = compiled.n_components
 
@@ -67,10 +67,12 @@ def _generic_log_densities(
         points = np.array(as_points(columns, discrete=discrete), order="C")
         return compiled.model_half(x, points, np.zeros((len(values) + 1, k))).log_density[:-1]
 
-    noise = np.random.default_rng(0).uniform(0.01, 0.2, (8, len(neutral.x))) * neutral.frame.unit
-    tried = [partial(log_density, neutral.x + each) for each in (*noise, *(-noise / 100))]
+    noise = (
+        np.random.default_rng(0).uniform(0.01, 0.2, (8, len(base_point.x))) * base_point.scales.unit
+    )
+    tried = [partial(log_density, base_point.x + each) for each in (*noise, *(-noise / 100))]
     valid = (each for each in tried if not np.isnan(each(seen[:, None])).any())
-    return [next(valid, partial(log_density, neutral.x)) for _ in range(2)]
+    return [next(valid, partial(log_density, base_point.x)) for _ in range(2)]
 
 
 def _ends(log_density: LogDensity, grid: Array, discrete: bool) -> tuple[Array, Array]:

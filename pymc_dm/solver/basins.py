@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_dm.objective.base import Evaluation
-from pymc_dm.solver.descent.newton import Search
+from pymc_dm.solver.descent.newton import Iterate
 
 # A run has found a minimum if the step left is this short.
 _SETTLED = 1e-4
@@ -14,20 +14,20 @@ _LARGEST_CHANGE = 0.2
 _LARGEST_MISS = 0.2
 
 
-def is_minimum(search: Search) -> bool:
-    return search.curvature is not None and search.distance_left < _SETTLED
+def is_minimum(iterate: Iterate) -> bool:
+    return iterate.curvature is not None and iterate.distance_left < _SETTLED
 
 
-def is_in_bowl(bottom: Search, at: Evaluation) -> bool:
+def is_in_basin(bottom: Iterate, at: Evaluation) -> bool:
     """Whether `at` is just above a minimum on the same cells, and Newton's step leads there."""
     if not 0 <= at.value - bottom.at.value < _LARGEST_RISE:
         return False
     assert bottom.curvature is not None
     away = at.x - bottom.at.x
     predicted = bottom.curvature.dot(away)
-    surprise = Search(bottom.at._replace(gradient=at.gradient - predicted), bottom.curvature)
+    surprise = Iterate(bottom.at._replace(gradient=at.gradient - predicted), bottom.curvature)
     if not surprise.distance_left**2 < _LARGEST_MISS**2 * away.dot(predicted):
         return False
-    say = np.abs(bottom.at.omega)
-    change = np.einsum("ck,ck->k", say, np.abs(at.log_joint - bottom.at.log_joint))
-    return bool((change < _LARGEST_CHANGE * say.sum(axis=0)).all())
+    weight = np.abs(bottom.at.omega)
+    change = np.einsum("ck,ck->k", weight, np.abs(at.log_joint - bottom.at.log_joint))
+    return bool((change < _LARGEST_CHANGE * weight.sum(axis=0)).all())

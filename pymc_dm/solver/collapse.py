@@ -7,13 +7,13 @@ from pymc_dm.density.vector.ellipsoids import moments
 from pymc_dm.objective.on_cells import Objective
 
 
-def collapsed_components(sketch: Objective, x: Array, weights: Array) -> Array:
+def collapsed_components(subsample: Objective, x: Array, weights: Array) -> Array:
     """A mask over the components."""
-    cells = sketch.cells
-    at, dimension = sketch.model_at(x), cells.points[0].size
+    cells = subsample.cells
+    at, dimension = subsample.model_at(x), cells.points[0].size
     # All of a value's mass, unless it is an outlier.
-    heeded = np.minimum(cells.mass, 10 * np.exp(at.log_fitted))
-    explained = heeded[:, None] * np.exp(at.log_responsibility)
+    kept_mass = np.minimum(cells.mass, 10 * np.exp(at.log_fitted))
+    explained = kept_mass[:, None] * np.exp(at.log_responsibility)
     total = explained.sum(axis=0)
     n_values = total**2 / ((explained**2).sum(axis=0) + 1e-300)
     members = weights * cells.n_observations
@@ -28,10 +28,10 @@ def collapsed_components(sketch: Objective, x: Array, weights: Array) -> Array:
 
 def _is_flat(rows: Array, explained: Array) -> Array:
     """Whether each component's rows have no spread in a direction where the data have some."""
-    is_heeded = explained.sum(axis=1) > 1e-100
-    if not is_heeded.any():
+    is_kept = explained.sum(axis=1) > 1e-100
+    if not is_kept.any():
         return np.ones(explained.shape[1], dtype=bool)
-    rows, explained = rows[is_heeded], explained[is_heeded].T + 1e-300
+    rows, explained = rows[is_kept], explained[is_kept].T + 1e-300
     rows = (rows - rows[0]) / (np.ptp(rows, axis=0) + 1e-300)
     scatter = moments(rows, explained / explained.sum(axis=1, keepdims=True))[1]
     ranks = (np.linalg.eigvalsh([*scatter, np.cov(rows.T, ddof=0)]) > 1e-15).sum(axis=1)

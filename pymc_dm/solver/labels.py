@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.model.symmetry import Order, guesses, swapped
+from pymc_dm.model.symmetry import Permutation, guesses, swapped
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_cells import Objective
 from pymc_dm.solver.descent.newton import minimise
@@ -25,7 +25,7 @@ def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
     """Whether the components are plainly interchangeable."""
     k = mixture.n_components
     noise = np.random.default_rng(0).uniform(0, 0.3, len(near))
-    at = objective.model_at(near + noise * objective.frame.unit)
+    at = objective.model_at(near + noise * objective.scales.unit)
     # These two generate every order.
     generators = {swapped(tuple(range(k)), 0, k - 1), (*range(1, k), 0)}
     return at.value < np.inf and all(
@@ -75,7 +75,7 @@ class _Labellings:
         self.point = cache(self._point)
         self._log_prior = cache(self._compute_log_prior)
 
-        # Where each component has its say, scaled so that a light one is matched as well.
+        # Where each component has weight, scaled so that a light one is matched as well.
         presence = np.abs(at.omega) + np.exp(at.log_joint)
         self._presence = presence / np.maximum(presence.sum(axis=0), 1e-300)
         (self._weights,) = mixture.weights(at.x)
@@ -83,7 +83,7 @@ class _Labellings:
         self._locations = first_column @ softmax(at.log_joint, axis=0)
         self._rank = np.argsort(sorted(self._identity, key=cmp_to_key(self._by_weight)))
 
-    def best(self) -> Order:
+    def best(self) -> Permutation:
         groups = self._interchangeable_groups()
         by_weight = self._arranged(groups, [sorted(g, key=self._rank.__getitem__) for g in groups])
         swaps = [swapped(self._identity, group[0], k) for group in groups for k in group[1:]]
@@ -126,13 +126,13 @@ class _Labellings:
                 groups.append([k])
         return groups
 
-    def _arranged(self, groups: list[list[int]], contents: Iterable[Iterable[int]]) -> Order:
+    def _arranged(self, groups: list[list[int]], contents: Iterable[Iterable[int]]) -> Permutation:
         order = np.array(self._identity)
         for places, components in zip(groups, contents, strict=True):
             order[places] = list(components)
         return tuple(order.tolist())
 
-    def _best_of(self, orders: Iterable[Order]) -> Order:
+    def _best_of(self, orders: Iterable[Permutation]) -> Permutation:
         possible = [order for order in orders if self.point(order) is not None]
         top = max(possible, key=self._log_prior)
         tied = [order for order in possible if order == top or self._priors_tie(order, top)]
@@ -143,16 +143,16 @@ class _Labellings:
         key = self._locations if tie else self._weights
         return int(np.sign(key[first] - key[second]))
 
-    def _priors_tie(self, first: Order, second: Order) -> bool:
+    def _priors_tie(self, first: Permutation, second: Permutation) -> bool:
         a, b = self._log_prior(first), self._log_prior(second)
         return a > -np.inf and isclose(a, b, rel_tol=1e-9, abs_tol=1e-6)
 
-    def _compute_log_prior(self, order: Order) -> float:
+    def _compute_log_prior(self, order: Permutation) -> float:
         x = self.point(order)
         assert x is not None
         return float(self._mixture.parameters.log_priors(x).sum())
 
-    def _point(self, order: Order) -> Array | None:
+    def _point(self, order: Permutation) -> Array | None:
         """The parameters that give this order, or None if the model cannot express it."""
         if order == self._identity:
             return self._at.x

@@ -16,8 +16,8 @@ from pymc_dm.objective.checks import invalid_everywhere
 from pymc_dm.objective.group_cells import GroupedCells, end_to_end
 from pymc_dm.objective.group_sum import GroupedObjective, moving_coordinates
 from pymc_dm.objective.on_cells import Objective
-from pymc_dm.objective.scales import Frame
-from pymc_dm.solver.problem import Method, Problem, Starts
+from pymc_dm.objective.scales import Scales
+from pymc_dm.solver.problem import CompiledVariable, Problem, Starts
 from pymc_dm.solver.starts.from_groups import GroupedStarter
 
 
@@ -26,7 +26,7 @@ class GroupedProblem(Problem):
     """One model and several tables. Its own `table` is that of the groups' places."""
 
     parts: list[Problem]
-    methods: list[Method]
+    compiled_variables: list[CompiledVariable]
     # The place of each group's observed variable.
     variables: Array
     # (group, coordinate): what each group's density depends on.
@@ -47,14 +47,16 @@ class GroupedProblem(Problem):
         widths = np.array([each.mixture.n_components for each in self.parts])
         keys = widths, self.variables, np.arange(len(widths))
         sets = (tuple(np.flatnonzero(key == each)) for key in keys for each in np.unique(key))
-        frame, n_users = self.sketch.frame, self.masks.sum(axis=0)
+        scales, n_users = self.subsample.scales, self.masks.sum(axis=0)
         for members in map(list, dict.fromkeys(sets)):
             own = (n_users > 0) & (self.masks[members].sum(axis=0) == n_users)
             if widths[members[0]] > 1 and own.any():
                 parts = [self.parts[each] for each in members]
-                own_frame = frame._replace(is_linear=frame.is_linear & own)
-                sketch = GroupedObjective([p.sketch for p in parts], self.masks[members], own_frame)
-                yield _together(parts).moved_by(own), sketch
+                own_scales = scales._replace(is_linear=scales.is_linear & own)
+                subsample = GroupedObjective(
+                    [p.subsample for p in parts], self.masks[members], own_scales
+                )
+                yield _together(parts).moved_by(own), subsample
 
     def collapsed(self, x: Array) -> Array:
         """The groups' masks, end to end."""
@@ -79,57 +81,67 @@ class GroupedProblem(Problem):
         return self.objective
 
     def _pools(self) -> list[Problem | None]:
-        """For each group, its variable's sketches as one table; None if it is that already."""
+        """For each group, its variable's subsamples as one table; None if it is that already."""
         pools: dict[int, Problem | None] = {}
         for variable in np.unique(self.variables).tolist():
             members = np.flatnonzero(self.variables == variable)
-            sketches = [self.parts[each].sketch.cells for each in members]
-            values, counts = ([getattr(s, name) for s in sketches] for name in ("values", "counts"))
+            subsamples = [self.parts[each].subsample.cells for each in members]
+            values, counts = (
+                [getattr(s, name) for s in subsamples] for name in ("values", "counts")
+            )
             table = tabulate(Sample(np.concatenate(values), np.concatenate(counts)))
-            method = replace(self.methods[members[0]], density="auto")
-            pools[variable] = method.pose(table, self.neutral.x) if len(members) > 1 else None
+            variable_ = replace(self.compiled_variables[members[0]], density="auto")
+            pools[variable] = (
+                variable_.prepare(table, self.base_point.x) if len(members) > 1 else None
+            )
         return [pools[each] for each in self.variables]
 
 
-def group_method(method: Method, group: Group, initial: Array) -> Method:
+def group_variable(variable_: CompiledVariable, group: Group, initial: Array) -> CompiledVariable:
     """A variable's method, bound to one of its groups."""
-    mixture, compiled = method.mixture, method.compiled.given(group.inputs)
+    mixture, compiled = variable_.mixture, variable_.function.given(group.inputs)
     mask = moving_coordinates(mixture, compiled, group.table, initial)
     mixture = mixture.of_group(group.label, group.inputs).moved_by(mask)
-    return Method(mixture, compiled, group.density, method.is_likelihood)
+    return CompiledVariable(mixture, compiled, group.density, variable_.is_likelihood)
 
 
-def pose_groups(methods: Sequence[Method], groups: Sequence[Group], initial: Array) -> Problem:
+def prepare_groups(
+    compiled_variables: Sequence[CompiledVariable], groups: Sequence[Group], initial: Array
+) -> Problem:
     """The problem for these groups, given each observed variable's method."""
-    own = [group_method(methods[each.variable], each, initial) for each in groups]
-    parts = [method.pose(each.table, initial) for method, each in zip(own, groups, strict=True)]
+    own = [group_variable(compiled_variables[each.variable], each, initial) for each in groups]
+    parts = [
+        variable_.prepare(each.table, initial) for variable_, each in zip(own, groups, strict=True)
+    ]
     masks = np.array([each.mixture.used_coordinates for each in parts])
     sizes = np.array([each.table.n_observations for each in parts])
 
     # Each coordinate is as the largest group that uses it has it.
     owner, index = (masks * sizes[:, None]).argmax(axis=0), np.arange(len(initial))
-    x, *frame = (
+    x, *scales = (
         np.array(each)[owner, index]
-        for each in zip(*((p.neutral.x, *p.neutral.frame) for p in parts), strict=True)
+        for each in zip(*((p.base_point.x, *p.base_point.scales) for p in parts), strict=True)
     )
     # A kink in any group counts, and the groups that share it pool their observations.
     kinks = masks & [each.mixture.kinked_coordinates for each in parts]
-    joint = Frame(*frame).with_kinks(
-        kinks.any(axis=0), np.maximum(sizes @ kinks, 1), is_smoothed=not methods[0].is_likelihood
+    joint = Scales(*scales).with_kinks(
+        kinks.any(axis=0),
+        np.maximum(sizes @ kinks, 1),
+        is_smoothed=not compiled_variables[0].is_likelihood,
     )
     objective = GroupedObjective([each.objective for each in parts], masks, joint)
-    sketch = objective.on_each([each.sketch.cells for each in parts])
-    tried = map(sketch.model_at, (x, initial, *(each.neutral.x for each in parts)))
+    subsample = objective.on_each([each.subsample.cells for each in parts])
+    tried = map(subsample.model_at, (x, initial, *(each.base_point.x for each in parts)))
     mixture = _together(parts)
-    if (neutral := next((at for at in tried if at.value < np.inf), None)) is None:
+    if (base_point := next((at for at in tried if at.value < np.inf), None)) is None:
         raise invalid_everywhere(mixture)
     return GroupedProblem(
         mixture,
         Table(np.arange(len(parts)), sizes),
-        _joint_density(parts, objective.cells, sketch.cells),
+        _joint_density(parts, objective.cells, subsample.cells),
         objective,
-        sketch,
-        neutral,
+        subsample,
+        base_point,
         parts,
         own,
         np.array([each.variable for each in groups]),
@@ -157,13 +169,13 @@ def _together(parts: Sequence[Problem]) -> Mixture:
     )
 
 
-def _joint_density(parts: Sequence[Problem], cells: Cells, sketch: Cells) -> Density:
+def _joint_density(parts: Sequence[Problem], cells: Cells, subsample: Cells) -> Density:
     densities = [each.density for each in parts]
     names, bandwidths = ({getattr(d, name) for d in densities} for name in ("name", "bandwidth"))
     rough = [each.rough or each.cells for each in densities]
     return Density(
         cells,
-        sketch,
+        subsample,
         # Only each group's own makes partitions.
         densities[0].partitioner,
         refine=partial(_refined, parts) if any(each.refine for each in densities) else None,

@@ -8,22 +8,22 @@ import numpy as np
 from pymc_dm.arrays import EPS, LOG_ZERO, NEARLY_ZERO, Array
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_cells import Objective
-from pymc_dm.objective.scales import Frame
+from pymc_dm.objective.scales import Scales
 from pymc_dm.solver.descent.curvature import Function, density_change
 
 
 def scaled_to_data(
-    objective: Objective, neutral: Evaluation, movable: Array, centre: Array, spread: Array
+    objective: Objective, base_point: Evaluation, movable: Array, centre: Array, spread: Array
 ) -> Evaluation:
-    """A point at which each component roughly covers the middle of the data, with its frame."""
+    """A point at which each component roughly covers the middle of the data, with its scales."""
     points = objective.cells.points
     distance = np.abs((points.reshape(len(points), -1) - centre) / spread).max(axis=1)
     is_central = distance <= max(4.0, float(np.quantile(distance, 0.3)))
-    omega = (objective.cells.mass * is_central)[:, None] * (neutral.log_joint > LOG_ZERO)
+    omega = (objective.cells.mass * is_central)[:, None] * (base_point.log_joint > LOG_ZERO)
     omega /= np.maximum(omega.sum(axis=0), 1e-300)
     loss = partial(objective.weighted_loss, omega=omega)
 
-    at = loss(neutral.x)
+    at = loss(base_point.x)
     if (np.abs(centre) > 10).any() or (np.abs(np.log10(spread)) > 1).any():
         at = _swept(loss, at, movable, _telling_values(centre, spread))
     unit = np.zeros(len(at.x))
@@ -35,23 +35,25 @@ def scaled_to_data(
     for column, step in enumerate(spread):
         unit[_locations(objective, at, movable & (unit == 0), column, step)] = step
     is_linear = unit > 0
-    frame = Frame(at.x * is_linear, np.where(is_linear, unit, 1.0), is_linear, at.frame.grain)
-    return at._replace(frame=_measured_frame(loss, at._replace(frame=frame)))
+    scales = Scales(
+        at.x * is_linear, np.where(is_linear, unit, 1.0), is_linear, at.scales.kink_width
+    )
+    return at._replace(scales=_measured_scales(loss, at._replace(scales=scales)))
 
 
 def around(
-    objective: Objective, x: Array, sketch: Objective | None = None
+    objective: Objective, x: Array, subsample: Objective | None = None
 ) -> tuple[Objective, Evaluation]:
     """D at `x`, with each coordinate in the data's units scaled to its own component.
 
-    The scales are measured on `sketch`, if that is given as cheaper.
+    The scales are measured on `subsample`, if that is given as cheaper.
     """
     at = objective.divergence(x)
-    if not at.frame.is_linear.any() or not at.value < np.inf:
+    if not at.scales.is_linear.any() or not at.value < np.inf:
         return objective, at
-    gauge = sketch or objective
-    frame = _measured_frame(gauge.divergence, at if sketch is None else gauge.divergence(x))
-    return objective.framed(frame), at._replace(frame=frame)
+    gauge = subsample or objective
+    scales = _measured_scales(gauge.divergence, at if subsample is None else gauge.divergence(x))
+    return objective.rescaled(scales), at._replace(scales=scales)
 
 
 def _telling_values(centre: Array, spread: Array) -> Array:
@@ -107,9 +109,9 @@ def _locations(
     return found
 
 
-def _measured_frame(function: Function, at: Evaluation) -> Frame:
+def _measured_scales(function: Function, at: Evaluation) -> Scales:
     """Units for the linear coordinates: the moves that change a log-probability by about one."""
-    origin, unit, is_linear, grain = at.frame
+    origin, unit, is_linear, kink_width = at.scales
     unit = unit.copy()
     for index in np.flatnonzero(is_linear):
         guess = unit[index]
@@ -126,7 +128,7 @@ def _measured_frame(function: Function, at: Evaluation) -> Frame:
             if 1e-6 < change < 0.3:
                 unit[index] = guess
                 break
-    return Frame(np.where(is_linear, at.x, origin), unit, is_linear, grain)
+    return Scales(np.where(is_linear, at.x, origin), unit, is_linear, kink_width)
 
 
 def _change(function: Function, at: Evaluation, index: int, step: float) -> float:
@@ -134,7 +136,7 @@ def _change(function: Function, at: Evaluation, index: int, step: float) -> floa
     return density_change(at, moved) if moved.value < np.inf else 1e4
 
 
-def neutral_point(objective: Objective, initial: Array, used: Array) -> Evaluation | None:
+def find_base_point(objective: Objective, initial: Array, used: Array) -> Evaluation | None:
     """A valid point from which to fit the partitions, or None if none is found.
 
     The model's own initial point comes late, as a vague prior can put it anywhere. Coordinates

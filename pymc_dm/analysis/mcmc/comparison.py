@@ -15,7 +15,7 @@ from pymc_dm.analysis.mcmc.starts import free_variables
 from pymc_dm.arrays import Array
 from pymc_dm.errors import listing, warn
 from pymc_dm.model.scope import given_model, parameters_of
-from pymc_dm.model.symmetry import Order
+from pymc_dm.model.symmetry import Permutation
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.summary import summary
 
@@ -64,7 +64,7 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
         with np.errstate(all="ignore"):
             return np.asarray((values.mean(axis=0) - estimates[name].values) / errors[name].values)
 
-    def distance(relabeller: ByModel | ByAxes, middle: Draws, order: Order) -> float:
+    def distance(relabeller: ByModel | ByAxes, middle: Draws, order: Permutation) -> float:
         if (moved := middle if _is_identity(order) else relabeller.moved(middle, order)) is None:
             return np.inf
         gaps = np.concatenate([gap(name, moved[name]).ravel() for name in deciding])
@@ -97,7 +97,7 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
     return table.assign(z=(table["mcmc_mean"] - table["estimate"]) / table["se"])
 
 
-def _is_identity(order: Order) -> bool:
+def _is_identity(order: Permutation) -> bool:
     return list(order) == sorted(order)
 
 

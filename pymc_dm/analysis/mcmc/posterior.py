@@ -26,16 +26,18 @@ from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.data.groups import Group
 from pymc_dm.density.cells import Cells
 from pymc_dm.errors import UnsupportedModelError, listing
-from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.scope import parameters_of
 
 
-def engine_for(divergence: object, model: pm.Model | None, backend: str = "auto") -> Engine:
-    """An engine whose model's Potentials are going to count, as part of the prior."""
+def compiled_for(
+    divergence: object, model: pm.Model | None, backend: str = "auto"
+) -> CompiledModel:
+    """A compiled model whose model's Potentials are going to count, as part of the prior."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The Potential .* is not part of the divergence")
-        return Engine(divergence, model=model, backend=backend)
+        return CompiledModel(divergence, model=model, backend=backend)
 
 
 def check_only_parameters(model: pm.Model) -> None:
@@ -65,11 +67,11 @@ def check_proper(model: pm.Model) -> None:
 class LogPosterior:
     """``log prior - n D`` and its gradient, on the unconstrained vector."""
 
-    def __init__(self, engine: Engine, groups: list[Group], cells: list[Cells]) -> None:
-        self._engine, self._groups, self._cells = engine, groups, cells
-        compiled, parameters = engine.method.compiled, engine.mixture.parameters
-        self._objective = engine.pose(groups).objective.on_each(cells)
-        self._prior, _ = compile_for(compiled.backend, [parameters.vector], _log_prior(parameters))
+    def __init__(self, compiled: CompiledModel, groups: list[Group], cells: list[Cells]) -> None:
+        self._compiled, self._groups, self._cells = compiled, groups, cells
+        function, parameters = compiled.first.function, compiled.mixture.parameters
+        self._objective = compiled.prepare(groups).objective.on_each(cells)
+        self._prior, _ = compile_for(function.backend, [parameters.vector], _log_prior(parameters))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         x, n = np.array(x, dtype=np.float64), self._objective.cells.n_observations
@@ -81,13 +83,13 @@ class LogPosterior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled functions do not pickle; another process finds them in the compile cache.
-        engine, backend = self._engine, self._engine.method.compiled.backend
-        return _rebuilt, (engine.divergence, engine.model, backend, self._groups, self._cells)
+        compiled, backend = self._compiled, self._compiled.first.function.backend
+        return _rebuilt, (compiled.divergence, compiled.model, backend, self._groups, self._cells)
 
     @builds_graphs
     def for_nuts(self) -> ValueGradFunction:
         """The same as a PyTensor function. It is one Op, so it is not worth compiling."""
-        size = self._engine.mixture.parameters.size
+        size = self._compiled.mixture.parameters.size
         vector = pt.tensor("theta", dtype=pytensor.config.floatX, shape=(size,))
         return ValueGradFunction(
             [_ValueAndGradient(self)(vector)[0]],
@@ -102,9 +104,9 @@ class LogPosterior:
 def _rebuilt(
     divergence: object, model: pm.Model, backend: str, groups: list[Group], cells: list[Cells]
 ) -> LogPosterior:
-    engine = engine_for(divergence, model, backend)
-    with engine.in_use():
-        return LogPosterior(engine, groups, cells)
+    compiled = compiled_for(divergence, model, backend)
+    with compiled.in_use():
+        return LogPosterior(compiled, groups, cells)
 
 
 @builds_graphs

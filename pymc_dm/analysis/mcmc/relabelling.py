@@ -18,7 +18,7 @@ from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.quantities import Quantities
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.reader import read_mixtures
-from pymc_dm.model.symmetry import Order, neighbours, reordered
+from pymc_dm.model.symmetry import Permutation, neighbours, reordered
 from pymc_dm.objective.on_cells import Objective
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import has_groups, read_sample
@@ -31,7 +31,7 @@ _MOST_TO_ENUMERATE = 5
 _N_PROBES = 20
 
 
-def closest(k: int, distance: Callable[[Order], float]) -> Order:
+def closest(k: int, distance: Callable[[Permutation], float]) -> Permutation:
     """The order with the least distance. A tie keeps the labels as they are."""
     if k <= _MOST_TO_ENUMERATE:
         return min(permutations(range(k)), key=distance)
@@ -56,12 +56,12 @@ class ByModel:
         if has_groups(idata):
             restored = restore(idata, model)
 
-            def on_sketch(sketch: Objective, x: Array) -> Array:
-                with restored.engine.in_use():
-                    return sketch.model_at(x).log_joint
+            def on_subsample(subsample: Objective, x: Array) -> Array:
+                with restored.compiled.in_use():
+                    return subsample.model_at(x).log_joint
 
             exchanges = restored.problem.exchanges()
-            return [cls(m, partial(on_sketch, s), restored.quantities) for m, s in exchanges]
+            return [cls(m, partial(on_subsample, s), restored.quantities) for m, s in exchanges]
         # A single table needs no compile.
         mixture, *others = read_mixtures(model)
         if others or mixture.covariates is not None:
@@ -80,7 +80,7 @@ class ByModel:
     def n_components(self) -> int:
         return self.mixture.n_components
 
-    def moved(self, draws: Draws, order: Order) -> Draws | None:
+    def moved(self, draws: Draws, order: Permutation) -> Draws | None:
         """The draws with their components in this order; None if the model cannot express it."""
         mixture = self.mixture
         columns = [draws[each.name] for each in mixture.parameters.variables]
@@ -145,7 +145,7 @@ class ByAxes:
             has_batch and not (has_family or has_complement or is_confusable or has_groups(idata))
         )
 
-    def moved(self, draws: Draws, order: Order) -> Draws | None:
+    def moved(self, draws: Draws, order: Permutation) -> Draws | None:
         """The draws with their components in this order; None if the layout does not say how."""
         if not self._is_plain:
             return None

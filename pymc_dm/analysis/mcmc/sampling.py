@@ -14,7 +14,7 @@ from pymc_dm.analysis.mcmc.posterior import (
     LogPosterior,
     check_only_parameters,
     check_proper,
-    engine_for,
+    compiled_for,
 )
 from pymc_dm.analysis.mcmc.starts import scattered, settled, widths
 from pymc_dm.arguments import FitOptions, whole_number
@@ -23,7 +23,7 @@ from pymc_dm.data.groups import Data
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, name_of
 from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
-from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.results.container import Result
@@ -90,12 +90,12 @@ def sample(
         if not is_likelihood(divergence):
             check_proper(model)
 
-    engine = engine_for(divergence, model)
-    with engine.in_use():
-        data = engine.read()
-        fitted = _fit(engine, data, options)
-        posterior = LogPosterior(engine, data.groups, [each.cells for each in fitted.groups])
-        step, starts = _prepare(posterior, engine, fitted, keywords["chains"], seeds[1], for_nuts)
+    compiled = compiled_for(divergence, model)
+    with compiled.in_use():
+        data = compiled.read()
+        fitted = _fit(compiled, data, options)
+        posterior = LogPosterior(compiled, data.groups, [each.cells for each in fitted.groups])
+        step, starts = _prepare(posterior, compiled, fitted, keywords["chains"], seeds[1], for_nuts)
     trace = pm.sample(
         draws, step=step, initvals=starts, model=model, random_seed=seeds[2], **keywords
     )
@@ -135,12 +135,12 @@ def _count_chains(chains: object, cores: object) -> int:
     return max(2, n_cores) if chains is None else whole_number("chains", chains, 1)
 
 
-def _fit(engine: Engine, data: Data, options: FitOptions) -> Fitted:
+def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Fitted:
     """The lowest minimum of D; or the one that `initvals` lead to, if there are any."""
-    fitted = best = engine.estimate(data, options)
+    fitted = best = compiled.estimate(data, options)
     if options.initvals:
         options.starts = len(options.initvals)
-        fitted = engine.estimate(data, options)
+        fitted = compiled.estimate(data, options)
     if (
         excess := (fitted.at.value - best.at.value) * fitted.cells.n_observations
     ) > _NEGLIGIBLE_MODE:
@@ -150,21 +150,21 @@ def _fit(engine: Engine, data: Data, options: FitOptions) -> Fitted:
             ConvergenceWarning,
         )
     # With no variables, there is no warning about those that only their priors determine.
-    robust = not engine.method.is_likelihood
-    warn_about(engine.mixture, fitted._replace(variables={}), engine.naming(), robust=robust)
+    robust = not compiled.first.is_likelihood
+    warn_about(compiled.mixture, fitted._replace(variables={}), compiled.naming(), robust=robust)
     return fitted
 
 
 def _prepare(
     posterior: LogPosterior,
-    engine: Engine,
+    compiled: CompiledModel,
     fitted: Fitted,
     chains: int,
     seed: int,
     for_nuts: dict[str, Any],
 ) -> tuple[pm.NUTS, list[dict[str, Any]]]:
     """NUTS, with the posterior's scales as its first mass matrix, and each chain's start."""
-    parameters = engine.mixture.parameters
+    parameters = compiled.mixture.parameters
 
     def log_density(x: Array) -> float:
         return posterior(x)[0]
@@ -173,7 +173,7 @@ def _prepare(
     centre = settled(log_density, fitted.at.x, loose, parameters.initial_vector(seed=seed))
     if log_density(centre) == -np.inf:
         raise UnsupportedModelError(
-            f"The priors or Potentials rule out the robust fit of {engine.mixture.name!r}, where "
+            f"The priors or Potentials rule out the robust fit of {compiled.mixture.name!r}, where "
             "the chains start. Widen them, or pass `initvals` that lead to a fit which they allow."
         )
     width = widths(log_density, centre, fitted.godambe.unit / fitted.cells.n_observations**0.5)
@@ -184,7 +184,7 @@ def _prepare(
         for_nuts = {"potential": potential, **for_nuts}
     step = pm.NUTS(
         parameters.value_variables,
-        model=engine.model,
+        model=compiled.model,
         initial_point=parameters.unflatten(centre),
         logp_dlogp_func=posterior.for_nuts(),
         **for_nuts,

@@ -35,6 +35,6 @@ class Observed(NamedTuple):
 
 def joint_density(restored: Restored, values: Array) -> Array:
     """(value, component): each component's weight times its density, with no smoothing."""
-    with restored.engine.in_use():
+    with restored.compiled.in_use():
         objective = restored.objective.on(restored.cells_at(values))
         return np.asarray(np.exp(objective.model_at(restored.at.x).log_joint))

@@ -18,7 +18,7 @@ from pymc_dm.density.scalar.partitions import Axes, LinePartitioner
 from pymc_dm.density.support import Support
 
 _MOST_REFINEMENTS = 3
-# With more distinct values than this, the likelihood's starts are compared on the sketch.
+# With more distinct values than this, the likelihood's starts are compared on the subsample.
 _FEW_VALUES = 300
 
 
@@ -28,7 +28,7 @@ def is_smoothable(table: Table, support: Support) -> Array:
     return support.has_density_at(table.values) & (np.abs(table.values) < largest)
 
 
-class Line:
+class ScalarKDE:
     """One table on its unconstrained scale, with its clusters found."""
 
     def __init__(self, table: Table, support: Support) -> None:
@@ -86,7 +86,7 @@ class Line:
         cells = self._unsmoothed(self._table)
         is_large = len(self._table) > _FEW_VALUES
         density = self._density(cells)
-        return replace(density, rough=density.sketch if is_large else None)
+        return replace(density, rough=density.subsample if is_large else None)
 
     @cached_property
     def _located(self) -> tuple[Array, Array]:
@@ -122,19 +122,19 @@ class Line:
         if self._smooth is not self._table:
             group = -1 - np.arange(len(self._table))
             group[self._is_smooth] = halves
-        sketch = self._table.grouped(group)
-        position = self._line_position(sketch.values)
+        subsample = self._table.grouped(group)
+        position = self._line_position(subsample.values)
         # A value that is not smoothed stands apart from its neighbours.
-        is_apart = ~is_smoothable(sketch, self._support)
+        is_apart = ~is_smoothable(subsample, self._support)
         even = self._widths.evenly(position)
         even[1:] += 3 * np.cumsum(is_apart[1:] | is_apart[:-1])
-        on_sketch = self._unsmoothed(sketch)
+        on_subsample = self._unsmoothed(subsample)
         others = self._table[np.flatnonzero(~self._is_smooth)]
         possible = self._support.has_density_at(others.values)
         return Density(
             cells,
-            on_sketch,
-            LinePartitioner(Axes(position, even, even), on_sketch.mass, resolution=0.02),
+            on_subsample,
+            LinePartitioner(Axes(position, even, even), on_subsample.mass, resolution=0.02),
             impossible=others[~possible & ~self._support.is_atom(others.values)],
         )
 

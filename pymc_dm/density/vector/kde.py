@@ -15,12 +15,12 @@ from pymc_dm.density.options import KDE
 from pymc_dm.density.smoother import Matrix
 from pymc_dm.density.support import Support
 from pymc_dm.density.vector.ellipsoids import Ellipsoids, moments, normal_points
-from pymc_dm.density.vector.kernel import Rosettes, automatic_bandwidths
+from pymc_dm.density.vector.kernel import ClusterKernel, automatic_bandwidths
 from pymc_dm.density.vector.partitions import SpacePartitioner
 from pymc_dm.density.vector.pilot import find_pilot
 from pymc_dm.errors import InvalidDataError
 
-_LARGEST_SKETCH = 1000
+_LARGEST_SUBSAMPLE = 1000
 # V is estimated from at most this many rows; g is from all.
 _MOST_SOURCES = 20_000
 _UNSMOOTHED_POINTS = 8192
@@ -28,7 +28,7 @@ _UNSMOOTHED_POINTS = 8192
 _POINTS = (512, 1024, 2048, 4096, 8192)
 
 
-class Cloud:
+class VectorKDE:
     """One table of vectors, in standard units."""
 
     def __init__(self, table: Table, support: Support) -> None:
@@ -58,7 +58,7 @@ class Cloud:
         if not options.smooth_model:
             return replace(self._density(self._unsmoothed(relative)), bandwidth=bandwidth)
 
-        kernel, smooth, n = Rosettes(pilot, relative), self._smooth, self._table.n_observations
+        kernel, smooth, n = ClusterKernel(pilot, relative), self._smooth, self._table.n_observations
         few = smooth.thinned(_MOST_SOURCES)
         spread = kernel.shares(few.values)
         mass = few.counts / n @ spread
@@ -96,11 +96,11 @@ class Cloud:
         """Cells on which Kullback-Leibler is the mean negative log-likelihood."""
         density = self._density(self._exact(self._table))
         return replace(
-            density, rough=density.sketch if len(self._table) > _LARGEST_SKETCH else None
+            density, rough=density.subsample if len(self._table) > _LARGEST_SUBSAMPLE else None
         )
 
     def _density(self, cells: Cells) -> Density:
-        few = self._table.thinned(_LARGEST_SKETCH)
+        few = self._table.thinned(_LARGEST_SUBSAMPLE)
         rows = self._standard(few.values).clip(-1e12, 1e12)
         partitioner = SpacePartitioner(rows, few, self._pilot)
         return Density(cells, self._exact(few), partitioner, self._impossible)
@@ -111,7 +111,7 @@ class Cloud:
 
     def _relative_bandwidths(self, bandwidth: str | float, sizes: Array) -> Array:
         """Each cluster's, in its own standard deviations."""
-        pilot, few = self._pilot, self._smooth.thinned(_LARGEST_SKETCH)
+        pilot, few = self._pilot, self._smooth.thinned(_LARGEST_SUBSAMPLE)
         if not isinstance(bandwidth, str):
             return np.asarray(bandwidth / sizes)
         usual = automatic_bandwidths(pilot.weights * self._smooth.n_observations, len(self._spread))
@@ -125,7 +125,7 @@ class Cloud:
 
     def _unsmoothed(self, relative: Array) -> Cells:
         """The paper's estimate, at quasi-random points: a kernel on each of some of the rows."""
-        few, d = self._smooth.thinned(_LARGEST_SKETCH), len(self._spread)
+        few, d = self._smooth.thinned(_LARGEST_SUBSAMPLE), len(self._spread)
         covariances = self._pilot.clusters.covariances * relative[:, None, None] ** 2
         own = Ellipsoids(few.values, covariances[self._pilot.log_joint(few.values).argmax(axis=1)])
         each = _UNSMOOTHED_POINTS // len(own)

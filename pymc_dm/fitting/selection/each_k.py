@@ -13,24 +13,24 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Density
 from pymc_dm.errors import UnsupportedModelError
-from pymc_dm.fitting.compiled_model import Engine
-from pymc_dm.fitting.model_spec import Blueprint
+from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.inference import criterion
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.checks import no_finite_start
 from pymc_dm.objective.on_cells import Objective
-from pymc_dm.objective.scales import Frame
+from pymc_dm.objective.scales import Scales
 from pymc_dm.solver.descent.loop import Run, explore
 from pymc_dm.solver.descent.newton import minimise
 from pymc_dm.solver.descent.steps import accelerated
 from pymc_dm.solver.labels import is_symmetric, mismatch
-from pymc_dm.solver.multistart import Searcher
+from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
 from pymc_dm.solver.scaling import around
-from pymc_dm.solver.starts.from_partitions import Starter, heeded_shares
+from pymc_dm.solver.starts.from_partitions import Starter, robust_responsibilities
 
-_SCOUTING = 5
+_SHORT_RUN = 5
 _MOST_FINISHED = 2
 # An order with a component to spare can creep along a valley for ever, and gain nothing.
 _MOST_ITERATIONS = 100
@@ -41,41 +41,41 @@ _ROUGH_GAIN = 0.05
 _QUADRATURE_ERROR = 0.1
 
 
-class Order(NamedTuple):
+class Candidate(NamedTuple):
     """What need be found out only once about an order, for any part of the data."""
 
-    neutral: Array
-    frame: Frame
+    base_point: Array
+    scales: Scales
     is_symmetric: bool
     holds_the_one_below: bool
     n_parameters: int
     unused: Array
 
     @classmethod
-    def of(cls, problem: Problem, below: Problem | None) -> "Order":
-        sketch, neutral = problem.sketch, problem.neutral
-        symmetric = is_symmetric(problem.mixture, sketch, neutral.x)
+    def of(cls, problem: Problem, below: Problem | None) -> "Candidate":
+        subsample, base_point = problem.subsample, problem.base_point
+        symmetric = is_symmetric(problem.mixture, subsample, base_point.x)
         is_nested = below is not None and _is_nested(below, problem)
-        structure = criterion.structure(sketch, neutral.x, neutral)
-        return cls(neutral.x, neutral.frame, symmetric, is_nested, *structure)
+        structure = criterion.structure(subsample, base_point.x, base_point)
+        return cls(base_point.x, base_point.scales, symmetric, is_nested, *structure)
 
-    def pose(self, engine: Engine, table: Table, density: Density | None) -> Problem:
+    def prepare(self, compiled: CompiledModel, table: Table, density: Density | None) -> Problem:
         """This order's problem, on another order's density estimate if there is one."""
         # Cells at point masses say which components own them.
         if density is None or density.cells.log_volume.shape[1] > 1:
-            return engine.method.pose(table, self.neutral)
-        objective = Objective(engine.method.compiled, density.cells, self.frame)
-        sketch = objective.on(density.sketch)
-        neutral = sketch.model_at(self.neutral)
-        return Problem(engine.mixture, table, density, objective, sketch, neutral)
+            return compiled.first.prepare(table, self.base_point)
+        objective = Objective(compiled.first.function, density.cells, self.scales)
+        subsample = objective.on(density.subsample)
+        base_point = subsample.model_at(self.base_point)
+        return Problem(compiled.mixture, table, density, objective, subsample, base_point)
 
 
-class Rung(NamedTuple):
+class KFit(NamedTuple):
     """One order's best fit, and what the next order needs of it."""
 
     x: Array
     value: float
-    # (value, component): the shares of the sketch's values that the fit heeds.
+    # (value, component): the shares of the subsample's values that the fit keeps.
     shares: Array
     # (value, component): log(pi_k h_k) at the same values.
     log_joint: Array
@@ -101,41 +101,43 @@ def check_one_density(problems: Sequence[Problem]) -> None:
 
 
 @dataclass(frozen=True)
-class Ladder:
+class KSearch:
     """The orders to compare, and how to score them."""
 
-    blueprints: list[Blueprint]
-    orders: list[Order]
+    specs: list[ModelSpec]
+    candidates: list[Candidate]
     # b, or None for log(n) / 2.
     penalty: float | None
     divergence_name: str
 
     def penalties(self, n: int) -> Array:
         """What GDIC adds to each order's D."""
-        return np.array([criterion.penalty(e.n_parameters, n, self.penalty) for e in self.orders])
+        return np.array(
+            [criterion.penalty(e.n_parameters, n, self.penalty) for e in self.candidates]
+        )
 
-    def climb(self, table: Table, starts: Starts) -> Iterator[Rung]:
+    def climb(self, table: Table, starts: Starts) -> Iterator[KFit]:
         """Each order's best fit, from its own starts and those grown from the order below."""
         density, below, least = None, None, np.inf
         for index, penalty in enumerate(self.penalties(table.n_observations)):
-            engine, order = self.blueprints[index].engine, self.orders[index]
-            with engine.in_use():
-                problem = order.pose(engine, table, density)
+            compiled, candidate = self.specs[index].compiled, self.candidates[index]
+            with compiled.in_use():
+                problem = candidate.prepare(compiled, table, density)
                 density = problem.density
                 # No D is below its baseline of 0. An order that loses even then gets few starts.
                 can_win = penalty < least or density.cells.baseline != 0
                 starter = _starter(problem)
                 points = starts(index, starter, can_win)
-                if below is not None and below.shares.shape[1] != engine.mixture.n_components - 1:
+                if below is not None and below.shares.shape[1] != compiled.mixture.n_components - 1:
                     below = None
                 if below is not None:
                     grown = islice(_grown(starter, below.shares), None if can_win else 1)
                     points += map(starter.fitted_to, grown)
-                rung = self._best(problem, points, below, _GAIN if can_win else _ROUGH_GAIN)
-            if below is not None and order.holds_the_one_below:
+                k_fit = self._best(problem, points, below, _GAIN if can_win else _ROUGH_GAIN)
+            if below is not None and candidate.holds_the_one_below:
                 # That fit is one of this order's, even where a search cannot quite reproduce it.
-                rung = rung._replace(value=min(rung.value, below.value))
-            below = rung
+                k_fit = k_fit._replace(value=min(k_fit.value, below.value))
+            below = k_fit
             least = min(least, below.value + penalty)
             yield below
 
@@ -144,23 +146,23 @@ class Ladder:
 
         def starts(index: int, starter: Starter, can_win: bool) -> list[Array]:
             if not can_win and number is not None:
-                k = starter.neutral.log_joint.shape[1]
+                k = starter.base_point.log_joint.shape[1]
                 return [starter.fitted_to(starter.partitioner.random(k, rng))]
-            symmetric = self.orders[index].is_symmetric
+            symmetric = self.candidates[index].is_symmetric
             return starter.from_data(number, symmetric=symmetric, rng=rng, report=lambda _: None)
 
         return starts
 
-    def _best(self, problem: Problem, starts: list[Array], below: Rung | None, gain: float) -> Rung:
+    def _best(self, problem: Problem, starts: list[Array], below: KFit | None, gain: float) -> KFit:
         """The least D, sought for as long as two steps lower n D by `gain`."""
         n = problem.table.n_observations
-        scouts = Searcher(problem, accelerated, 0, _SCOUTING, Progress(False))
-        scouted = sorted(scouts.scout(starts), key=lambda each: each.rank)
-        if not (at := scouted[0].run.at).value < np.inf:
+        multistart = Multistart(problem, accelerated, 0, _SHORT_RUN, Progress(False))
+        tried = sorted(multistart.short_runs(starts), key=lambda each: each.rank)
+        if not (at := tried[0].run.at).value < np.inf:
             cells = problem.objective.cells
             raise no_finite_start(problem.mixture, cells, at, self.divergence_name)
         # A component that has collapsed onto a value lowers D at will, which means nothing.
-        for each in [each for each in scouted[:_MOST_FINISHED] if each.run.at.value < np.inf]:
+        for each in [each for each in tried[:_MOST_FINISHED] if each.run.at.value < np.inf]:
             at = _settled(problem, each.objective, each.run, gain / n)
             if not (is_collapsed := problem.collapsed(at.x).any()):
                 break
@@ -170,8 +172,10 @@ class Ladder:
             twin = _settled(problem, objective, Run.starting(twin), gain / n, maxiter=0)
             if twin.value < (np.inf if is_collapsed else at.value):
                 at = twin
-        rough = problem.sketch.divergence(at.x)
-        return Rung(at.x, at.value, heeded_shares(rough, problem.sketch.cells), rough.log_joint)
+        rough = problem.subsample.divergence(at.x)
+        return KFit(
+            at.x, at.value, robust_responsibilities(rough, problem.subsample.cells), rough.log_joint
+        )
 
 
 def _settled(
@@ -195,12 +199,12 @@ def _starter(problem: Problem) -> Starter:
     def judge(x: Array) -> float:
         return problem.near(x, roughly=True)[1].value
 
-    return Starter(problem.sketch, problem.neutral, problem.density.partitioner, judge)
+    return Starter(problem.subsample, problem.base_point, problem.density.partitioner, judge)
 
 
 def _grown(starter: Starter, shares: Array) -> Iterator[Array]:
     """Partitions with one more component: each one split, and one for what the fit left out."""
-    mass = starter.sketch.cells.mass
+    mass = starter.subsample.cells.mass
     sizes = mass @ shares
     for split in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
         grown = np.column_stack([shares, shares[:, split]])
@@ -211,9 +215,9 @@ def _grown(starter: Starter, shares: Array) -> Iterator[Array]:
         yield np.column_stack([shares, left_out * (left_out > 0.5)])
 
 
-def _doubled(problem: Problem, below: Rung) -> Array:
+def _doubled(problem: Problem, below: KFit) -> Array:
     """The density of the order below, with its heaviest component as two equal halves."""
-    heaviest = int((problem.sketch.cells.mass @ below.shares).argmax())
+    heaviest = int((problem.subsample.cells.mass @ below.shares).argmax())
     shares = np.column_stack([below.shares, below.shares[:, heaviest]])
     shares[:, [heaviest, -1]] /= 2
     return _matched(problem, _starter(problem).fitted_to(shares), below.log_joint, heaviest).x
@@ -221,17 +225,17 @@ def _doubled(problem: Problem, below: Rung) -> Array:
 
 def _is_nested(below: Problem, problem: Problem) -> bool:
     """Whether an order can copy the one below, which it cannot if, say, its weights are fixed."""
-    log_joint = below.neutral.log_joint
-    if problem.neutral.log_joint.shape != (len(log_joint), log_joint.shape[1] + 1):
+    log_joint = below.base_point.log_joint
+    if problem.base_point.log_joint.shape != (len(log_joint), log_joint.shape[1] + 1):
         return False
-    return _matched(problem, problem.neutral.x, log_joint, log_joint.shape[1] - 1).value < 1e-6
+    return _matched(problem, problem.base_point.x, log_joint, log_joint.shape[1] - 1).value < 1e-6
 
 
 def _matched(problem: Problem, start: Array, log_joint: Array, halved: int) -> Evaluation:
     """The nearest that an order comes to these log-probabilities, with one component as two."""
     target = np.column_stack([log_joint, log_joint[:, halved]])
     target[:, [halved, -1]] -= np.log(2)
-    sketch, _ = around(problem.sketch, start)
+    subsample, _ = around(problem.subsample, start)
     # Scaled so that a light component is matched as well.
-    distance = partial(mismatch, sketch, target, softmax(target, axis=0))
+    distance = partial(mismatch, subsample, target, softmax(target, axis=0))
     return distance(minimise(distance, start, tol=1e-9, maxiter=60))

@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.sample import Sample
-from pymc_dm.fitting.compiled_model import Engine
-from pymc_dm.fitting.selection.each_k import Order
+from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.selection.each_k import Candidate
 from pymc_dm.fitting.selection.splits import Split
 from pymc_dm.inference.delta import report
 from pymc_dm.inference.fitted import Fitted
@@ -18,7 +18,7 @@ from pymc_dm.solver.scaling import around
 
 
 def averaged(
-    engine: Engine,
+    compiled: CompiledModel,
     sample: Sample,
     whole: Fitted,
     points: Sequence[Array],
@@ -26,7 +26,7 @@ def averaged(
     rng: np.random.Generator,
 ) -> Fitted:
     """The fit to the whole sample, moved to the mean of some fits to halves of it."""
-    parameters = engine.mixture.parameters
+    parameters = compiled.mixture.parameters
     by_variable = zip(*map(parameters.constrain, points), strict=True)
     x = parameters.unconstrain([np.mean(values, axis=0) for values in by_variable])
     # A weight that has rounded to 0 or 1 cannot be mapped back.
@@ -39,15 +39,15 @@ def averaged(
         solution=whole.solution._replace(objective=objective, run=run),
         at=at,
         godambe=godambe,
-        variables=report(engine.quantities(sample), x, godambe, whole.unused, draws, rng),
+        variables=report(compiled.quantities(sample), x, godambe, whole.unused, draws, rng),
     )
 
 
 def selection_group(
     splits: Sequence[Split],
     points: Sequence[Array],
-    engines: Sequence[Engine],
-    orders: Sequence[Order],
+    compiled_models: Sequence[CompiledModel],
+    candidates: Sequence[Candidate],
     chosen: int,
     sample: Sample,
 ) -> xr.Dataset:
@@ -55,20 +55,20 @@ def selection_group(
     choices, by_order = np.array([each.choice for each in splits]), ("split", "n_components")
     weights, estimates = [], []
     for k, x in zip(choices, points, strict=True):
-        with engines[k].in_use():
-            weights.append(engines[k].mixture.weights(x)[0])
-            estimates.append(_estimates(engines[k], sample, x, orders[k].unused))
+        with compiled_models[k].in_use():
+            weights.append(compiled_models[k].mixture.weights(x)[0])
+            estimates.append(_estimates(compiled_models[k], sample, x, candidates[k].unused))
     group = xr.Dataset(
         {
             "gdic": (by_order, [each.gdic for each in splits]),
             "divergence": (by_order, [each.divergence for each in splits]),
-            "n_parameters": ("n_components", [each.n_parameters for each in orders]),
-            "votes": ("n_components", np.bincount(choices, minlength=len(orders))),
+            "n_parameters": ("n_components", [each.n_parameters for each in candidates]),
+            "votes": ("n_components", np.bincount(choices, minlength=len(candidates))),
             "choice": ("split", choices + 1),
             "selected": chosen + 1,
             "mixture_weight": (("split", "mixture_component"), _padded(weights, 0.0)),
         },
-        coords={"split": np.arange(len(splits)), "n_components": 1 + np.arange(len(orders))},
+        coords={"split": np.arange(len(splits)), "n_components": 1 + np.arange(len(candidates))},
     )
     arrays = {}
     for name in dict.fromkeys(name for each in estimates for name in each):
@@ -78,14 +78,16 @@ def selection_group(
             for part, each in zip(parts, weights, strict=True)
         )
         arrays[name] = _padded(parts, 0.0 if is_weight else np.nan)
-    variables = labelled(arrays, engines[choices.max()].naming(), ("split",))
+    variables = labelled(arrays, compiled_models[choices.max()].naming(), ("split",))
     taken = {name: f"{name}_estimate" for name in variables.variables if name in group.data_vars}
     return group.merge(variables.rename(taken), compat="no_conflicts", join="exact")
 
 
-def _estimates(engine: Engine, sample: Sample, x: Array, unused: Array) -> dict[str, Array]:
+def _estimates(
+    compiled: CompiledModel, sample: Sample, x: Array, unused: Array
+) -> dict[str, Array]:
     """Each variable at `x`, or NaN where it moves with coordinates that the density ignores."""
-    values = engine.quantities(sample)(np.stack([x, x + unused * np.linspace(0.3, 1, len(x))]))
+    values = compiled.quantities(sample)(np.stack([x, x + unused * np.linspace(0.3, 1, len(x))]))
     return {
         name: np.where(np.isclose(here, there, rtol=1e-9, atol=0), here, np.nan)
         for name, (here, there) in values.items()

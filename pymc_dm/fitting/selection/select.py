@@ -12,10 +12,10 @@ from pymc_dm.data.dask_blocks import first_rows
 from pymc_dm.data.table import tabulate
 from pymc_dm.divergences.resolve import name_of
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError
-from pymc_dm.fitting.compiled_model import Engine
+from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
-from pymc_dm.fitting.selection.each_k import Ladder, Order, check_one_density
+from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_density
 from pymc_dm.fitting.selection.pooling import averaged, selection_group
 from pymc_dm.fitting.selection.splits import Split, Splitter
 from pymc_dm.inference.checks import warn_about
@@ -95,36 +95,36 @@ def select_components(
     check_executor(executor)
     asked = Keywords.of("select_components", fit_keywords, without=["model", "initvals"])
     options, name = asked.options, name_of(asked.divergence)
-    blueprints = list(map(asked.blueprint, _models(build, first_rows(data), max_components)))
+    specs = list(map(asked.spec, _models(build, first_rows(data), max_components)))
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
 
     with Progress(options.progressbar) as progress:
-        sample = blueprints[0].engine.sample(data, fit_keywords.get("frequencies"))
+        sample = specs[0].compiled.sample(data, fit_keywords.get("frequencies"))
         table = tabulate(sample)
         if splits and table.n_observations < 2:
             raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
         progress.stage("Compiling", max_components)
         problems: list[Problem] = []
-        orders = []
-        for blueprint in blueprints:
-            with blueprint.engine.in_use():
-                problem = blueprint.engine.method.pose(table)
-                orders.append(Order.of(problem, problems[-1] if problems else None))
+        candidates = []
+        for spec in specs:
+            with spec.compiled.in_use():
+                problem = spec.compiled.first.prepare(table)
+                candidates.append(Candidate.of(problem, problems[-1] if problems else None))
             problems.append(problem)
-            _check_growth(orders)
+            _check_growth(candidates)
             progress.advance(np.nan)
         check_one_density(problems)
 
-        ladder, rng = Ladder(blueprints, orders, weight, name), np.random.default_rng(seeds[0])
-        fresh = ladder.afresh(options.starts or (_FRESH_STARTS if splits else None), rng)
+        k_search, rng = KSearch(specs, candidates, weight, name), np.random.default_rng(seeds[0])
+        fresh = k_search.afresh(options.starts or (_FRESH_STARTS if splits else None), rng)
         progress.stage("Fitting the orders", max_components)
-        rungs = []
-        for rung in ladder.climb(table, fresh):
-            rungs.append(rung)
-            progress.advance(rung.value)
+        k_fits = []
+        for k_fit in k_search.climb(table, fresh):
+            k_fits.append(k_fit)
+            progress.advance(k_fit.value)
 
-        found = [] if splits else [Split.of(ladder, table, rungs)]
-        splitter = Splitter(ladder, table, [each.x for each in rungs])
+        found = [] if splits else [Split.of(k_search, table, k_fits)]
+        splitter = Splitter(k_search, table, [each.x for each in k_fits])
         progress.stage("Splitting", splits)
         with run_each(splitter, seeds[1:], executor) as outcomes:
             for split in outcomes:
@@ -132,21 +132,25 @@ def select_components(
                 progress.advance(split.divergence[split.choice])
 
         chosen = int(np.bincount([each.choice for each in found]).argmax())
-        engine, problem = blueprints[chosen].engine, problems[chosen]
-        starts = [rungs[chosen].x]
-        with engine.in_use():
-            solution = search(problem, starts, engine.step, options, rng, progress, name)
-            fitted = conclude(problem, solution, engine.quantities(sample), options.draws, rng)
+        compiled, problem = specs[chosen].compiled, problems[chosen]
+        starts = [k_fits[chosen].x]
+        with compiled.in_use():
+            solution = search(problem, starts, compiled.step, options, rng, progress, name)
+            fitted = conclude(problem, solution, compiled.quantities(sample), options.draws, rng)
 
-    engines = [each.engine for each in blueprints]
-    points = _labelled(found if splits else [], engines, problems, chosen, fitted.at.x)
-    with engine.in_use():
-        warn_about(engine.mixture, fitted, engine.naming(), robust=not engine.method.is_likelihood)
+    compiled_models = [each.compiled for each in specs]
+    points = _labelled(found if splits else [], compiled_models, problems, chosen, fitted.at.x)
+    with compiled.in_use():
+        warn_about(
+            compiled.mixture, fitted, compiled.naming(), robust=not compiled.first.is_likelihood
+        )
         if not refit:
             agreeing = [x for x, each in zip(points, found, strict=True) if each.choice == chosen]
-            fitted = averaged(engine, sample, fitted, agreeing, options.draws, rng)
-        result = engine.result(fitted, sample)
-    group = selection_group(found, points or [fitted.at.x], engines, orders, chosen, sample)
+            fitted = averaged(compiled, sample, fitted, agreeing, options.draws, rng)
+        result = compiled.result(fitted, sample)
+    group = selection_group(
+        found, points or [fitted.at.x], compiled_models, candidates, chosen, sample
+    )
     group.attrs.update(
         splits=splits, penalty=penalty if weight is None else weight, refit=int(refit)
     )
@@ -180,8 +184,10 @@ def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list
     return models
 
 
-def _check_growth(orders: list[Order]) -> None:
-    if (k := len(orders)) > 1 and len(orders[-1].neutral) <= len(orders[-2].neutral):
+def _check_growth(candidates: list[Candidate]) -> None:
+    if (k := len(candidates)) > 1 and len(candidates[-1].base_point) <= len(
+        candidates[-2].base_point
+    ):
         raise UnsupportedModelError(
             f"build({k}, data) has no more parameters than build({k - 1}, data). It must return "
             "a mixture of k components."
@@ -189,15 +195,19 @@ def _check_growth(orders: list[Order]) -> None:
 
 
 def _labelled(
-    found: list[Split], engines: list[Engine], problems: list[Problem], chosen: int, estimate: Array
+    found: list[Split],
+    compiled_models: list[CompiledModel],
+    problems: list[Problem],
+    chosen: int,
+    estimate: Array,
 ) -> list[Array]:
     """Each split's fit, with the estimate's labels, or those of the first split of its order."""
     references, points = {chosen: estimate}, []
     for split in found:
         k = split.choice
-        with engines[k].in_use():
-            mixture, sketch = problems[k].mixture, problems[k].sketch
+        with compiled_models[k].in_use():
+            mixture, subsample = problems[k].mixture, problems[k].subsample
             if k not in references:
-                references[k] = label(mixture, sketch, split.x)
-            points.append(aligned(mixture, sketch, split.x, references[k]))
+                references[k] = label(mixture, subsample, split.x)
+            points.append(aligned(mixture, subsample, split.x, references[k]))
     return points

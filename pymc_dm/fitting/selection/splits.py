@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
-from pymc_dm.fitting.selection.each_k import Ladder, Rung
+from pymc_dm.fitting.selection.each_k import KFit, KSearch
 from pymc_dm.solver.search import refit
 
 # NumPy draws from no larger a hypergeometric distribution.
@@ -24,11 +24,11 @@ class Split(NamedTuple):
     x: Array
 
     @classmethod
-    def of(cls, ladder: Ladder, table: Table, rungs: list[Rung]) -> "Split":
+    def of(cls, k_search: KSearch, table: Table, k_fits: list[KFit]) -> "Split":
         """The scores on one table, with the chosen order's fit to the same."""
-        divergence = np.array([each.value for each in rungs])
-        gdic = divergence + ladder.penalties(table.n_observations)
-        return cls(divergence, gdic, rungs[gdic.argmin()].x)
+        divergence = np.array([each.value for each in k_fits])
+        gdic = divergence + k_search.penalties(table.n_observations)
+        return cls(divergence, gdic, k_fits[gdic.argmin()].x)
 
     @property
     def choice(self) -> int:
@@ -40,18 +40,21 @@ class Split(NamedTuple):
 class Splitter:
     """Maps a seed to its split. It gives the same answer in any process."""
 
-    ladder: Ladder
+    k_search: KSearch
     table: Table
     # Each order's best fit to the whole table, which is near its best fit to any half.
     starts: list[Array]
 
     def __call__(self, seed: int) -> Split:
-        ladder, (first, second) = self.ladder, halves(self.table, np.random.default_rng(seed))
-        rungs = list(ladder.climb(first, lambda index, *_: [self.starts[index]]))
-        split = Split.of(ladder, first, rungs)
-        engine, order = ladder.blueprints[split.choice].engine, ladder.orders[split.choice]
-        with engine.in_use():
-            solution = refit(order.pose(engine, second, None), split.x, maxiter=200)
+        k_search, (first, second) = self.k_search, halves(self.table, np.random.default_rng(seed))
+        k_fits = list(k_search.climb(first, lambda index, *_: [self.starts[index]]))
+        split = Split.of(k_search, first, k_fits)
+        compiled, candidate = (
+            k_search.specs[split.choice].compiled,
+            k_search.candidates[split.choice],
+        )
+        with compiled.in_use():
+            solution = refit(candidate.prepare(compiled, second, None), split.x, maxiter=200)
         return split._replace(x=solution.run.at.x)
 
 

@@ -16,7 +16,7 @@ def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Arr
     columns = np.zeros((len(at.x), len(at.x)))
     steps = np.empty(len(at.x))
     for index in range(len(at.x)):
-        if at.frame.grain[index]:
+        if at.scales.kink_width[index]:
             columns[:, index], steps[index] = _column_across_kinks(function, at, index)
         else:
             columns[:, index], steps[index] = _column(function, at, index, central)
@@ -28,7 +28,7 @@ def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Arr
 
 def _column(function: Function, at: Evaluation, index: int, central: bool) -> tuple[Array, float]:
     fraction = 1e-4 if central else 1e-5
-    origin, unit = at.frame.origin[index], at.frame.unit[index]
+    origin, unit = at.scales.origin[index], at.scales.unit[index]
     shortest = 1e3 * EPS * abs(at.x[index])
     longest = max(1e-2 * max(abs(at.x[index] - origin), unit), shortest)
     column, step = np.zeros(len(at.x)), max(3 * fraction * unit, shortest)
@@ -50,12 +50,12 @@ def _column(function: Function, at: Evaluation, index: int, central: bool) -> tu
 
 
 def _column_across_kinks(function: Function, at: Evaluation, index: int) -> tuple[Array, float]:
-    grain, longest = at.frame.grain[index], at.reach[index]
-    step = ideal = grain * at.frame.unit[index]
+    kink_width, longest = at.scales.kink_width[index], at.max_step[index]
+    step = ideal = kink_width * at.scales.unit[index]
     for _ in range(8):
         step, ahead = ideal, _moved(function, at, index, ideal)
         change = density_change(at, ahead)
-        ideal = step / 4 if ahead is at else min(step * grain / (change + 1e-300), longest)
+        ideal = step / 4 if ahead is at else min(step * kink_width / (change + 1e-300), longest)
         if 0.8 < ideal / step < 1.25:
             break
     if (behind := _moved(function, at, index, -step)) is ahead:
@@ -64,10 +64,10 @@ def _column_across_kinks(function: Function, at: Evaluation, index: int) -> tupl
 
 
 def density_change(at: Evaluation, moved: Evaluation) -> float:
-    """The mean change in the log-probabilities that changed, weighted by their say in the fit."""
+    """The mean change in the log-probabilities that changed, by their weights in the fit."""
     change = np.abs(moved.log_joint - at.log_joint).ravel()
-    say = np.abs(at.omega).ravel()
-    return float(say.dot(change) / (say.dot(np.sign(change)) + 1e-300))
+    weight = np.abs(at.omega).ravel()
+    return float(weight.dot(change) / (weight.dot(np.sign(change)) + 1e-300))
 
 
 def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evaluation:

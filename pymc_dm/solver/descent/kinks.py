@@ -18,7 +18,7 @@ _MOVES = (0.01, 0.03, 0.1, 0.3, 1.0)
 def lower_neighbour(objective: Objective, at: Evaluation) -> Evaluation | None:
     """A clearly lower point, if the smooth coordinates or a move across some kinks give one."""
     function, n = objective.divergence, objective.cells.n_observations
-    is_kinked, enough = at.frame.grain > 0, at.value - max(NEGLIGIBLE_GAIN / n, 1e-14)
+    is_kinked, enough = at.scales.kink_width > 0, at.value - max(NEGLIGIBLE_GAIN / n, 1e-14)
     if (settled := function(minimise(function, at.x, free=~is_kinked, tol=1e-8))).value < enough:
         return settled
     curvature = hessian(function, at, central=True)
@@ -30,6 +30,6 @@ def lower_neighbour(objective: Objective, at: Evaluation) -> Evaluation | None:
         for each in (*np.eye(len(at.x))[is_kinked], *inverse[is_kinked])
     ]
     moves = (sign * size * each for each, size, sign in product(directions, _MOVES, (1, -1)))
-    trials = (function(at.x + each) for each in moves if (np.abs(each) <= at.reach).all())
+    trials = (function(at.x + each) for each in moves if (np.abs(each) <= at.max_step).all())
     best = min(trials, key=lambda each: each.value, default=at)
     return best if best.value < enough else leave_saddle(function, at, curvature)

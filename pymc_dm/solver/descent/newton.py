@@ -18,76 +18,76 @@ from pymc_dm.solver.descent.curvature import Function, hessian, is_finite, made_
 # A smaller fall than this cannot be seen in a sum of terms of order one.
 INVISIBLE = EPS / 8
 # Keeps rounding error from moving a coordinate that has neither slope nor curvature.
-_LEAST_TOLL = 1e-24
+_LEAST_DAMPING = 1e-24
 
 
-class Search:
+class Iterate:
     """A point, with the positive definite curvature learnt on the way there, if any."""
 
     def __init__(self, at: Evaluation, curvature: Array | None = None) -> None:
         self.at, self.curvature = at, curvature
 
     @cached_property
-    def reach(self) -> Array:
-        return self.at.reach
+    def max_step(self) -> Array:
+        return self.at.max_step
 
     @cached_property
     def distance_left(self) -> float:
         """The length of Newton's step in the curvature's metric, which no rescaling changes."""
-        return math.sqrt(abs(self.at.gradient.dot(self._damped_step(_LEAST_TOLL))))
+        return math.sqrt(abs(self.at.gradient.dot(self._damped_step(_LEAST_DAMPING))))
 
     def longest_move(self) -> float:
         """`distance_left` for the coordinate that moves most, with the others free to follow."""
         assert self.curvature is not None
         variances = np.diag(np.linalg.pinv(self.curvature, rcond=0, hermitian=True))
         known = variances > 0
-        moves = np.abs(self._damped_step(_LEAST_TOLL))[known] / np.sqrt(variances[known])
+        moves = np.abs(self._damped_step(_LEAST_DAMPING))[known] / np.sqrt(variances[known])
         return min(float(moves.max(initial=0)), self.distance_left)
 
     def newton_direction(self) -> Array:
-        """Newton's step, damped so that no coordinate goes far beyond its reach."""
+        """Newton's step, damped so that no coordinate goes far beyond its largest step."""
         # A coordinate with next to nothing to add to the gain would otherwise wander on rounding
         # error, to where the density can no longer be computed.
-        step = self._damped_step(0.02 * self.distance_left * self.distance_left + _LEAST_TOLL)
-        longest = max(map(abs, (step / self.reach).tolist()))
+        step = self._damped_step(0.02 * self.distance_left * self.distance_left + _LEAST_DAMPING)
+        longest = max(map(abs, (step / self.max_step).tolist()))
         return step / longest if longest > 1 else step
 
-    def _damped_step(self, toll: float) -> Array:
-        """The step when moving a coordinate by its reach costs about `toll` and its own gain."""
-        gradient, limit = self.at.gradient, self.reach
+    def _damped_step(self, damping: float) -> Array:
+        """The step when a coordinate's largest move costs about `damping` and its own gain."""
+        gradient, limit = self.at.gradient, self.max_step
         assert self.curvature is not None
         damped = self.curvature.copy()
         diagonal = damped.ravel()[:: len(limit) + 1]
-        diagonal += (np.abs(gradient) + toll / limit) / limit
+        diagonal += (np.abs(gradient) + damping / limit) / limit
         _, uphill, failed = dposv(damped, gradient)
         step: Array = -(gradient / diagonal if failed or not is_finite(uphill) else uphill)
         return step
 
 
-def measured(function: Function, at: Evaluation) -> Search:
+def measured(function: Function, at: Evaluation) -> Iterate:
     """A search at `at`, with its curvature measured afresh."""
-    return Search(at, made_positive(hessian(function, at)))
+    return Iterate(at, made_positive(hessian(function, at)))
 
 
-def quasi_newton_step(function: Function, search: Search) -> Search | None:
+def quasi_newton_step(function: Function, iterate: Iterate) -> Iterate | None:
     """One step that lowers the function, or None if no lower point is found."""
-    is_fresh = search.curvature is None
-    if search.curvature is None:
-        search = measured(function, search.at)
-    at, curvature = search.at, search.curvature
+    is_fresh = iterate.curvature is None
+    if iterate.curvature is None:
+        iterate = measured(function, iterate.at)
+    at, curvature = iterate.at, iterate.curvature
     assert curvature is not None
-    lower = _line_search(function, at, search.newton_direction())
+    lower = _line_search(function, at, iterate.newton_direction())
     if lower is None:
-        return None if is_fresh else quasi_newton_step(function, Search(at))
+        return None if is_fresh else quasi_newton_step(function, Iterate(at))
 
     moved, change = lower.x - at.x, lower.gradient - at.gradient
     expected = curvature.dot(moved)
     seen, predicted = moved.dot(change), moved.dot(expected)
     if not 0 < seen < 50 * predicted:
-        return Search(lower)
+        return Iterate(lower)
     # The BFGS update.
     learnt = change[:, None] * (change / seen) - expected[:, None] * (expected / predicted)
-    return Search(lower, curvature + learnt)
+    return Iterate(lower, curvature + learnt)
 
 
 def _line_search(function: Function, at: Evaluation, direction: Array) -> Evaluation | None:
@@ -110,7 +110,7 @@ def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
     step = best.x - at.x
     while best.gradient.dot(step) < 0.9 * at.gradient.dot(step):
         step = 2 * step
-        if (np.abs(step) > at.reach).any():
+        if (np.abs(step) > at.max_step).any():
             break
         trial = function(at.x + step)
         if not trial.value < best.value:
@@ -125,7 +125,7 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
     if values[0] > -1e-4:
         return None
     direction = vectors[:, 0] / unit
-    direction /= max(1.0, np.abs(direction / at.reach).max())
+    direction /= max(1.0, np.abs(direction / at.max_step).max())
     enough = max(1e-12, 100 * rounding_error(function, at))
     for length in 0.5 * 0.25 ** np.arange(6):
         for sign in (1, -1):
@@ -138,7 +138,7 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
 def rounding_error(function: Function, at: Evaluation) -> float:
     """The noise in the function's value, from how it varies over a few tiny steps."""
     # The longer steps are for a parameter that is added to a huge count, and so is rounded.
-    tiny = [np.maximum(size * at.reach, np.spacing(np.abs(at.x))) for size in (1e-12, 1e-8)]
+    tiny = [np.maximum(size * at.max_step, np.spacing(np.abs(at.x))) for size in (1e-12, 1e-8)]
     nearby = [function(at.x + step * size) for size in tiny for step in (-3, -1, 1, 2, 5)]
     errors = [
         abs(each.value - at.value - (at.gradient + each.gradient) @ (each.x - at.x) / 2)
@@ -163,29 +163,31 @@ def minimise(
     at = function(x)
     if not at.value < np.inf:
         return x
-    search = Search(at)
+    iterate = Iterate(at)
     for _ in range(maxiter):
-        if search.curvature is None:
-            search = measured(function, search.at)
-        left = search.distance_left
+        if iterate.curvature is None:
+            iterate = measured(function, iterate.at)
+        left = iterate.distance_left
         if left <= tol:
             break
-        if left**2 < 1e3 * EPS * max(1.0, abs(search.at.value)):
+        if left**2 < 1e3 * EPS * max(1.0, abs(iterate.at.value)):
             # The value can no longer show progress, but the gradient can.
-            polished = Search(function(search.at.x + search.newton_direction()), search.curvature)
+            polished = Iterate(
+                function(iterate.at.x + iterate.newton_direction()), iterate.curvature
+            )
             following = polished if _is_closer(polished, left) else None
         else:
-            following = quasi_newton_step(function, search)
+            following = quasi_newton_step(function, iterate)
         if following is None:
             break
-        search = following
-        if until(search.at):
+        iterate = following
+        if until(iterate.at):
             break
-    return search.at.x
+    return iterate.at.x
 
 
-def _is_closer(search: Search, distance: float) -> bool:
-    return search.at.value < np.inf and search.distance_left < 0.9 * distance
+def _is_closer(iterate: Iterate, distance: float) -> bool:
+    return iterate.at.value < np.inf and iterate.distance_left < 0.9 * distance
 
 
 def _minimise_block(function: Function, x: Array, free: Array, tol: float, maxiter: int) -> Array:
@@ -196,6 +198,6 @@ def _minimise_block(function: Function, x: Array, free: Array, tol: float, maxit
 
     def restricted(part: Array) -> Evaluation:
         whole = function(filled(part))
-        return whole._replace(x=part, gradient=whole.gradient[free], frame=whole.frame.part(free))
+        return whole._replace(x=part, gradient=whole.gradient[free], scales=whole.scales.part(free))
 
     return filled(minimise(restricted, x[free], tol=tol, maxiter=maxiter))

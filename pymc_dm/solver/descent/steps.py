@@ -7,45 +7,45 @@ from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_cells import Objective
 from pymc_dm.solver.descent.curvature import Function
-from pymc_dm.solver.descent.newton import Search, minimise, quasi_newton_step
+from pymc_dm.solver.descent.newton import Iterate, minimise, quasi_newton_step
 
-Step = Callable[[Objective, Search], Search | None]
+Step = Callable[[Objective, Iterate], Iterate | None]
 
 
-def joint(objective: Objective, search: Search) -> Search | None:
+def joint(objective: Objective, iterate: Iterate) -> Iterate | None:
     """Minimise Q over all the parameters. With Kullback-Leibler this is EM."""
-    at = search.at
+    at = iterate.at
     return _towards(objective, at, minimise(_surrogate(objective, at), at.x))
 
 
-def blockwise(objective: Objective, search: Search) -> Search | None:
+def blockwise(objective: Objective, iterate: Iterate) -> Iterate | None:
     """Minimise Q over the components, then over the weights."""
-    at, weights = search.at, objective.compiled.weight_coordinates
+    at, weights = iterate.at, objective.compiled.weight_coordinates
     surrogate = _surrogate(objective, at)
     x = minimise(surrogate, at.x, free=~weights)
     return _towards(objective, at, minimise(surrogate, x, free=weights))
 
 
-def dm_mix(objective: Objective, search: Search) -> Search | None:
+def dm_mix(objective: Objective, iterate: Iterate) -> Iterate | None:
     """Minimise Q over the components, then set each weight in proportion to its sum of omega."""
-    at, weights = search.at, objective.compiled.weight_coordinates
+    at, weights = iterate.at, objective.compiled.weight_coordinates
     surrogate = _surrogate(objective, at)
     x = minimise(surrogate, at.x, free=~weights)
     # The weighted likelihood has that proportion as its maximum, in any parametrisation.
     x = minimise(partial(objective.weighted_loss, omega=surrogate(x).omega), x, free=weights)
-    return _fixed_point_step(objective, search, x)
+    return _fixed_point_step(objective, iterate, x)
 
 
-def reweighted(objective: Objective, search: Search) -> Search | None:
+def reweighted(objective: Objective, iterate: Iterate) -> Iterate | None:
     """Hold omega fixed, and maximise the weighted likelihood."""
-    at = search.at
+    at = iterate.at
     x = minimise(partial(objective.weighted_loss, omega=at.omega), at.x)
-    return _fixed_point_step(objective, search, x)
+    return _fixed_point_step(objective, iterate, x)
 
 
-def accelerated(objective: Objective, search: Search) -> Search | None:
+def accelerated(objective: Objective, iterate: Iterate) -> Iterate | None:
     """A quasi-Newton step if that lowers D, and otherwise a step on the surrogate."""
-    return quasi_newton_step(objective.divergence, search) or joint(objective, search)
+    return quasi_newton_step(objective.divergence, iterate) or joint(objective, iterate)
 
 
 STEPS: dict[str, Step] = {
@@ -61,25 +61,25 @@ def _surrogate(objective: Objective, given: Evaluation) -> Function:
     return partial(objective.surrogate, log_target=objective.log_target(given))
 
 
-def _towards(objective: Objective, at: Evaluation, x: Array) -> Search | None:
+def _towards(objective: Objective, at: Evaluation, x: Array) -> Iterate | None:
     """Move to `x`, or back towards `at` until D falls."""
     for _ in range(20):
         trial = objective.divergence(x)
         if trial.value < at.value:
-            return Search(trial)
+            return Iterate(trial)
         x = (x + at.x) / 2
     return None
 
 
-def _fixed_point_step(objective: Objective, search: Search, x: Array) -> Search | None:
+def _fixed_point_step(objective: Objective, iterate: Iterate, x: Array) -> Iterate | None:
     """Guard an update that, unlike a minimum of Q, can overshoot or point uphill."""
-    at = search.at
+    at = iterate.at
     lower = _towards(objective, at, x)
     if lower is None:
-        return joint(objective, search)
+        return joint(objective, iterate)
     if at.value - lower.at.value < 0.1 * (at.gradient @ (at.x - lower.at.x)):
         # It landed about as high on the far side of the valley, and would swing for ever.
         halfway = objective.divergence((at.x + lower.at.x) / 2)
         if halfway.value < lower.at.value:
-            return Search(halfway)
+            return Iterate(halfway)
     return lower

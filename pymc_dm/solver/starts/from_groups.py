@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.model.symmetry import Order, neighbours
+from pymc_dm.model.symmetry import Permutation, neighbours
 from pymc_dm.objective.group_sum import GroupedObjective
 from pymc_dm.objective.on_cells import Objective
 from pymc_dm.solver.descent.steps import accelerated
-from pymc_dm.solver.multistart import Scouted, Searcher
+from pymc_dm.solver.multistart import Multistart, ShortRun
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
-from pymc_dm.solver.search import scout_widely
+from pymc_dm.solver.search import try_starts
 
 _BRIEF = 40
 _MOST_ROUNDS = 3
-# How many of the largest groups each lend a start the parameters that groups share.
-_MOST_LENDERS = 3
+# Each of this many of the largest groups gives one start its values of the shared parameters.
+_LARGEST_GROUPS = 3
 
 
 class _Alone(NamedTuple):
@@ -41,7 +41,7 @@ class GroupedStarter:
         """`pools` gives, for each group, the problem of all its variable's data as one table."""
         self._whole, self._groups, self._masks, self._pools = whole, whole.groups, masks, pools
         self._is_shared = masks.sum(axis=0) > 1
-        # Each group's ways to share its sketch between its components.
+        # Each group's ways to share its subsample between its components.
         self._shares: list[list[Array]] = [[] for _ in self._groups]
 
     def from_data(
@@ -56,18 +56,20 @@ class GroupedStarter:
         whole, fit_alone = self._whole, partial(_alone, count=count, rng=rng, report=report)
         fits = [fit_alone(group) for group in self._groups]
         largest = np.argsort([-each.table.n_observations for each in self._groups], kind="stable")
-        starts = [self._patched(fits, [*largest[::-1], each]) for each in largest[:_MOST_LENDERS]]
+        starts = [self._patched(fits, [*largest[::-1], each]) for each in largest[:_LARGEST_GROUPS]]
         if self._is_shared.any():
             pools = self._pools()
             distinct = {id(each): each for each in pools if each is not None}
             pooled = {key: fit_alone(each) for key, each in distinct.items()}
             for group, fit, pool, ways in zip(self._groups, fits, pools, self._shares, strict=True):
-                ways += _heeded(group.sketch, fit, 1.0)
+                ways += _ordered_shares(group.subsample, fit, 1.0)
                 if pool is None:
                     ways += ways
                 else:
                     share = group.table.n_observations / pool.table.n_observations
-                    ways += _heeded(pool.sketch.on(group.sketch.cells), pooled[id(pool)], share)
+                    ways += _ordered_shares(
+                        pool.subsample.on(group.subsample.cells), pooled[id(pool)], share
+                    )
             starts += map(whole.partition_fitter().fitted_to, self._partitions())
         distinct_starts = {x.tobytes(): x for x in starts}
         return sorted(distinct_starts.values(), key=whole.rough_value)[:count]
@@ -82,22 +84,22 @@ class GroupedStarter:
                     repaired[own] = _repaired(group, x, own, ways)
             if np.array_equal(repaired, x):
                 break
-            x = _best(_searcher(self._whole).scout([repaired])).run.at.x
+            x = _best(_multistart(self._whole).short_runs([repaired])).run.at.x
             starts = [x]
         return starts
 
     def _patched(self, fits: Sequence[_Alone], order: Sequence[int]) -> Array:
         """Each coordinate as the last of these groups to use it would have it."""
-        x = self._whole.neutral.x.copy()
+        x = self._whole.base_point.x.copy()
         for index in order:
             x[self._masks[index]] = fits[index].x[self._masks[index]]
         return x
 
     def _partitions(self) -> Iterator[Array]:
-        sketch = self._whole.sketch
-        assert isinstance(sketch, GroupedObjective)
+        subsample = self._whole.subsample
+        assert isinstance(subsample, GroupedObjective)
         stacked = (
-            np.concatenate(list(map(sketch.padded, each)))
+            np.concatenate(list(map(subsample.padded, each)))
             for each in zip(*self._shares, strict=True)
         )
         return iter({each.tobytes(): each for each in stacked}.values())
@@ -107,43 +109,43 @@ def _alone(
     group: Problem, count: int | None, rng: np.random.Generator, report: Callable[[float], None]
 ) -> _Alone:
     x, free, symmetric = (
-        group.neutral.x.copy(),
+        group.base_point.x.copy(),
         group.mixture.used_coordinates,
         group.is_symmetric(),
     )
     small = _restricted(group, x, free)
-    best = _best(scout_widely(small, _searcher(small), [], count, rng, lambda: symmetric))
+    best = _best(try_starts(small, _multistart(small), [], count, rng, lambda: symmetric))
     report(best.run.at.value)
     x[free] = best.run.at.x
     if not symmetric:
         return _Alone(x, (np.arange(group.mixture.n_components),) * 2)
-    cells = group.sketch.cells
-    mass = _shares(group.sketch, x, 1.0) * cells.mass[:, None]
+    cells = group.subsample.cells
+    mass = _shares(group.subsample, x, 1.0) * cells.mass[:, None]
     rank = np.cumsum(cells.mass) @ mass / (mass.sum(axis=0) + 1e-300)
     return _Alone(x, (np.argsort(rank), np.argsort(group.mixture.weights(x)[0])))
 
 
-def _heeded(sketch: Objective, fit: _Alone, share: float) -> list[Array]:
-    return [_shares(sketch, fit.x, share)[:, order] for order in fit.orders]
+def _ordered_shares(subsample: Objective, fit: _Alone, share: float) -> list[Array]:
+    return [_shares(subsample, fit.x, share)[:, order] for order in fit.orders]
 
 
-def _shares(sketch: Objective, x: Array, share: float) -> Array:
+def _shares(subsample: Objective, x: Array, share: float) -> Array:
     """The responsibilities, less for values far more common than a fit to `1 / share` as many."""
-    at = sketch.model_at(x)
-    heed = np.minimum(3 * np.exp(at.log_fitted) / (share * sketch.cells.mass), 1)
-    return np.nan_to_num(heed[:, None] * np.exp(at.log_responsibility))
+    at = subsample.model_at(x)
+    weight = np.minimum(3 * np.exp(at.log_fitted) / (share * subsample.cells.mass), 1)
+    return np.nan_to_num(weight[:, None] * np.exp(at.log_responsibility))
 
 
 def _repaired(group: Problem, x: Array, own: Array, ways: list[Array]) -> Array:
     """The best values of the masked coordinates, with the others as in `x`."""
-    small = _restricted(group, np.where(own, group.neutral.x, x), own)
-    if not small.neutral.value < np.inf:
+    small = _restricted(group, np.where(own, group.base_point.x, x), own)
+    if not small.base_point.value < np.inf:
         return x[own]
     tried = [ways[0][:, order] for order in _orders(group.mixture.n_components)] + ways[1:]
     starts = map(
         small.partition_fitter().fitted_to, {each.tobytes(): each for each in tried}.values()
     )
-    current, *others = _searcher(small).scout([x[own], *starts])
+    current, *others = _multistart(small).short_runs([x[own], *starts])
     best, n = _best(others), group.table.n_observations
     is_better = (
         best.rank < current.rank and abs(best.run.at.value - current.run.at.value) * n > 0.01
@@ -151,7 +153,7 @@ def _repaired(group: Problem, x: Array, own: Array, ways: list[Array]) -> Array:
     return best.run.at.x if is_better else x[own]
 
 
-def _orders(k: int) -> list[Order]:
+def _orders(k: int) -> list[Permutation]:
     """All the orders while they are few, and else the swaps of two."""
     return list(permutations(range(k))) if k <= 3 else neighbours(tuple(range(k)))
 
@@ -166,15 +168,17 @@ def _restricted(group: Problem, x: Array, free: Array) -> Problem:
         return whole
 
     compiled = group.objective.compiled.restricted(filled, free)
-    objective = Objective(compiled, group.density.cells, group.objective.frame.part(free))
-    sketch = objective.on(group.density.sketch)
+    objective = Objective(compiled, group.density.cells, group.objective.scales.part(free))
+    subsample = objective.on(group.density.subsample)
     mixture = replace(group.mixture, weights=lambda part: group.mixture.weights(filled(part)))
-    return Problem(mixture, group.table, group.density, objective, sketch, sketch.model_at(x[free]))
+    return Problem(
+        mixture, group.table, group.density, objective, subsample, subsample.model_at(x[free])
+    )
 
 
-def _searcher(problem: Problem) -> Searcher:
-    return Searcher(problem, accelerated, 0, _BRIEF, Progress(False))
+def _multistart(problem: Problem) -> Multistart:
+    return Multistart(problem, accelerated, 0, _BRIEF, Progress(False))
 
 
-def _best(scouted: Sequence[Scouted]) -> Scouted:
-    return min(scouted, key=lambda each: each.rank)
+def _best(tried: Sequence[ShortRun]) -> ShortRun:
+    return min(tried, key=lambda each: each.rank)

@@ -19,7 +19,7 @@ from pymc_dm.solver.descent.newton import minimise
 _FEWEST_PARTITIONS = 4
 
 
-def heeded_shares(at: Evaluation, cells: Cells) -> Array:
+def robust_responsibilities(at: Evaluation, cells: Cells) -> Array:
     """(value, component): the responsibilities, less what the fit ignores."""
     shares = np.minimum(at.omega.clip(0) / cells.mass[:, None], np.exp(at.log_responsibility))
     return np.asarray(np.nan_to_num(shares))
@@ -27,10 +27,10 @@ def heeded_shares(at: Evaluation, cells: Cells) -> Array:
 
 @dataclass(frozen=True)
 class Starter:
-    """Makes starts by fitting partitions of a sketch of the data."""
+    """Makes starts by fitting partitions of a subsample of the data."""
 
-    sketch: Objective
-    neutral: Evaluation
+    subsample: Objective
+    base_point: Evaluation
     partitioner: Partitioner
     # D at a point, which ranks the starts.
     judge: Callable[[Array], float]
@@ -48,13 +48,15 @@ class Starter:
         Unless the components are interchangeable, it matters which one gets which cluster, and
         each partition is tried in several orders.
         """
-        k = self.neutral.log_joint.shape[1]
+        k = self.base_point.log_joint.shape[1]
         n_partitions = (
             self.partitioner.usual_count(k) if count is None else max(count, _FEWEST_PARTITIONS)
         )
         by_partition = []
         for shares in self._distinct_partitions(k, n_partitions, rng, exactly=count is not None):
-            orders = [np.arange(k)] if symmetric else _orders(self.sketch, self.neutral, shares)
+            orders = (
+                [np.arange(k)] if symmetric else _orders(self.subsample, self.base_point, shares)
+            )
             starts = [self.fitted_to(shares[:, order]) for order in orders]
             by_partition.append(sorted(((self.judge(x), x) for x in starts), key=itemgetter(0))[:2])
             report(by_partition[-1][0][0])
@@ -63,15 +65,15 @@ class Starter:
 
     def rearranged(self, x: Array) -> list[Array]:
         """Starts near the best minimum so far, for when it has wasted a component."""
-        if self.neutral.log_joint.shape[1] < 3:
+        if self.base_point.log_joint.shape[1] < 3:
             return []
-        shares = heeded_shares(self.sketch.divergence(x), self.sketch.cells)
+        shares = robust_responsibilities(self.subsample.divergence(x), self.subsample.cells)
         return [self.fitted_to(each) for each in self._rearrangements(shares)]
 
     def fitted_to(self, shares: Array) -> Array:
         """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
-        at, possible, objective = self.neutral, None, self._spanning(shares)
-        # A value that underflows at the neutral point can become possible as the fit moves.
+        at, possible, objective = self.base_point, None, self._spanning(shares)
+        # A value that underflows at the base point can become possible as the fit moves.
         for _ in range(5):
             if possible is not None and np.array_equal(possible, at.log_joint > LOG_ZERO):
                 break
@@ -84,17 +86,19 @@ class Starter:
             tol = 0.05 * float(np.sqrt(sizes[sizes > 0].min()))
             loss = partial(objective.weighted_loss, omega=omega)
             # Locations first, or each scale would have to grow to reach its cluster.
-            x = minimise(loss, at.x, free=at.frame.is_linear, tol=tol, maxiter=3)
+            x = minimise(loss, at.x, free=at.scales.is_linear, tol=tol, maxiter=3)
             at = objective.model_at(minimise(loss, x, tol=tol, until=_is_collapsing))
         return at.x
 
     def _spanning(self, shares: Array) -> Objective:
-        """The sketch, in a frame that lets a location cross a partition's values in one step."""
-        frame, points = self.sketch.frame, self.sketch.cells.points[shares.any(axis=1)]
-        if not frame.is_linear.any() or not len(points):
-            return self.sketch
-        span = np.clip(np.ptp(points, axis=0).max(), frame.unit, 1e12 * frame.unit)
-        return self.sketch.framed(frame._replace(unit=np.where(frame.is_linear, span, frame.unit)))
+        """The subsample, with scales that let a location cross a partition's values in one step."""
+        scales, points = self.subsample.scales, self.subsample.cells.points[shares.any(axis=1)]
+        if not scales.is_linear.any() or not len(points):
+            return self.subsample
+        span = np.clip(np.ptp(points, axis=0).max(), scales.unit, 1e12 * scales.unit)
+        return self.subsample.rescaled(
+            scales._replace(unit=np.where(scales.is_linear, span, scales.unit))
+        )
 
     def _distinct_partitions(
         self, k: int, count: int, rng: np.random.Generator, *, exactly: bool
@@ -109,13 +113,13 @@ class Starter:
     def _least_gap(self, shares: Array, others: list[Array]) -> float:
         """The mass between each cluster and the most like it, in the nearest other partition."""
         k = shares.shape[1]
-        apart = cdist(shares.T, np.hstack(others).T, "cityblock", w=self.sketch.cells.mass)
+        apart = cdist(shares.T, np.hstack(others).T, "cityblock", w=self.subsample.cells.mass)
         apart = apart.reshape(k, len(others), k)
         return float(np.maximum(apart.min(axis=0).sum(axis=1), apart.min(axis=2).sum(axis=0)).min())
 
     def _rearrangements(self, shares: Array) -> Iterator[Array]:
         """Variations on a fit's own shares: take one component away, and split another with it."""
-        mass = self.sketch.cells.mass
+        mass = self.subsample.cells.mass
         k, weighted = shares.shape[1], shares * mass[:, None]
         sizes = weighted.sum(axis=0)
         profiles = np.sqrt(weighted / (sizes + 1e-300))
@@ -132,13 +136,13 @@ class Starter:
                 yield moved
 
 
-def _orders(objective: Objective, neutral: Evaluation, shares: Array) -> list[Array]:
+def _orders(objective: Objective, base_point: Evaluation, shares: Array) -> list[Array]:
     """Ways to hand a partition's clusters to the components: all, while they are few."""
     k = shares.shape[1]
     if k <= 3:
         return [np.array(order) for order in permutations(range(k))]
     mass, left_to_right = objective.cells.mass, np.arange(k)
-    responsibility = mass[:, None] * np.exp(neutral.log_responsibility)
+    responsibility = mass[:, None] * np.exp(base_point.log_responsibility)
     sizes = responsibility.sum(axis=0)
     locations = np.arange(len(mass)) @ responsibility / (sizes + 1e-300)
     orders = [
