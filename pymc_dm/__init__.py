@@ -5,6 +5,7 @@ Everything that is not named here is private.
 
 from pymc_dm.analysis.bootstrap import bootstrap
 from pymc_dm.analysis.contamination import contamination_curve
+from pymc_dm.analysis.hypotheses import Verdict as Verdict
 from pymc_dm.analysis.hypotheses import wald_test, wilks_test
 from pymc_dm.analysis.influence import influence
 from pymc_dm.analysis.mcmc.comparison import compare_to_mcmc
@@ -37,9 +38,12 @@ from pymc_dm.errors import (
     UnsupportedModelError,
 )
 from pymc_dm.fitting.fitter import DMFit, fit
+from pymc_dm.fitting.fitter import _unpickled as _unpickled
 from pymc_dm.fitting.many import fit_many
+from pymc_dm.fitting.segment import Segmentation as Segmentation
 from pymc_dm.fitting.segment import segment
 from pymc_dm.fitting.selection.select import select_components
+from pymc_dm.pickles import publish as _publish
 from pymc_dm.results.compare import compare
 from pymc_dm.results.diagnostics import diagnostics
 from pymc_dm.results.outliers import outliers
@@ -92,3 +96,6 @@ __all__ = [
     "wald_test",
     "wilks_test",
 ]
+
+
+_publish(globals())

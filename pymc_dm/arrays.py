@@ -1,5 +1,7 @@
 """Array types, limits and helpers shared by every stage."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,3 +23,8 @@ def ragged_range(sizes: Array) -> tuple[Array, Array]:
     """For `arange(size)` of each size, end to end: which size an entry is of, and the entry."""
     owner = np.repeat(np.arange(len(sizes)), sizes)
     return owner, np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+
+
+def end_to_end(lengths: Sequence[int]) -> list[slice]:
+    """The places of arrays with these lengths in their concatenation."""
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *lengths]).tolist())]

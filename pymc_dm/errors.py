@@ -18,7 +18,7 @@ class UnsupportedModelError(ValueError):
     ...     _ = pm.Gamma("lam", 1, 1)
     ...     dm.fit()
     Traceback (most recent call last):
-    pymc_dm.errors.UnsupportedModelError: The model has no observed variable...
+    pymc_dm.UnsupportedModelError: The model has no observed variable...
     """
 
 
@@ -29,7 +29,7 @@ class InvalidDataError(ValueError):
     --------
     >>> dm.fit(model=model, data=[1, 2.5, 3])
     Traceback (most recent call last):
-    pymc_dm.errors.InvalidDataError: The data for 'y' must be whole numbers...
+    pymc_dm.InvalidDataError: The data for 'y' must be whole numbers...
     """
 
 

@@ -31,7 +31,7 @@ def normals(k):
 
 
 def fit(model, data=COUNTS, frequencies=None, backend="auto", **options):
-    """The default fit, on the engine that the calls under test will use too."""
+    """The default fit, on the compiled model that the calls under test will use too."""
     compiled = ModelSpec(dm.NED(), model, backend=backend).compiled
     return compiled.fit(compiled.read(data, frequencies), FitOptions(**{**QUIET, **options}))
 

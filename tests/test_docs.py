@@ -26,7 +26,7 @@ def test_docstring_examples(public):
     names = {"dm": dm, "pm": pm, "np": np, "warnings": warnings}
     names |= {"model": poisson_model(), "counts": COUNTS}
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
-    for examples in doctest.DocTestFinder().find(public, globs=names):
+    for examples in doctest.DocTestFinder().find(public, module=False, globs=names):
         runner.run(examples)
     assert runner.tries > 0, "every public name has an example"
     assert runner.failures == 0

@@ -132,7 +132,7 @@ class _Resampler:
         problem = self.spec.compiled.prepare(groups, self.estimate)
         run = refit(problem, self.estimate).run
         x = problem.aligned(run.at.x, self.estimate)
-        return _Refit(x, run.at.value, run.reason.success, bool(problem.collapsed(x).any()))
+        return _Refit(x, run.at.value, run.reason.success, bool(problem.n_collapsed(x)))
 
 
 def _resampled(table: Table, rng: np.random.Generator) -> Table:

@@ -14,7 +14,8 @@ from pymc_dm.data.table import Table, tabulate
 from pymc_dm.errors import ConvergenceWarning, listing, warn
 from pymc_dm.results.container import Result, labelled, read_group
 from pymc_dm.results.read import group_index
-from pymc_dm.solver.descent.steps import accelerated
+from pymc_dm.solver.budget import Budget
+from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.progress import Progress
 from pymc_dm.solver.search import check_solution, search
 
@@ -71,12 +72,12 @@ def contamination_curve(
     place = group_index(idata, group)
     restored = restore(idata, model)
     compiled, groups, fit = restored.compiled, restored.data.groups, read_group(idata, "fit")
-    mixture = restored.problem.groups[place].mixture
+    mixture = restored.problem.parts[place].mixture
     point = check_sample(mixture.name, value, None, mixture.kind).values
     if len(point) != 1:
         raise ValueError(f"value must be one observation of {mixture.name!r}; got {len(point)}.")
     if all(each.density == "empirical" for each in groups):
-        times = max(_FINE_TABLE // restored.problem.table.n_observations, 1)
+        times = max(_FINE_TABLE // restored.problem.n_observations, 1)
         groups = [g._replace(table=Table(g.table.values, g.table.counts * times)) for g in groups]
     groups, clean = list(groups), groups[place].table
     added = np.round(clean.n_observations * fractions / (1 - fractions)).astype(np.int64)
@@ -90,7 +91,7 @@ def contamination_curve(
             groups[place] = groups[place]._replace(table=tabulate(Sample(*both)))
             problem = compiled.prepare(groups, restored.at.x)
             given, name = [x, restored.at.x], fit.attrs["divergence"]
-            solution = search(problem, given, accelerated, options, rng, Progress(False), name)
+            solution = search(Multistart(problem, Budget(options.tol)), given, rng, name)
             run = solution.run
             check_solution(problem, solution)
             x = points[index] = restored.problem.aligned(run.at.x, restored.at.x)

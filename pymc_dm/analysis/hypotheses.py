@@ -88,7 +88,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     """
     labels, values, wald = read_null(idata, null)
     restored = restore(idata, model)
-    n = restored.problem.table.n_observations
+    n = restored.problem.n_observations
     tol, tested = 1e-4 / n**0.5, listing(labels)
 
     with restored.compiled.in_use():

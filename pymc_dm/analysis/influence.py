@@ -1,6 +1,5 @@
 """The influence function."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dm.analysis.restore import Restored, restore
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.sample import check_sample
+from pymc_dm.density.cells import Cells
 from pymc_dm.density.lookup import kernel_average, positions
 from pymc_dm.inference.delta import linearised
 from pymc_dm.inference.godambe import godambe, psi_of
-from pymc_dm.inference.theory import adjustment
-from pymc_dm.objective.group_cells import end_to_end
+from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.results.container import Result, labelled, read_group
 from pymc_dm.results.read import group_index
 
@@ -58,13 +57,14 @@ def influence(
     values = check_sample(mixture.name, values, None, mixture.kind).values
     with compiled.in_use():
         covariance = godambe(whole.objective, whole.at)
-        rows = end_to_end([len(each.cells.mass) for each in whole.objective.parts])[index]
+        rows = end_to_end([len(each.mass) for each in parts_of(whole.objective)])[index]
         by_cell = psi_of(at.adjustment_slope, covariance.scores[rows])
-        if restored.objective.cells.sources is None:
-            psi = _unsmoothed(restored, values)
+        cells = parts_of(restored.objective)[0].cells
+        if cells.sources is None:
+            psi = _unsmoothed(restored, cells, values)
         else:
-            psi = _smoothed(restored, values, by_cell)
-        moves = (psi - restored.objective.cells.mass @ by_cell) @ covariance.inverse
+            psi = _smoothed(restored, cells, values, by_cell)
+        moves = (psi - cells.mass @ by_cell) @ covariance.inverse
         slopes = linearised(restored.quantities, at.x, covariance.unit)
         arrays = {
             str(name): np.where(
@@ -76,32 +76,34 @@ def influence(
     return dataset.assign_coords(value=values) if values.ndim == 1 else dataset
 
 
-def _unsmoothed(restored: Restored, values: Array) -> Array:
+def _unsmoothed(restored: Restored, cells: Cells, values: Array) -> Array:
     """(value, parameter): psi, where each value is a cell."""
-    fitted, x = restored.objective.cells, restored.at.x
-    cell = positions(fitted.values, values)
-    mass = np.where(cell >= 0, fitted.mass[cell], 1 / fitted.n_observations)
-    objective = restored.objective.on(replace(restored.cells_at(values), mass=mass))
+    x = restored.at.x
+    cell = positions(cells.values, values)
+    mass = np.where(cell >= 0, cells.mass[cell], 1 / cells.n_observations)
+    objective = restored.at_values(values, mass)
     at = objective.divergence(x)
     # For an unseen value, the chord of A from an empty cell to one observation.
     slope = np.where(cell >= 0, at.adjustment_slope, at.omega.sum(axis=1) / mass)
-    if restored.compiled.first.is_likelihood:
+    if restored.compiled.is_likelihood:
         slope = np.ones(len(values))
     is_impossible = at.is_impossible | np.isnan(at.log_fitted)
     slope = np.where(is_impossible, 0.0 if _ignores_outliers(restored) else np.nan, slope)
-    return psi_of(slope, objective.exact_scores(x))
+    scores = objective.exact_scores(x)
+    assert scores is not None
+    return psi_of(slope, scores)
 
 
-def _smoothed(restored: Restored, values: Array, by_cell: Array) -> Array:
+def _smoothed(restored: Restored, cells: Cells, values: Array, by_cell: Array) -> Array:
     """(value, parameter): the kernel average of psi around each value."""
-    spread = restored.problem.density.spread
+    spread = restored.problem.parts[0].density.spread
     if spread is None:
         raise ValueError(
             "The influence function is not available for vectors with smooth_model=False. "
             "Use dm.contamination_curve."
         )
     with_ones = np.column_stack([by_cell, np.ones(len(by_cell))])
-    averages = kernel_average(spread, restored.objective.cells, with_ones, values)
+    averages = kernel_average(spread, cells, with_ones, values)
     if not _ignores_outliers(restored):
         # The cells end near the data, and beyond them this divergence still has an influence.
         averages[averages[:, -1] < 1 - 1e-6] = np.nan
@@ -111,5 +113,5 @@ def _smoothed(restored: Restored, values: Array, by_cell: Array) -> Array:
 def _ignores_outliers(restored: Restored) -> bool:
     """Whether ``A(u) / u`` falls as u grows."""
     log_u = np.array([10.0, 15.0])
-    near, far = adjustment(restored.objective, restored.at.x, log_u) / np.exp(log_u)
+    near, far = restored.objective.adjustment(restored.at.x, log_u) / np.exp(log_u)
     return bool(far < 0.99 * near)

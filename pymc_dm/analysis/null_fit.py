@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from pymc_dm.arrays import EPS, Array
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.newton import measured, minimise
 
 # Maps a parameter vector to the restricted quantities and their Jacobian.

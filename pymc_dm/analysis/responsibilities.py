@@ -13,7 +13,7 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.data.sample import check_sample
 from pymc_dm.density.lookup import positions
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import View, chosen_view, has_groups, read_sample, views
+from pymc_dm.results.read import View, chosen_view, read_sample, views
 
 
 def responsibilities(
@@ -56,7 +56,7 @@ def responsibilities(
         return _of_table(chosen_view(idata, group), values, restored)
     tables = views(idata)
     found = [_of_table(view, None, restored) for view in tables]
-    if not has_groups(idata):
+    if tables[0].label is None:
         return found[0]
     has_values = all("value" in each.coords for each in found)
     placed = [
@@ -92,7 +92,7 @@ def _from_model(restored: Restored, values: Any) -> tuple[Array, Array]:
     mixture = restored.mixture
     values = check_sample(mixture.name, values, None, mixture.kind).values
     with restored.compiled.in_use():
-        objective = restored.objective.on(restored.cells_at(values))
+        objective = restored.at_values(values)
         at = objective.model_at(restored.at.x)
         is_possible = (at.log_joint > LOG_ZERO).any(axis=1, keepdims=True)
         return values, np.where(is_possible, np.exp(at.log_responsibility), np.nan)

@@ -1,7 +1,7 @@
 """Joins a result, which holds no graph, to its model again."""
 
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import chain
 
 import numpy as np
 import pymc as pm
@@ -20,8 +20,9 @@ from pymc_dm.inference.delta import Evaluate
 from pymc_dm.model.covariates import Grouping
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.scope import given_model, parameters_of
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.group_sum import parts_of
+from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import has_groups, saved_members, saved_samples
 from pymc_dm.solver.problem import Problem
@@ -64,36 +65,35 @@ class Restored:
 
     def of_group(self, index: int) -> "Restored":
         """The same, with the problem and the objective of one table alone."""
-        objective = self.objective.parts[index]
+        objective = parts_of(self.objective)[index]
         with self.compiled.in_use():
             at = objective.divergence(self.at.x)
-        return replace(self, problem=self.problem.groups[index], objective=objective, at=at)
+        return replace(
+            self, problem=Problem.of([self.problem.parts[index]]), objective=objective, at=at
+        )
 
     def sharpened(self, covariance: Array) -> Objective:
         """The objective on points so fine that it has the fit's minimum, as well as its value."""
-        objective, at, density = self.objective, self.at, self.problem.density
-        for done in count():
-            gradient = at.gradient * self.problem.table.n_observations
-            if (
-                not density.is_local
-                or gradient @ np.nan_to_num(covariance) @ gradient < _NEGLIGIBLE_GAP**2
-            ):
+        problem = self.problem
+        finer = problem.refinements(self.objective, lambda: self.at.x) if problem.is_local else ()
+        for objective, at in chain([(self.objective, self.at)], finer):  # noqa: B007
+            gradient = at.gradient * problem.n_observations
+            if gradient @ np.nan_to_num(covariance) @ gradient < _NEGLIGIBLE_GAP**2:
                 break
-            if (finer := _finer(self.problem, objective, at, done)) is None:
-                break
-            objective, at = finer
         return objective
 
-    def cells_at(self, values: Array) -> Cells:
-        """A cell for each of any values, in which a point mass shuts out every density."""
-        subsample = self.problem.subsample.cells
+    def at_values(self, values: Array, mass: Array | None = None) -> OnCells:
+        """One table's objective on any values, at which a point mass shuts out densities."""
+        (part,) = self.problem.parts
+        subsample = part.density.subsample
         log_volume = np.zeros((len(values), subsample.log_volume.shape[1]))
         if log_volume.shape[1] > 1:
             row = positions(subsample.values, values)
             known = subsample.log_volume[row[row >= 0]]
             log_volume[row >= 0] = known - known.max(axis=1, keepdims=True)
         cells = Cells.at(as_points(values, discrete=self.mixture.kind.discrete))
-        return replace(cells, values=values, log_volume=log_volume)
+        mass = cells.mass if mass is None else mass
+        return part.objective.on(replace(cells, values=values, mass=mass, log_volume=log_volume))
 
 
 def restore(result: Result, model: pm.Model | None) -> Restored:
@@ -148,7 +148,8 @@ def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restor
 def _saved_data(result: Result, compiled: CompiledModel) -> Data:
     """The fitted data in their groups, each with the density estimate that it had."""
     saved, mixtures = saved_samples(result), compiled.mixtures
-    if has_groups(result) != compiled.has_groups or len(saved) != len(mixtures):
+    is_grouped = len(mixtures) > 1 or mixtures[0].covariates is not None
+    if has_groups(result) != is_grouped or len(saved) != len(mixtures):
         raise _MismatchError("the two differ in their groups or observed variables")
     samples = [
         check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
@@ -156,8 +157,10 @@ def _saved_data(result: Result, compiled: CompiledModel) -> Data:
     ]
     groupings: list[Grouping | None] = [None] * len(mixtures)
     densities = [read_group(result, "fit").attrs["density"]]
-    if compiled.has_groups:
+    labels = [mixtures[0].name]
+    if is_grouped:
         tables = read_group(result, "tables")
+        labels = tables["group"].values.tolist()
         densities, covariates = tables["density"].values.tolist(), tables["covariates"].values
         for place, (mixture, members) in enumerate(
             zip(mixtures, saved_members(result), strict=True)
@@ -168,31 +171,24 @@ def _saved_data(result: Result, compiled: CompiledModel) -> Data:
             groupings[place] = Grouping(rows, members) if rows.size else None
     data = gather([each.name for each in mixtures], samples, groupings, "auto")
     groups = [
-        group
+        group._replace(label=label)
         if name == "empirical" and not mixtures[group.variable].kind.discrete
-        else group._replace(density=density_named(name))
-        for group, name in zip(data.groups, densities, strict=True)
+        else group._replace(label=label, density=density_named(name))
+        for group, label, name in zip(data.groups, labels, densities, strict=True)
     ]
-    if compiled.has_groups:
-        labels = tables["group"].values.tolist()
-        groups = [each._replace(label=label) for each, label in zip(groups, labels, strict=True)]
     return data._replace(groups=groups)
 
 
 def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective, Evaluation]:
     """The objective on the quadrature that the fit ended with, known by its value."""
-    density, n = problem.density, problem.table.n_observations
-    objective, at = problem.near(x)
-    tolerance = 1e-7 * (1 + abs(saved))
-    best = objective, at
-    for done in count():
-        before = at.value
-        if abs(before - saved) <= tolerance or not (finer := _finer(problem, objective, at, done)):
-            break
-        objective, at = finer
+    best = objective, at = problem.near(x)
+    n, tolerance = problem.n_observations, 1e-7 * (1 + abs(saved))
+    finer = problem.refinements(objective, lambda: x)
+    while tolerance < abs((before := at.value) - saved) < np.inf and (found := next(finer, None)):
+        objective, at = around(found[0], x)
         if abs(at.value - saved) < abs(best[1].value - saved):
             best = objective, at
-        if density.is_local:
+        if problem.is_local:
             # The fit placed its points on the way to the estimate, so no value is quite its own.
             tolerance = max(min(3 * abs(at.value - before), 0.1 * abs(saved)), len(x) / n)
     if not abs(best[1].value - saved) <= tolerance:
@@ -200,13 +196,3 @@ def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective,
             f"its divergence at the estimate is {best[1].value:.8g}, and the result's {saved:.8g}"
         )
     return best
-
-
-def _finer(
-    problem: Problem, objective: Objective, at: Evaluation, done: int
-) -> tuple[Objective, Evaluation] | None:
-    """The same on the next quadrature, if there is one."""
-    if (refine := problem.density.refine) is None or not at.value < np.inf:
-        return None
-    cells = refine(done, objective.cells, objective.log_mass_at_points(at.x))
-    return around(objective.on(cells), at.x) if cells else None

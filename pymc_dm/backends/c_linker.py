@@ -7,9 +7,9 @@ import re
 from typing import Any
 
 from pytensor.link.c.basic import CLinker
-from pytensor.scalar.math import C_CODE_PATH
 
 from pymc_dm.backends.callbacks import Callback, call_back_where_needed
+from pymc_dm.backends.pytensor_private import c_sources
 
 # The indexing Ops read an array `V3` through its Python handle `py_V3`. In a whole-graph module
 # only inputs have a handle, so these uses are pointed at the array itself.
@@ -51,7 +51,7 @@ class WholeGraphLinker(CLinker):
     def support_code(self) -> list[str]:
         # A fused Op can join these into one text, and PyTensor drops only whole texts that repeat.
         texts: list[str] = super().support_code()
-        for path in sorted(C_CODE_PATH.glob("*.c*")):
+        for path in c_sources():
             source, guard = path.read_text(encoding="utf-8").strip(), f"PYMC_DM_{path.stem}"
             guarded = f"\n#ifndef {guard}\n#define {guard}\n{source}\n#endif\n"
             texts = [each and each.replace(source, guarded) for each in texts]

@@ -21,6 +21,7 @@ from pymc_dm.backends.c_linker import WholeGraphLinker
 from pymc_dm.backends.cache import cached
 from pymc_dm.backends.interpreter import Interpreter
 from pymc_dm.backends.lock import builds_graphs
+from pymc_dm.backends.pytensor_private import storage_of
 from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
 from pymc_dm.backends.structure import Structure
 from pymc_dm.errors import warn
@@ -91,7 +92,7 @@ def _shared(
 
     structure = Structure().of_function([*inputs, *data], outputs)
     function, lock = cached((compiler.__name__, pytensor.config.cxx, structure), build)
-    cells = [each.container.storage for each in data]
+    cells = [storage_of(each) for each in data]
 
     def call(*arguments: Any) -> list[Array]:
         # A compiled function has one store for its arguments, and may have several owners.

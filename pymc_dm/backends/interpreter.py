@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.numpy_ops import numpy_function
+from pymc_dm.backends.pytensor_private import storage_of
 
 # PyTensor's store for one value: a list of length one.
 Cell = list[Any]
@@ -77,8 +78,7 @@ def _root_cell(variable: Any) -> Cell:
     if isinstance(variable, Constant):
         return [variable.data]
     if isinstance(variable, SharedVariable):
-        cell: Cell = variable.container.storage
-        return cell
+        return storage_of(variable)
     raise MissingInputError(f"{variable} is needed, and is not an input.", variable=variable)
 
 

@@ -9,11 +9,7 @@ from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.tensor.blockwise import Blockwise
 
-try:
-    from pytensor.compile.rewriting import inline_ofg_node
-except ImportError:
-    # PyTensor 2.
-    from pytensor.tensor.rewriting.ofg import inline_ofg_node
+from pymc_dm.backends.pytensor_private import inline_ofg_node
 
 
 @node_rewriter([OpFromGraph, Blockwise])

@@ -1,14 +1,13 @@
 """Sorts checked observations into the groups that share a distribution."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table, tabulate
-from pymc_dm.density.choice import DensityOption
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.covariates import SMALLEST_GROUP, Grouping
 
@@ -22,7 +21,8 @@ class Group(NamedTuple):
     # The values of that mixture's `group_inputs`.
     inputs: tuple[Array, ...]
     table: Table
-    density: DensityOption
+    # The `density` argument, which a later stage reads.
+    density: Any
 
 
 class Data(NamedTuple):
@@ -39,7 +39,7 @@ def gather(
     names: Sequence[str],
     samples: list[Sample],
     groupings: Sequence[Grouping | None],
-    density: DensityOption,
+    density: Any,
 ) -> Data:
     """Make a table for each group of each variable."""
     if len(samples) == 1 and groupings[0] is None:

@@ -9,7 +9,6 @@ from pymc import Model
 
 from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core
-from pymc_dm.density.choice import DensityOption
 from pymc_dm.errors import DataWarning, InvalidDataError, listing, warn
 from pymc_dm.model.covariates import Grouping
 from pymc_dm.model.mixture import Mixture
@@ -17,7 +16,7 @@ from pymc_dm.model.observations import current_value, data_source
 
 
 def read_data(
-    model: Model, mixtures: Sequence[Mixture], data: Any, frequencies: Any, density: DensityOption
+    model: Model, mixtures: Sequence[Mixture], data: Any, frequencies: Any, density: Any
 ) -> Data:
     """Check the given data, or else the model's current observed values, and tabulate them."""
     given = zip(

@@ -66,13 +66,6 @@ class Cells:
         """A mask of the points at which the log-probability is a mass, and not a density."""
         return np.asarray(self.log_volume.max(axis=1) == 0)
 
-    def deviations(self, by_cell: Array) -> tuple[Array, Array]:
-        """Centred (cell, ...) values, averaged around each observation; and the masses of those."""
-        centred = by_cell - self.mass @ by_cell
-        if self.sources is None:
-            return centred, self.mass
-        return self.sources.spread @ centred, self.sources.mass
-
 
 def as_points(values: Array, *, discrete: bool) -> Array:
     """Values in the type that a log-probability takes."""

@@ -11,17 +11,16 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import (
     Distribution,
     SymbolicRandomVariable,
-    _support_point,
     support_point,
 )
-from pymc.distributions.transforms import Interval, _default_transform
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.distributions.draws import two_stage_variable
 from pymc_dm.distributions.mixing import mixing_logp
 from pymc_dm.distributions.numerics import as_float64
+from pymc_dm.distributions.pymc_private import pymc_private, registered
 from pymc_dm.distributions.quadrature import integrate
 from pymc_dm.distributions.recipe import Recipe, read_recipe
 from pymc_dm.distributions.supports import support_of
@@ -106,7 +105,7 @@ class Compound(Distribution):
         return super().dist(parameters, recipe=recipe, **kwargs)
 
 
-@_logprob.register(CompoundRV)
+@registered("_logprob", CompoundRV)
 def _compound_logp(
     op: CompoundRV, values: Any, rng: Any, size: Any, *inputs: Any, **kwargs: Any
 ) -> TensorVariable:
@@ -139,18 +138,18 @@ def _typical_kernel(op: CompoundRV, parameters: Any) -> TensorVariable:
     return op.recipe.kernel(support_point(mixing), parameters)[1]
 
 
-@_support_point.register(CompoundRV)
+@registered("_support_point", CompoundRV)
 def _compound_support_point(
     op: CompoundRV, rv: Any, rng: Any, size: Any, *parameters: Any
 ) -> TensorVariable:
     return pt.full(size, support_point(_typical_kernel(op, parameters)))
 
 
-@_default_transform.register(CompoundRV)
+@registered("_default_transform", CompoundRV)
 def _compound_transform(op: CompoundRV, rv: TensorVariable) -> Any:
     """The kernel's transform: its support does not move with the latent value."""
     kernel = _typical_kernel(op, rv.owner.inputs[2:])
-    transform = _default_transform(kernel.owner.op, kernel)
+    transform = pymc_private("_default_transform")(kernel.owner.op, kernel)
     if not isinstance(transform, IntervalTransform):
         return transform
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob import transforms
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.distributions.numerics import as_float64
+from pymc_dm.distributions.pymc_private import pymc_private
 from pymc_dm.errors import UnsupportedModelError
 
 # How close to a bound the latent value keeps enough digits: to zero, and relative to any other.
@@ -83,7 +83,7 @@ Support = Line | HalfLine | Interval
 
 def support_of(distribution: TensorVariable) -> Support:
     """Read a continuous distribution's support from its default transform."""
-    match _default_transform(distribution.owner.op, distribution):
+    match pymc_private("_default_transform")(distribution.owner.op, distribution):
         case None:
             bounds: Any = None, None
         case transforms.LogTransform():

@@ -1,10 +1,9 @@
 """One model, read and compiled, from checked data to a result, for every public call."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,13 +16,12 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import BACKENDS
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.data.groups import Data, Group
-from pymc_dm.data.read import own_values, read_data
-from pymc_dm.data.sample import Sample, check_sample
-from pymc_dm.density.choice import check_option, usual_kernel
+from pymc_dm.data.read import read_data
+from pymc_dm.data.sample import Sample
+from pymc_dm.density.choice import check_option
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
-from pymc_dm.errors import UnsupportedModelError, listing
-from pymc_dm.inference.checks import unseen_share, warn_about
+from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.fitted import Fitted
@@ -34,14 +32,16 @@ from pymc_dm.model.observations import constant_data, current_value, data_source
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.scope import given_model
 from pymc_dm.objective.graph import CompiledObjective
-from pymc_dm.results.cells import cells_group, grouped_tables
+from pymc_dm.results.cells import cell_tables
 from pymc_dm.results.container import Result
 from pymc_dm.results.write import build_result
-from pymc_dm.solver.descent.steps import STEPS, Step
-from pymc_dm.solver.prepare import prepare_groups
-from pymc_dm.solver.problem import CompiledVariable, Problem
+from pymc_dm.solver.budget import Budget
+from pymc_dm.solver.descent.steps import STEPS
+from pymc_dm.solver.multistart import Multistart, Solution
+from pymc_dm.solver.prepare import CompiledVariable, prepare
+from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
-from pymc_dm.solver.search import search
+from pymc_dm.solver.search import resmoothed, search
 
 
 class CompiledModel:
@@ -63,19 +63,16 @@ class CompiledModel:
         self.step = STEPS[algorithm]
         self.model = pm.modelcontext(given_model(model))
         self.mixtures = mixtures = read_mixtures(self.model)
-        likelihood = is_likelihood(self.divergence)
-        options = [check_option(density, m.name, m.kind, likelihood=likelihood) for m in mixtures]
+        self.is_likelihood = likelihood = is_likelihood(self.divergence)
+        for each in mixtures:
+            self.density = check_option(density, each.name, each.kind, likelihood=likelihood)
         self._quantities = Quantities(mixtures)
         form = log_form(self.divergence)
-        empty_cost = empty_cell_cost(self.divergence, form)
+        self.empty_cost = empty_cost = empty_cell_cost(self.divergence, form)
         compile_one = partial(CompiledObjective, form=form, empty_cost=empty_cost, backend=backend)
-        self.variables = [
-            CompiledVariable.of(each, compile_one, option, likelihood)
-            for each, option in zip(mixtures, options, strict=True)
-        ]
+        self.variables = [CompiledVariable.of(each, compile_one, likelihood) for each in mixtures]
         # What these say of the parameters and the divergence holds for every observed variable.
-        self.mixture, self.first = mixtures[0], self.variables[0]
-        self.has_groups = len(mixtures) > 1 or self.mixture.covariates is not None
+        self.mixture, self.backend_used = mixtures[0], self.variables[0].function.backend
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
 
@@ -96,77 +93,69 @@ class CompiledModel:
     def read(self, data: Any = None, frequencies: Any = None) -> Data:
         """The given data, or else the model's current observed values, checked and tabulated."""
         with self._lock:
-            return read_data(self.model, self.mixtures, data, frequencies, self.first.density)
-
-    def sample(self, data: Any = None, frequencies: Any = None) -> Sample:
-        """The same for a call that needs a single table, and not yet tabulated."""
-        if self.has_groups:
-            names = listing(repr(each.name) for each in self.mixtures)
-            raise UnsupportedModelError(
-                f"This call needs a single table, but the model has one for each group of {names}. "
-                "Fit each model with dm.fit, and rank the fits with dm.compare."
-            )
-        values = own_values(self.model, self.mixture) if data is None else data
-        return check_sample(self.mixture.name, values, frequencies, self.mixture.kind)
+            return read_data(self.model, self.mixtures, data, frequencies, self.density)
 
     def prepare(self, groups: Sequence[Group], initial: Array | None = None) -> Problem:
         """The problem for these tables. `initial` is a point known to be worth trying."""
-        if not self.has_groups:
-            return replace(self.first, density=groups[0].density).prepare(groups[0].table, initial)
-        initial = self.mixture.parameters.initial_vector() if initial is None else initial
-        return prepare_groups(self.variables, groups, initial)
-
-    def own_problem(self) -> Problem:
-        """The problem for the model's current observed values."""
-        return self.prepare(self.read().groups)
+        return prepare(self.variables, groups, initial)
 
     def estimate(self, data: Data, options: FitOptions) -> Fitted:
         """The minimum of D, and all that is known of it."""
-        rest = self.step, self.quantities(data), options, name_of(self.divergence)
-        fitted = estimate(self.mixture, partial(self.prepare, data.groups), *rest)
-        if self.first.is_likelihood or self.first.density != "auto":
-            return fitted
-        # One light component can be sparse in a table that is dense as a whole.
-        groups = [
-            group._replace(density=usual_kernel(group.table.values.ndim == 1))
-            if unseen_share(each)
-            else group
-            for group, each in zip(data.groups, fitted.groups, strict=True)
-        ]
-        if any(each.density != "auto" for each in groups):
-            return estimate(self.mixture, partial(self.prepare, groups), *rest)
-        return fitted
+        # Separate streams, so that the draws do not depend on how many starts were made.
+        seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3)
+        given = _given_starts(self.mixture, options, int(seeds[0]))
+        groups: list[Group] | None = data.groups
+        with Progress(options.progressbar) as progress:
+            while groups:
+                problem = self.prepare(groups, given[0] if given else None)
+                _check_starts(problem, given if options.initvals else [])
+                solution = self.search(
+                    problem, given, options, np.random.default_rng(seeds[1]), progress
+                )
+                groups = None if self.is_likelihood else resmoothed(groups, problem, solution)
+        rng = np.random.default_rng(seeds[2])
+        return conclude(problem, solution, self.quantities(data), options.draws, rng)
+
+    def search(
+        self,
+        problem: Problem,
+        given: list[Array],
+        options: FitOptions,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> Solution:
+        """The search that the user's options ask for."""
+        budget = Budget(options.tol, options.maxiter, options.starts)
+        return search(
+            Multistart(problem, budget, self.step, progress), given, rng, name_of(self.divergence)
+        )
 
     def fit(self, data: Data, options: FitOptions) -> Result:
         """The whole fit, with its warnings."""
         with self.in_use():
             fitted = self.estimate(data, options)
-            warn_about(self.mixture, fitted, self.naming(), robust=not self.first.is_likelihood)
+            warn_about(self.mixture, fitted, self.naming(), robust=not self.is_likelihood)
             return self.result(fitted, data)
 
-    def quantities(self, data: Data | Sample) -> Evaluate:
+    def quantities(self, data: Data) -> Evaluate:
         """Maps parameter vectors to the variables that a result reports."""
-        return partial(self._quantities.evaluate, samples=_samples(data))
+        return partial(self._quantities.evaluate, samples=data.samples)
 
-    def result(self, fitted: Fitted, data: Data | Sample) -> Result:
+    def result(self, fitted: Fitted, data: Data) -> Result:
         """Lay a fit out for the user."""
-        compiled, samples = self.first.function, _samples(data)
+        densities = [each.density for each in fitted.problem.parts]
+        names, bandwidths = {e.name for e in densities}, {e.bandwidth for e in densities}
         settings: dict[str, str | float] = {
             "divergence": name_of(self.divergence),
-            "empty_cell_weight": compiled.empty_cost,
-            "density": fitted.density.name,
-            "bandwidth": fitted.density.bandwidth,
+            "empty_cell_weight": self.empty_cost,
+            "density": names.pop() if len(names) == 1 else "by group",
+            "bandwidth": bandwidths.pop() if len(bandwidths) == 1 else np.nan,
             "algorithm": self.algorithm,
-            "backend": compiled.backend,
+            "backend": self.backend_used,
         }
-        if isinstance(data, Data) and self.has_groups:
-            tables = grouped_tables(fitted.groups, compiled.empty_cost, data)
-        else:
-            tables = {
-                "cells": cells_group(fitted.groups[0], compiled.empty_cost, samples[0].values)
-            }
+        tables = cell_tables(fitted.groups, self.empty_cost, data)
         observed: dict[str, Array] = {}
-        for mixture, sample in zip(self.mixtures, samples, strict=True):
+        for mixture, sample in zip(self.mixtures, data.samples, strict=True):
             observed |= self._observed_data(mixture, sample)
         constant = constant_data(self.model)
         return build_result(fitted, self.naming(), settings, tables, observed, constant)
@@ -188,36 +177,6 @@ class CompiledModel:
         return {name: sample.values.reshape(shape if sample.values.size == np.prod(shape) else -1)}
 
 
-def _samples(data: Data | Sample) -> list[Sample]:
-    return data.samples if isinstance(data, Data) else [data]
-
-
-def estimate(
-    mixture: Mixture,
-    prepare: Callable[[Array | None], Problem],
-    step: Step,
-    quantities: Evaluate,
-    options: FitOptions,
-    divergence_name: str,
-) -> Fitted:
-    """Find the minimum of D and everything that a result says about it.
-
-    `prepare` makes the problem, given a point that is worth trying.
-    """
-    # Separate streams, so that the draws do not depend on how many starts were made.
-    seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3)
-    given = _given_starts(mixture, options, int(seeds[0]))
-    problem = prepare(given[0] if given else None)
-    for x, group in product(given if options.initvals else [], problem.groups):
-        if np.isnan(group.subsample.model_at(x).log_joint).all(axis=0).any():
-            name = group.mixture.name
-            raise ValueError(f"initvals give {name!r} invalid parameters. Correct them.")
-    with Progress(options.progressbar) as progress:
-        rng = np.random.default_rng(seeds[1])
-        solution = search(problem, given, step, options, rng, progress, divergence_name)
-    return conclude(problem, solution, quantities, options.draws, np.random.default_rng(seeds[2]))
-
-
 def _given_starts(mixture: Mixture, options: FitOptions, seed: int) -> list[Array]:
     """The user's own starts: `initvals`, or else the `initval`s written in the model."""
     parameters = mixture.parameters
@@ -225,3 +184,10 @@ def _given_starts(mixture: Mixture, options: FitOptions, seed: int) -> list[Arra
     if not vectors and parameters.has_own_initvals:
         return [parameters.initial_vector(seed=seed)]
     return vectors
+
+
+def _check_starts(problem: Problem, starts: list[Array]) -> None:
+    for x, part in product(starts, problem.parts):
+        if np.isnan(part.subsample.model_at(x).log_joint).all(axis=0).any():
+            name = part.mixture.name
+            raise ValueError(f"initvals give {name!r} invalid parameters. Correct them.")

@@ -16,8 +16,7 @@ from pymc_dm.divergences.base import Divergence
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.model.scope import given_model
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.results.container import Result
 from pymc_dm.solver.descent.newton import Iterate
 
@@ -86,7 +85,7 @@ class DMFit(BlockedStep):
             type(self),
             compiled.divergence,
             model=compiled.model,
-            density=compiled.first.density,
+            density=compiled.density,
             algorithm=compiled.algorithm,
             backend=compiled.backend,
         )
@@ -212,7 +211,7 @@ class DMFit(BlockedStep):
     def _objective_near(self, point: Mapping[str, Any]) -> Objective:
         """The objective on the model's observed values, scaled for steps from `point`."""
         x = self._mixture.parameters.flatten(point)
-        return self._compiled.own_problem().checked_near(x)
+        return self._compiled.prepare(self._compiled.read().groups).checked_near(x)
 
     def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
         at = objective.divergence(self._mixture.parameters.flatten(point))

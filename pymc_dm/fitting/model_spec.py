@@ -37,7 +37,7 @@ class ModelSpec:
         self._compiled: CompiledModel | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engine": None}
+        return {**vars(self), "_compiled": None}
 
     @property
     @builds_graphs

@@ -15,8 +15,6 @@ from pymc_dm.inference.fitted import Fitted, FittedGroup
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.naming import Naming
 
-# A component with more of its mass than this on unseen values is fitted with a large bias.
-_SPARSE = 0.35
 # In standard errors.
 _LARGEST_QUADRATURE_ERROR = 0.5
 
@@ -38,7 +36,7 @@ def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
 def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool) -> None:
     """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
     run, groups = fitted.solution.run, fitted.groups
-    if not run.reason.success and not fitted.collapsed.any():
+    if not run.reason.success and not fitted.has_collapsed:
         warn(
             f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
             f"its result is the best point found. {run.reason.value}",
@@ -55,7 +53,7 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             "missing data, remove them.",
             DataWarning,
         )
-    if fitted.collapsed.any():
+    if fitted.has_collapsed:
         narrow = (
             f"{listing(np.flatnonzero(each.collapsed))} of {each.name!r}"
             for each in groups
@@ -74,7 +72,9 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             "Try another bandwidth, or fewer components.",
             ConvergenceWarning,
         )
-    if robust and (sparse := {e.name: share for e in groups if (share := unseen_share(e))}):
+    if robust and (
+        sparse := {e.name: share for e in groups if (share := e.part.unseen_share(e.at))}
+    ):
         warn(
             f"The frequency table of {listing(map(repr, sparse))} is sparse: "
             f"{max(sparse.values()):.0%} of a fitted component's mass is on values that were never "
@@ -86,24 +86,9 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
 
 
 def _impossible_values(group: FittedGroup) -> Table:
-    if group.density.impossible is not None:
-        return group.density.impossible
+    if group.part.density.impossible is not None:
+        return group.part.density.impossible
     return Table(group.cells.values, group.cells.counts)[group.at.is_impossible]
-
-
-def unseen_share(group: FittedGroup) -> float:
-    """How much of a component's mass the frequencies miss, or 0 if none misses too much."""
-    mixture, cells, at = group.mixture, group.cells, group.at
-    if not mixture.kind.discrete or cells.sources is not None:
-        return 0.0
-    (weights,) = mixture.weights(at.x)
-    unseen = 1 - np.exp(at.log_joint).sum(axis=0) / weights
-    # A component that is meant for hardly any of the data is no sign of a sparse table.
-    members = cells.counts @ np.exp(at.log_responsibility)
-    singles = (cells.counts <= 2) @ np.exp(at.log_responsibility)
-    sparse = (unseen > _SPARSE) & (weights * cells.n_observations >= 3)
-    sparse &= singles >= np.minimum(3, members)
-    return float(unseen[sparse].max(initial=0))
 
 
 def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_dm.inference.checks import check_within_priors
 from pymc_dm.inference.criterion import Structure, structure
 from pymc_dm.inference.delta import Evaluate, report
-from pymc_dm.inference.fitted import Fitted
+from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.inference.godambe import godambe
 from pymc_dm.solver.multistart import Solution
 from pymc_dm.solver.problem import Problem
@@ -30,17 +30,7 @@ def conclude(
     else:
         n_parameters, unused = Structure(len(x), np.zeros(len(x), dtype=bool))
     variables = report(quantities, x, covariance, unused, draws, rng)
-    fitted = Fitted(
-        problem.density,
-        solution,
-        at,
-        covariance,
-        n_parameters,
-        unused,
-        problem.collapsed(x),
-        variables,
-        [each.mixture for each in problem.groups],
-        [each.density for each in problem.groups],
-    )
+    groups = fitted_groups(problem, objective, at)
+    fitted = Fitted(problem, solution, at, covariance, n_parameters, unused, variables, groups)
     check_within_priors(mixture, fitted)
     return fitted

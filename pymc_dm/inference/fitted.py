@@ -2,56 +2,48 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from pymc_dm.arrays import Array
-from pymc_dm.density.cells import Cells, Density
+from pymc_dm.density.cells import Cells
 from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.godambe import Godambe
-from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.multistart import Solution
+from pymc_dm.solver.part import Part
+from pymc_dm.solver.problem import Problem
 
 
 class FittedGroup(NamedTuple):
     """A fit, as one table sees it."""
 
-    mixture: Mixture
-    density: Density
+    part: Part
     cells: Cells
     at: Evaluation
+    # A mask of the components that have narrowed onto next to no values.
     collapsed: Array
 
     @property
     def name(self) -> str:
-        return self.mixture.name
+        return self.part.mixture.name
 
 
 class Fitted(NamedTuple):
     """Everything that a fit has found out."""
 
-    density: Density
+    problem: Problem
     solution: Solution
     # The solution's point, relabelled.
     at: Evaluation
     godambe: Godambe
     n_parameters: int
     unused: Array
-    # A mask of the components that have narrowed onto next to no values.
-    collapsed: Array
     variables: dict[str, Reported]
-    # Those of each group.
-    mixtures: list[Mixture]
-    densities: list[Density]
+    groups: list[FittedGroup]
 
     @property
-    def cells(self) -> Cells:
-        return self.solution.objective.cells
+    def has_collapsed(self) -> bool:
+        return any(each.collapsed.any() for each in self.groups)
 
-    @property
-    def groups(self) -> list[FittedGroup]:
-        whole = self.solution.objective
-        parts, ends = whole.parts, np.cumsum([each.n_components for each in self.mixtures])
-        evaluations = [self.at if each is whole else each.divergence(self.at.x) for each in parts]
-        cells, collapsed = [each.cells for each in parts], np.split(self.collapsed, ends[:-1])
-        return list(map(FittedGroup, self.mixtures, self.densities, cells, evaluations, collapsed))
+
+def fitted_groups(problem: Problem, objective: Objective, at: Evaluation) -> list[FittedGroup]:
+    found = zip(problem.by_part(objective, at), problem.collapsed(at.x), strict=True)
+    return [FittedGroup(part, own.cells, own_at, narrow) for (part, own, own_at), narrow in found]

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import EPS, Array
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian
 
 # A direction with less information than this, relative to its coordinates', is not identified.
@@ -53,11 +52,10 @@ class Godambe(NamedTuple):
 
 def godambe(objective: Objective, at: Evaluation) -> Godambe:
     """Estimate the covariance of the minimiser `at`."""
-    cells = objective.cells
     sensitivity = hessian(objective.divergence, at, central=True)
     scores = _scores(objective, at, sensitivity)
     psi = psi_of(at.adjustment_slope, scores)
-    by_observation, mass = cells.deviations(psi)
+    by_observation, mass = objective.around_observations(psi - objective.mass @ psi)
     centred = by_observation * np.sqrt(mass)[:, None]
     variability = centred.T @ centred
 
@@ -85,7 +83,7 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
 
     inverse = curved @ np.linalg.solve(curved.T @ curvature @ curved, curved.T)
     influence = (centred * unit) @ inverse * unit
-    root = np.asarray(np.linalg.qr(influence, mode="r")).T / np.sqrt(cells.n_observations)
+    root = np.asarray(np.linalg.qr(influence, mode="r")).T / np.sqrt(objective.n_observations)
     return Godambe(
         sensitivity, variability, root, unit, flat, inverse * unit * unit[:, None], scores
     )
@@ -99,13 +97,14 @@ def psi_of(slope: Array, scores: Array) -> Array:
 
 def _scores(objective: Objective, at: Evaluation, sensitivity: Array) -> Array:
     """(cell, parameter): the gradient of log f, which is zero where f is."""
-    if objective.cells.smoother is None and len(at.log_fitted) <= _MOST_EXACT_SCORES:
-        return objective.exact_scores(at.x)
+    is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES
+    if is_small and (exact := objective.exact_scores(at.x)) is not None:
+        return exact
     natural = 1 / np.sqrt(np.maximum(np.abs(np.diag(sensitivity)), at.max_step**-2))
     steps = np.maximum(1e-4 * natural, 1e2 * EPS * np.abs(at.x))
     scores = np.zeros((len(at.log_fitted), len(at.x)))
     for index, move in enumerate(np.diag(steps)):
-        moved = [objective.divergence(at.x + sign * move) for sign in (1, -1)]
+        moved = objective.divergences([at.x + move, at.x - move])
         ahead, behind = (each if each.value < np.inf else at for each in moved)
         if ahead is not behind:
             change = ahead.log_fitted - behind.log_fitted

@@ -8,9 +8,7 @@ from scipy.linalg import null_space
 
 from pymc_dm.arrays import Array
 from pymc_dm.inference.godambe import Godambe
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.graph import NOTHING
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian
 
 
@@ -25,23 +23,18 @@ class Theory(NamedTuple):
     largest_adjustment: float
 
 
-def local_theory(objective: Objective, at: Evaluation, godambe: Godambe) -> Theory:
+def local_theory(
+    objective: Objective, at: Evaluation, godambe: Godambe, empty_cost: float
+) -> Theory:
     """Measure them, for the price of one more Hessian."""
     objective = objective.rescaled(at.scales)
     mass = np.exp(at.log_fitted - at.log_fitted.max())
     norm = mass[mass > 0] @ np.linalg.norm(godambe.scores[mass > 0], axis=1) / mass.sum()
     return Theory(
-        *_curvatures(objective, at, godambe), float(norm), _largest_adjustment(objective, at.x)
+        *_curvatures(objective, at, godambe),
+        float(norm),
+        _largest_adjustment(objective, at.x, empty_cost),
     )
-
-
-def adjustment(objective: Objective, x: Array, log_u: Array) -> Array:
-    """The residual adjustment function A. `x` is any valid point."""
-    compiled, k = objective.parts[0].compiled, objective.parts[0].compiled.n_components
-    values = np.repeat(objective.parts[0].cells.points[:1, None], k, axis=1)
-    log_joint = np.zeros(k) - (log_u[:, None] + np.log(k))
-    out = compiled.divergence_half(x, values, log_joint, 0 * log_u, NOTHING, 0 * log_joint)
-    return np.asarray(out.omega.sum(axis=1) * np.exp(log_u) - compiled.empty_cost)
 
 
 def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple[float, float]:
@@ -58,12 +51,12 @@ def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple
     return float(np.abs(rates).max()), float(1 / np.linalg.eigvalsh(godambe.inverse)[-1])
 
 
-def _largest_adjustment(objective: Objective, x: Array) -> float:
+def _largest_adjustment(objective: Objective, x: Array, empty_cost: float) -> float:
     """The supremum of ``|A|``. A increases, so this is at an empty cell or at a far outlier."""
     # Further out, a user's own generator has lost its digits.
-    near, middle, far = adjustment(objective, x, np.array([5.0, 10.0, 15.0]))
+    near, middle, far = objective.adjustment(x, np.array([5.0, 10.0, 15.0]))
     first, second = middle - near, far - middle
     if abs(second) > 1e-8:
         # Aitken's extrapolation.
         far = far + second**2 / (first - second) if second < 0.99 * first else np.inf
-    return max(float(np.round(far, 10)), objective.compiled.empty_cost)
+    return max(float(np.round(far, 10)), empty_cost)

@@ -6,13 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import DiracDeltaRV
-from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.backends.lock import builds_graphs
+from pymc_dm.distributions.pymc_private import is_mixture
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bounds import (
     bounds_in,
@@ -80,8 +80,7 @@ def _assembled(
 ) -> Mixture:
     """The mixture with these weights and components, which must be the same for all rows."""
     observed, (weights, *components) = scope.variable, graphs
-    is_mixture = isinstance(scope.distribution.owner.op, _BaseMixtureRV)
-    batched = is_mixture and len(components) == 1 and scope.label is None
+    batched = is_mixture(scope.distribution) and len(components) == 1 and scope.label is None
     initial = _initial(weights, scope, parameters)
     if initial.ndim == 0 or initial.size != initial.shape[-1]:
         raise _varies_by_observation(observed, "weights")
@@ -166,7 +165,7 @@ def _by_column(
 
 
 def _split(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariable]]:
-    if isinstance(observed.owner.op, _BaseMixtureRV):
+    if is_mixture(observed):
         _, weights, *components = observed.owner.inputs
         return weights, components
     return pt.constant(np.ones(1)), [observed]

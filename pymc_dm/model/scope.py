@@ -8,13 +8,13 @@ from pymc import Model
 from pymc.data import MinibatchOp
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_dm.arrays import Array
+from pymc_dm.distributions.pymc_private import is_mixture
 from pymc_dm.errors import UnsupportedModelError, listing, warn
 from pymc_dm.model.kind import DataKind
 from pymc_dm.model.latent import is_label, not_a_label
@@ -220,7 +220,7 @@ def _is_discrete(distribution: TensorVariable) -> bool:
 def distribution_parts(distribution: TensorVariable) -> list[TensorVariable]:
     """The distributions that a mixture or a censored variable is made of."""
     op, inputs = distribution.owner.op, distribution.owner.inputs
-    if isinstance(op, _BaseMixtureRV):
+    if is_mixture(distribution):
         return list(inputs[2:])
     return list(inputs[:1]) if isinstance(op, CensoredRV) else []
 

@@ -1,6 +1,8 @@
 """What the solver and the covariance know of the function that is minimised."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from copy import copy
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -36,3 +38,71 @@ class Evaluation(NamedTuple):
     def log_responsibility(self) -> Array:
         shifted = self.log_joint - self.log_joint.max(axis=1, keepdims=True)
         return shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True))
+
+
+class Objective(Protocol):
+    """A function of the parameters that averages over cells. Call it with NumPy's warnings off."""
+
+    scales: Scales
+    n_observations: int
+    # (cell,): each cell's share of the observations.
+    mass: Array
+    # Where the model is evaluated, and a mask of the points at which it is a mass, not a density.
+    points: Array
+    is_point_mass: Array
+    n_components: int
+    # A mask of the coordinates that move nothing but weights.
+    weight_coordinates: Array
+
+    def divergence(self, x: Array) -> Evaluation:
+        """D at `x`."""
+
+    def surrogate(self, x: Array, log_target: Array) -> Evaluation:
+        """Q at `x`."""
+
+    def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
+        """The negative weighted log-likelihood, ``-sum(omega * log(pi_k h_k))``."""
+
+    def model_at(self, x: Array) -> Evaluation:
+        """The log-probabilities alone, with a value of 0 wherever `x` is valid."""
+
+    def exact_scores(self, x: Array) -> Array | None:
+        """(cell, parameter): the gradient of log f, at one call a cell; None if it is smoothed."""
+
+    def adjustment(self, x: Array, log_u: Array) -> Array:
+        """The residual adjustment function A. `x` is any valid point."""
+
+    def widened(self, count: int, rng: np.random.Generator) -> "Objective":
+        """The same model at about `count` of its values, and at others unlike them."""
+
+    def divergences(self, points: Iterable[Array]) -> Iterable[Evaluation]:
+        """D at each of many points."""
+        return map(self.divergence, points)
+
+    def log_target(self, given: Evaluation) -> Array:
+        """Each component's share of the data, log(g w_k): all that Q needs of the given point."""
+        return np.asarray(np.log(self.mass)[:, None] + given.log_responsibility)
+
+    def around_observations(self, by_cell: Array) -> tuple[Array, Array]:
+        """(cell, ...) values averaged around each observation, and the masses of those."""
+        return by_cell, self.mass
+
+    def rescaled(self, scales: Scales) -> Self:
+        """The same function, with other units for its coordinates."""
+        other = copy(self)
+        other.scales = scales
+        return other
+
+
+def wide_values(seen: Array, count: int, rng: np.random.Generator) -> Array:
+    """Some of the values seen, and others, since too few distinct values would lower the rank."""
+    sampled = seen[np.linspace(0, len(seen) - 1, max(count, 40)).astype(int)]
+    if seen.dtype.kind == "f":
+        middle = np.median(sampled, axis=0)
+        spread = np.median(np.abs(sampled - middle), axis=0) + 1e-3 * np.abs(middle) + 1e-300
+        others = middle + 2 * spread * rng.standard_normal(sampled.shape)
+    elif seen.ndim == 1:
+        others = np.concatenate([np.arange(-3, 40), 2 ** np.arange(6, 12)])
+    else:
+        others = rng.permuted(sampled, axis=1)
+    return np.unique(np.concatenate([sampled, others]), axis=0)

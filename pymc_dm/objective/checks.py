@@ -8,7 +8,7 @@ from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.normalisation import check_normalised
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.on_cells import OnCells
 
 
 def check_weights(mixture: Mixture, near: Array) -> None:
@@ -22,7 +22,7 @@ def check_weights(mixture: Mixture, near: Array) -> None:
             )
 
 
-def no_valid_point(mixture: Mixture, objective: Objective, initial: Array) -> ValueError:
+def no_valid_point(mixture: Mixture, objective: OnCells, initial: Array) -> ValueError:
     """The error for a model whose log-probability is NaN wherever it was tried."""
     undefined = np.isnan(objective.model_at(initial).log_joint).any(axis=1)
     if undefined.any() and not undefined.all():
@@ -56,9 +56,7 @@ def no_finite_start(mixture: Mixture, cells: Cells, at: Evaluation, name: str) -
     )
 
 
-def check_estimate(
-    mixture: Mixture, objective: Objective, density: Density, at: Evaluation
-) -> None:
+def check_estimate(mixture: Mixture, objective: OnCells, density: Density, at: Evaluation) -> None:
     """Refuse an estimate that does not mean what it seems to."""
     cells, name = objective.cells, mixture.name
     if at.is_impossible.all():

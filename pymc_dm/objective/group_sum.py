@@ -1,19 +1,18 @@
 """D and Q as averages over the groups, weighted by their sizes."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, Array, end_to_end
 from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Cells
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.graph import CompiledObjective
-from pymc_dm.objective.group_cells import GroupedCells
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.objective.scales import Scales
 
 # From a group's place and its part of the given (cell, component) array, to its evaluation.
@@ -36,76 +35,71 @@ class _Terms:
     adjustment_slope: Array
 
 
-class GroupedObjective(Objective):
+class GroupSum(Objective):
     """The divergence of the joint distribution of a group and its value.
 
     A group is evaluated again only if one of its coordinates has moved, so a Hessian costs
     little more than the groups' own would. A group with few components has zero mass in the rest.
     """
 
-    cells: GroupedCells
-
     def __init__(self, parts: Sequence[Objective], masks: Array, scales: Scales) -> None:
         """`masks` says which coordinates each group is known to depend on."""
-        self._parts, self._masks, self.scales = list(parts), masks.copy(), scales
-        self.cells = GroupedCells.joined([each.cells for each in parts])
-        self._shares, self._rows = self.cells.shares, self.cells.rows
-        self._widths = [each.compiled.n_components for each in parts]
-        self._nothing = np.zeros((len(self.cells.mass), max(self._widths)))
-        self._log_mass = np.log(self.cells.mass)
+        self.parts, self._masks, self.scales = list(parts), masks.copy(), scales
+        self.n_observations = n = sum(each.n_observations for each in parts)
+        self._shares = np.array([each.n_observations for each in parts]) / n
+        self.mass = np.concatenate([each.mass * (each.n_observations / n) for each in parts])
+        # Of a vector, only the first entry.
+        self.points = np.concatenate([e.points.reshape(len(e.points), -1)[:, 0] for e in parts])
+        self.is_point_mass = np.concatenate([each.is_point_mass for each in parts])
+        self.n_components = max(each.n_components for each in parts)
+        of_weights = np.array([each.weight_coordinates for each in parts])
+        self.weight_coordinates = masks.any(axis=0) & ~(masks & ~of_weights).any(axis=0)
+        self._rows = end_to_end([len(each.mass) for each in parts])
+        self._nothing = np.zeros((len(self.mass), self.n_components))
         self._last: dict[str, _Terms] = {}
-        # The steps ask it only which coordinates move nothing but weights.
-        self.compiled = copy(parts[0].compiled)
-        of_weights = np.array([each.compiled.weight_coordinates for each in parts])
-        self.compiled.weight_coordinates = masks.any(axis=0) & ~(masks & ~of_weights).any(axis=0)
 
-    @property
-    def parts(self) -> list[Objective]:
-        return self._parts
-
-    def on(self, cells: Cells) -> Objective:
-        assert isinstance(cells, GroupedCells)
-        return self if cells is self.cells else self.on_each(cells.parts)
-
-    def on_each(self, cells: Sequence[Cells]) -> Objective:
-        parts = [part.on(each) for part, each in zip(self._parts, cells, strict=True)]
-        return GroupedObjective(parts, self._masks, self.scales)
-
-    def rescaled(self, scales: Scales) -> Objective:
-        other = copy(self)
-        other.scales = scales
-        return other
+    def of(self, parts: Sequence[Objective]) -> "GroupSum":
+        """The sum of other objectives of the same groups."""
+        return GroupSum(parts, self._masks, self.scales)
 
     def divergence(self, x: Array) -> Evaluation:
-        return self._averaged("D", x, self._nothing, lambda g, _: self._parts[g].divergence(x))
+        return self._averaged("D", x, self._nothing, lambda g, _: self.parts[g].divergence(x))
 
     def surrogate(self, x: Array, log_target: Array) -> Evaluation:
         def evaluate(g: int, target: Array) -> Evaluation:
-            return self._parts[g].surrogate(x, target - np.log(self._shares[g]))
+            return self.parts[g].surrogate(x, target - np.log(self._shares[g]))
 
         return self._averaged("Q", x, log_target, evaluate)
 
     def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
         def evaluate(g: int, own: Array) -> Evaluation:
-            return self._parts[g].weighted_loss(x, own / self._shares[g])
+            return self.parts[g].weighted_loss(x, own / self._shares[g])
 
         return self._averaged("loss", x, omega, evaluate)
 
     def model_at(self, x: Array) -> Evaluation:
-        return self._averaged("model", x, self._nothing, lambda g, _: self._parts[g].model_at(x))
+        return self._averaged("model", x, self._nothing, lambda g, _: self.parts[g].model_at(x))
 
-    def log_mass_at_points(self, x: Array) -> Array:
-        """Each group's own, which are not scaled by its share."""
-        masses = (each.log_mass_at_points(x) for each in self._parts)
-        return np.concatenate([self.padded(each, LOG_ZERO) for each in masses])
+    def exact_scores(self, x: Array) -> Array | None:
+        found = [scores for each in self.parts if (scores := each.exact_scores(x)) is not None]
+        return np.concatenate(found) if len(found) == len(self.parts) else None
 
-    def exact_scores(self, x: Array) -> Array:
-        return np.concatenate([each.exact_scores(x) for each in self._parts])
+    def around_observations(self, by_cell: Array) -> tuple[Array, Array]:
+        """Each group is centred by itself, since the groups' sizes are not random."""
+        found = [
+            each.around_observations(
+                by_cell[rows] - each.mass @ by_cell[rows] + self.mass @ by_cell
+            )
+            for each, rows in zip(self.parts, self._rows, strict=True)
+        ]
+        masses = [mass * share for (_, mass), share in zip(found, self._shares, strict=True)]
+        return np.concatenate([each for each, _ in found]), np.concatenate(masses)
 
-    def padded(self, by_component: Array, fill: float = 0.0) -> Array:
-        """One group's (row, component) array, with as many columns as the widest group has."""
-        lacking = self._nothing.shape[1] - by_component.shape[1]
-        return np.pad(by_component, [(0, 0), (0, lacking)], constant_values=fill)
+    def adjustment(self, x: Array, log_u: Array) -> Array:
+        return self.parts[0].adjustment(x, log_u)
+
+    def widened(self, count: int, rng: np.random.Generator) -> Objective:
+        return self.of([each.widened(count // len(self.parts), rng) for each in self.parts])
 
     def _averaged(self, name: str, x: Array, given: Array, evaluate: _Evaluate) -> Evaluation:
         terms = self._last.get(name)
@@ -113,7 +107,7 @@ class GroupedObjective(Objective):
             terms = self._last[name] = self._blank(given)
         has_moved = ((x != terms.x) & self._masks).any(axis=1)
         for g in np.flatnonzero(has_moved | ~(terms.value < np.inf)).tolist():
-            rows, k, share = self._rows[g], self._widths[g], self._shares[g]
+            rows, k, share = self._rows[g], self.parts[g].n_components, self._shares[g]
             # An interrupt must not leave half of an evaluation that looks whole.
             terms.value[g] = np.inf
             at = evaluate(g, given[rows, :k])
@@ -150,11 +144,27 @@ class GroupedObjective(Objective):
         )
 
 
+def parts_of(objective: Objective) -> list[Any]:
+    """The objective of each group, of whichever kind its `Part` makes."""
+    return objective.parts if isinstance(objective, GroupSum) else [objective]
+
+
+def with_parts(objective: Objective, parts: Sequence[Objective]) -> Objective:
+    """The same sum, of other objectives."""
+    return objective.of(parts) if isinstance(objective, GroupSum) else parts[0]
+
+
+def stacked(by_group: Sequence[Array]) -> Array:
+    """The groups' (cell, component) arrays end to end, with zeros for components that one lacks."""
+    k = max(each.shape[1] for each in by_group)
+    return np.concatenate([np.pad(each, [(0, 0), (0, k - each.shape[1])]) for each in by_group])
+
+
 def moving_coordinates(
     mixture: Mixture, compiled: CompiledObjective, table: Table, initial: Array
 ) -> Array:
     """A mask of the coordinates that one group's density responds to."""
-    objective = Objective(compiled, Cells.of(table.thinned(16), discrete=mixture.kind.discrete))
+    objective = OnCells(compiled, Cells.of(table.thinned(16), discrete=mixture.kind.discrete))
     rng, shape = np.random.default_rng(0), (len(objective.cells.mass), mixture.n_components)
     noise = rng.uniform(0.1, 0.6, (3, len(initial)))
     tried = (

@@ -7,10 +7,10 @@ from pymc_dm.density import quadrature
 from pymc_dm.density.cells import Cells
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.on_cells import OnCells
 
 
-def check_normalised(mixture: Mixture, subsample: Objective, x: Array) -> None:
+def check_normalised(mixture: Mixture, subsample: OnCells, x: Array) -> None:
     """Refuse a model whose total mass at `x` is clearly not one."""
     if mixture.kind.discrete:
         total = _sum(mixture, subsample, x)
@@ -31,7 +31,7 @@ def check_normalised(mixture: Mixture, subsample: Objective, x: Array) -> None:
     )
 
 
-def _sum(mixture: Mixture, subsample: Objective, x: Array) -> float:
+def _sum(mixture: Mixture, subsample: OnCells, x: Array) -> float:
     """The total mass, or 1 if nothing shows it to be otherwise."""
     points = subsample.cells.points
     # Beyond this, a log-probability has too few correct digits.
@@ -49,7 +49,7 @@ def _sum(mixture: Mixture, subsample: Objective, x: Array) -> float:
     return 1 + float(excess[inside | (excess > 0)].sum())
 
 
-def _integral(subsample: Objective, x: Array, parts: int) -> float:
+def _integral(subsample: OnCells, x: Array, parts: int) -> float:
     """The total mass, from panels between the data and ever wider ones beyond them."""
     cells = subsample.cells
     points, (low, high) = cells.points, np.quantile(cells.points, [0.25, 0.75])
@@ -62,7 +62,7 @@ def _integral(subsample: Objective, x: Array, parts: int) -> float:
     return float(weights @ _density(subsample, x, nodes).sum(axis=1) + atoms)
 
 
-def _density(subsample: Objective, x: Array, points: Array) -> Array:
+def _density(subsample: OnCells, x: Array, points: Array) -> Array:
     """(point, component): pi_k h_k, taking NaN for a value outside the support."""
     log_density = subsample.on(Cells.at(points)).log_mass_at_points(x) if len(points) else -np.inf
     return np.asarray(np.nan_to_num(np.exp(log_density), posinf=0))

@@ -1,72 +1,55 @@
 """Evaluates D and Q on a set of cells."""
 
-from collections.abc import Sequence
-from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.smoother import Smoother
-from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.base import Evaluation, Objective, wide_values
 from pymc_dm.objective.graph import LOG_TARGET, NOTHING, OMEGA, CompiledObjective, Outputs
 from pymc_dm.objective.scales import Scales
 
 
-class Objective:
-    """The compiled function, bound to one set of cells. Call it with NumPy's warnings off."""
+class OnCells(Objective):
+    """The compiled function, bound to one set of cells."""
 
     def __init__(
         self, compiled: CompiledObjective, cells: Cells, scales: Scales | None = None
     ) -> None:
-        self.compiled = compiled
-        self.cells = cells
+        self.compiled, self.cells = compiled, cells
+        self.n_observations, self.mass, self.points = cells.n_observations, cells.mass, cells.points
+        self.is_point_mass, self.weight_coordinates = (
+            cells.is_point_mass,
+            compiled.weight_coordinates,
+        )
         self.scales = Scales.standard(compiled.n_coordinates) if scales is None else scales
-        k = compiled.n_components
+        self.n_components = k = compiled.n_components
         self._values = np.repeat(cells.points[:, None], k, axis=1)
         self._log_volume = cells.log_volume + np.zeros(k)
         self._log_mass = np.log(cells.mass)
         self._nothing = np.zeros((len(cells.mass), k))
         self._no_cotangent = np.zeros((len(cells.points) + 1, k))
 
-    def on(self, cells: Cells) -> "Objective":
+    def on(self, cells: Cells) -> "OnCells":
         """The same function on other cells."""
-        return self if cells is self.cells else Objective(self.compiled, cells, self.scales)
+        return self if cells is self.cells else OnCells(self.compiled, cells, self.scales)
 
-    @property
-    def parts(self) -> list["Objective"]:
-        """The objective of each group."""
-        return [self]
-
-    def on_each(self, cells: Sequence[Cells]) -> "Objective":
-        """The same function, with these cells for each group."""
-        (only,) = cells
-        return self.on(only)
-
-    def rescaled(self, scales: Scales) -> "Objective":
-        """The same function, with other units for its coordinates."""
-        other = copy(self)
-        other.scales = scales
-        return other
+    def at_points(self, points: Array) -> "OnCells":
+        """The same cells, with the model evaluated at other points."""
+        return self.on(replace(self.cells, points=points))
 
     def divergence(self, x: Array) -> Evaluation:
-        """D at `x`."""
         return self._evaluate(x, NOTHING, self._nothing, self.cells.baseline)
 
-    def log_target(self, given: Evaluation) -> Array:
-        """Each component's share of the data, log(g w_k): all that Q needs of the given point."""
-        return self._log_mass[:, None] + given.log_responsibility
-
     def surrogate(self, x: Array, log_target: Array) -> Evaluation:
-        """Q at `x`."""
         return self._evaluate(x, LOG_TARGET, log_target, self.cells.baseline)
 
     def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
-        """The negative weighted log-likelihood, ``-sum(omega * log(pi_k h_k))``."""
         return self._evaluate(x, OMEGA, np.ascontiguousarray(omega), 0.0)
 
     def model_at(self, x: Array) -> Evaluation:
-        """The log-probabilities alone, with a value of 0 wherever `x` is valid."""
         return self.weighted_loss(x, self._nothing)
 
     def log_mass_at_points(self, x: Array) -> Array:
@@ -74,8 +57,9 @@ class Objective:
         log_density = self.compiled.model_half(x, self._values, self._no_cotangent).log_density
         return np.maximum(log_density[:-1] + self._log_volume, LOG_ZERO)
 
-    def exact_scores(self, x: Array) -> Array:
-        """(cell, parameter): the gradient of log f, at one call a cell. Not for smoothed cells."""
+    def exact_scores(self, x: Array) -> Array | None:
+        if self.cells.smoother is not None:
+            return None
         at = self.divergence(x)
         responsibility = np.exp(at.log_responsibility)
         scores = np.zeros((len(self._values), len(x)))
@@ -86,6 +70,23 @@ class Objective:
             is_sound = np.isfinite(gradient).all()
             scores[cell] = -(gradient if is_sound else self._careful_gradient(x, values, cotangent))
         return scores
+
+    def around_observations(self, by_cell: Array) -> tuple[Array, Array]:
+        if (sources := self.cells.sources) is None:
+            return by_cell, self.mass
+        # What a kernel spreads beyond the cells counts as the average.
+        mean = self.mass @ by_cell
+        return sources.spread @ (by_cell - mean) + mean, sources.mass
+
+    def adjustment(self, x: Array, log_u: Array) -> Array:
+        log_joint = np.zeros(self.n_components) - (log_u[:, None] + np.log(self.n_components))
+        out = self.compiled.divergence_half(
+            x, self._values, log_joint, 0 * log_u, NOTHING, 0 * log_joint
+        )
+        return np.asarray(out.omega.sum(axis=1) * np.exp(log_u) - self.compiled.empty_cost)
+
+    def widened(self, count: int, rng: np.random.Generator) -> Objective:
+        return self.on(Cells.at(wide_values(self.points, count, rng)))
 
     def _evaluate(self, x: Array, mode: Array, given: Array, baseline: float) -> Evaluation:
         if self.cells.smoother is None:

@@ -38,9 +38,9 @@ def cells_group(fitted: FittedGroup, empty_cost: float, observations: Array) -> 
         for dim, size in zip(dims, values.shape, strict=True)
     }
     # Unlike a number, a vector cannot be placed among the cells later.
-    if cells.values.ndim > 1 and fitted.density.spread is not None:
+    if cells.values.ndim > 1 and fitted.part.density.spread is not None:
         both = np.column_stack([f / g, by_cell["weight"]])
-        ratio, weight = kernel_average(fitted.density.spread, cells, both, observations).T
+        ratio, weight = kernel_average(fitted.part.density.spread, cells, both, observations).T
         variables |= {"row_ratio": (("row",), ratio), "row_weight": (("row",), weight)}
     return dataset(variables, axes)
 
@@ -48,11 +48,12 @@ def cells_group(fitted: FittedGroup, empty_cost: float, observations: Array) -> 
 _BY_ROW = ("row_ratio", "row_weight")
 
 
-def grouped_tables(
+def cell_tables(
     fitted: Sequence[FittedGroup], empty_cost: float, data: Data
 ) -> dict[str, xr.Dataset]:
     """The groups' cells end to end, and what is needed to tell the groups apart."""
-    assert data.members is not None
+    if data.members is None:
+        return {"cells": cells_group(fitted[0], empty_cost, data.samples[0].values)}
     labels, members = np.array([each.label for each in data.groups]), np.concatenate(data.members)
     tables = [
         cells_group(
@@ -75,13 +76,13 @@ def grouped_tables(
     indexes = {dim: np.arange(size) for dim, size in joined.sizes.items() if dim != "row"}
 
     by_group = {
-        "observed_variable": [str(each.mixture.observed.name) for each in fitted],
+        "observed_variable": [str(each.part.mixture.observed.name) for each in fitted],
         "n_observations": [each.cells.n_observations for each in fitted],
-        "n_components": [each.mixture.n_components for each in fitted],
-        "n_dimensions": [each.mixture.kind.dimension or 0 for each in fitted],
+        "n_components": [each.part.mixture.n_components for each in fitted],
+        "n_dimensions": [each.part.mixture.kind.dimension or 0 for each in fitted],
         "divergence": [each.at.value for each in fitted],
-        "density": [each.density.name for each in fitted],
-        "bandwidth": [float(each.density.bandwidth) for each in fitted],
+        "density": [each.part.density.name for each in fitted],
+        "bandwidth": [float(each.part.density.bandwidth) for each in fitted],
     }
     covariates = _stacked(
         [np.hstack(each.inputs or [np.nan])[None] for each in data.groups], np.nan

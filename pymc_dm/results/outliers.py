@@ -9,7 +9,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table, tabulate
 from pymc_dm.density.lookup import positions
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import has_groups, read_sample, views
+from pymc_dm.results.read import read_sample, views
 
 
 def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
@@ -39,9 +39,9 @@ def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
     """
     if not 0 <= finite_number("threshold", threshold) <= 1:
         raise ValueError(f"threshold is a weight, from 0 to 1; got {threshold}.")
-    if not has_groups(idata):
-        return _down_weighted(idata, threshold)
     found = {each.label: _down_weighted(each.result, threshold) for each in views(idata)}
+    if None in found:
+        return found[None]
     return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
 
 

@@ -54,15 +54,13 @@ def saved_members(result: Result) -> list[Array]:
 
 def views(result: Result) -> list[View]:
     """Each of a result's tables."""
-    if not has_groups(result):
-        return [View(0, None, result, slice(None))]
-    return [_view(result, index) for index in range(read_group(result, "tables").sizes["group"])]
+    count = read_group(result, "tables").sizes["group"] if has_groups(result) else 1
+    return [_view(result, index) for index in range(count)]
 
 
 def chosen_view(result: Result, group: object) -> View:
     """The table that a `group` argument asks for."""
-    index = group_index(result, group)
-    return _view(result, index) if has_groups(result) else View(0, None, result, slice(None))
+    return _view(result, group_index(result, group))
 
 
 def group_index(result: Result, group: object) -> int:
@@ -85,6 +83,8 @@ def group_index(result: Result, group: object) -> int:
 
 
 def _view(result: Result, index: int) -> View:
+    if not has_groups(result):
+        return View(0, None, result, slice(None))
     tables, samples = read_group(result, "tables"), saved_samples(result)
     own = tables.isel(group=index)
     label, name, density = (str(own[e].item()) for e in ("group", "observed_variable", "density"))

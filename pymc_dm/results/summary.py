@@ -43,7 +43,7 @@ def summary(
     if not 0 < finite_number("level", level) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
     estimates, errors, fit = (read_group(idata, g) for g in ("estimate", "standard_error", "fit"))
-    names = _selected([str(name) for name in estimates.data_vars], var_names)
+    names = selected_names([str(name) for name in estimates.data_vars], var_names)
     labels = [
         label
         for name in names
@@ -68,7 +68,7 @@ def summary(
     )
 
 
-def _selected(available: list[str], var_names: str | Sequence[str] | None) -> list[str]:
+def selected_names(available: list[str], var_names: str | Sequence[str] | None) -> list[str]:
     if var_names is None:
         return available
     asked = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))

@@ -45,7 +45,7 @@ def build_result(
 
 
 def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | float]) -> xr.Dataset:
-    divergence, n = fitted.solution.run.at.value, fitted.cells.n_observations
+    divergence, n = fitted.solution.run.at.value, fitted.problem.n_observations
     square, rows = ("rows", "columns"), np.array(naming.coordinate_labels())
     quantities = [
         label
@@ -63,7 +63,9 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
         each.error_factor.reshape(each.estimate.size, each.error_factor.shape[-1])
         for each in fitted.variables.values()
     ]
-    theory = local_theory(fitted.solution.objective, fitted.at, fitted.godambe)
+    theory = local_theory(
+        fitted.solution.objective, fitted.at, fitted.godambe, float(settings["empty_cell_weight"])
+    )
     return dataset(
         {
             "mean_vector": ("rows", np.where(fitted.unused, np.nan, fitted.at.x)),

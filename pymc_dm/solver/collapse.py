@@ -4,25 +4,24 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.vector.ellipsoids import moments
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Objective
 
 
 def collapsed_components(subsample: Objective, x: Array, weights: Array) -> Array:
     """A mask over the components."""
-    cells = subsample.cells
-    at, dimension = subsample.model_at(x), cells.points[0].size
+    at, dimension = subsample.model_at(x), subsample.points[0].size
     # All of a value's mass, unless it is an outlier.
-    kept_mass = np.minimum(cells.mass, 10 * np.exp(at.log_fitted))
+    kept_mass = np.minimum(subsample.mass, 10 * np.exp(at.log_fitted))
     explained = kept_mass[:, None] * np.exp(at.log_responsibility)
     total = explained.sum(axis=0)
     n_values = total**2 / ((explained**2).sum(axis=0) + 1e-300)
-    members = weights * cells.n_observations
+    members = weights * subsample.n_observations
     is_narrow = (n_values < dimension + 0.3) | (total < 0.02 * weights)
     if dimension > 1:
-        is_narrow |= _is_flat(cells.points, explained)
+        is_narrow |= _is_flat(subsample.points, explained)
     is_tiny = (members < dimension + 2) & (total > 0.3 * weights)
     # A point mass is meant to be one, and a component with no weight does no harm.
-    has_atom = explained[cells.is_point_mass].sum(axis=0) > 0
+    has_atom = explained[subsample.is_point_mass].sum(axis=0) > 0
     return np.asarray((is_narrow | is_tiny) & (members > 0.5) & ~has_atom)
 
 

@@ -12,8 +12,7 @@ from scipy.special import softmax
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.symmetry import Permutation, guesses, swapped
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.newton import minimise
 
 # With more labellings than this, the best is sought by swapping pairs.
@@ -79,7 +78,7 @@ class _Labellings:
         presence = np.abs(at.omega) + np.exp(at.log_joint)
         self._presence = presence / np.maximum(presence.sum(axis=0), 1e-300)
         (self._weights,) = mixture.weights(at.x)
-        first_column = objective.cells.points.reshape(len(presence), -1)[:, 0]
+        first_column = objective.points.reshape(len(presence), -1)[:, 0]
         self._locations = first_column @ softmax(at.log_joint, axis=0)
         self._rank = np.argsort(sorted(self._identity, key=cmp_to_key(self._by_weight)))
 

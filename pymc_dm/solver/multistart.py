@@ -1,36 +1,23 @@
 """Runs each start briefly, and finishes the best."""
 
-from dataclasses import dataclass, replace
-from itertools import count
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.cells import Density
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.basins import is_in_basin, is_minimum
-from pymc_dm.solver.descent.loop import Run, explore, finish
+from pymc_dm.solver.budget import COLLAPSED_ITERATIONS, Budget
+from pymc_dm.solver.descent.loop import Reason, Run, explore, finish
 from pymc_dm.solver.descent.newton import Iterate, measured
 from pymc_dm.solver.descent.steps import Step, accelerated
+from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
 
-_BRIEF = 40
-_MOST_FINISHED = 4
 # A finer quadrature is not needed if it would move the estimate by fewer standard errors.
 _NEGLIGIBLE_SHIFT = 0.05
-
-
-class Landscape(Protocol):
-    """What a search needs of a `Problem`."""
-
-    @property
-    def density(self) -> Density: ...
-
-    def near(self, x: Array, *, roughly: bool = False) -> tuple[Objective, Evaluation]: ...
-
-    def collapsed(self, x: Array) -> Array: ...
 
 
 class ShortRun(NamedTuple):
@@ -62,11 +49,10 @@ class Solution(NamedTuple):
 class Multistart:
     """One search for the lowest minimum."""
 
-    problem: Landscape
-    step: Step
-    tol: float
-    maxiter: int
-    progress: Progress
+    problem: Problem
+    budget: Budget
+    step: Step = accelerated
+    progress: Progress = field(default_factory=lambda: Progress(False))
 
     def short_runs(self, starts: list[Array], *, is_alone: bool = False) -> list[ShortRun]:
         """Run each start briefly. A few plain steps would say little, so they are accelerated."""
@@ -86,13 +72,14 @@ class Multistart:
     def finish_best(self, tried: list[ShortRun]) -> Solution:
         """Take the best start to its minimum, and the next if a component collapses on the way."""
         reached, winner = list(tried), None
-        for index in sorted(range(len(tried)), key=lambda i: tried[i].rank)[:_MOST_FINISHED]:
+        for index in sorted(range(len(tried)), key=lambda i: tried[i].rank)[: self.budget.finished]:
             each = tried[index]
             if winner is not None and reached[winner[0]].rank[:2] <= each.rank[:2]:
                 break
-            # A collapse has no minimum to reach.
-            maxiter = min(self.maxiter, 2 * _BRIEF) if each.n_collapsed else self.maxiter
-            objective, run, error = replace(self, maxiter=maxiter)._finished(each)
+            maxiter = self.budget.maxiter
+            maxiter = min(maxiter, COLLAPSED_ITERATIONS) if each.n_collapsed else maxiter
+            budget = self.budget._replace(maxiter=maxiter)
+            objective, run, error = replace(self, budget=budget)._finished(each)
             reached[index] = self._short_run(each.start, objective, run)
             if winner is None or reached[index].rank < reached[winner[0]].rank:
                 winner = index, error
@@ -102,7 +89,7 @@ class Multistart:
 
     def _explored(self, start: Array, minima: list[tuple[Iterate, ShortRun]]) -> ShortRun:
         """A brief run, which shares the end of an earlier one if it comes to one of `minima`."""
-        density, brief = self.problem.density, min(self.maxiter, _BRIEF)
+        brief = min(self.budget.maxiter, self.budget.short_run)
         objective, at = self.problem.near(start, roughly=True)
         run = Run.starting(at)
 
@@ -114,17 +101,17 @@ class Multistart:
             if (known := known_end(run.at)) is not None:
                 return known._replace(start=start)
         ended = run.iterate
-        if density.is_local or density.rough is not None:
+        if self.problem.is_costly:
             objective, at = self.problem.near(run.at.x)
             run = Run(Iterate(at, ended.curvature), (at.value,))
         tried = self._short_run(start, objective, run)
         # Local cells differ from one start to the next.
-        if not density.is_local and is_minimum(ended):
+        if not self.problem.is_local and is_minimum(ended):
             minima.append((ended, tried))
         return tried
 
     def _short_run(self, start: Array, objective: Objective, run: Run) -> ShortRun:
-        return ShortRun(start, objective, run, int(self.problem.collapsed(run.at.x).sum()))
+        return ShortRun(start, objective, run, self.problem.n_collapsed(run.at.x))
 
     def _finished(self, tried: ShortRun) -> tuple[Objective, Run, float]:
         start, objective, reached, _ = tried
@@ -139,38 +126,45 @@ class Multistart:
 
     def _refined(self, objective: Objective, run: Run) -> tuple[Objective, Run, float]:
         """Finish on a quadrature so fine that a finer one would change nothing."""
-        refine, n, shift = self.problem.density.refine, objective.cells.n_observations, 0.0
-        for done in count():
-            if refine is None:
-                break
-            if self.step is accelerated:
-                run = explore(
-                    accelerated, objective, run, self.maxiter, self.progress.pulse, 1e-4 / n
-                )
-            elif not run.reason.success:
-                run = self._finish(objective, run)
+        n, shift = objective.n_observations, 0.0
+        if any(each.density.refine for each in self.problem.parts):
+            run = self._approach(objective, run)
+        # The lambda sees each new run.
+        for finer, at in self.problem.refinements(objective, lambda: run.at.x):  # noqa: B023
             # A kink sticks to the nearest point, and what is learnt there overstates the curvature.
-            x, is_kinked = run.at.x, run.at.scales.kink_width.any()
+            p, is_kinked = len(at.x), at.scales.kink_width.any()
             curvature = None if is_kinked else run.iterate.curvature
-            if not (cells := refine(done, objective.cells, objective.log_mass_at_points(x))):
-                break
-            finer = objective.on(cells)
-            if not (at := finer.divergence(x)).value < np.inf:
-                break
             iterate = (
                 measured(finer.divergence, at) if curvature is None else Iterate(at, curvature)
             )
-            change = at._replace(gradient=at.gradient - run.at.gradient)
-            moved = Iterate(change, iterate.curvature)
+            moved = Iterate(at._replace(gradient=at.gradient - run.at.gradient), iterate.curvature)
             # An average alone would hide an error that is all in one scale.
-            shift = n**0.5 * max(moved.distance_left / len(x) ** 0.5, moved.longest_move() / 2)
+            shift = n**0.5 * max(moved.distance_left / p**0.5, moved.longest_move() / 2)
+            is_near = self.budget.gain is not None or (shift < _NEGLIGIBLE_SHIFT and not is_kinked)
             # GDIC needs the value as well.
-            is_alike = abs(at.value - run.at.value) * n < 0.1 * len(x)
-            if shift < _NEGLIGIBLE_SHIFT and is_alike and not is_kinked:
+            if is_near and abs(at.value - run.at.value) * n < 0.1 * p:
                 break
-            objective, run = finer, Run(iterate, (at.value,))
+            objective, run = finer, self._approach(finer, Run(iterate, (at.value,)))
         return objective, run if run.reason.success else self._finish(objective, run), shift
 
+    def _approach(self, objective: Objective, run: Run) -> Run:
+        """Come near enough to the minimum to judge the quadrature there."""
+        if self.step is not accelerated or self.budget.gain is not None:
+            return run if run.reason.success else self._finish(objective, run)
+        settled = 1e-4 / objective.n_observations
+        return explore(
+            accelerated, objective, run, self.budget.maxiter, self.progress.pulse, settled
+        )
+
     def _finish(self, objective: Objective, run: Run) -> Run:
-        self.progress.stage("Iterating", self.maxiter)
-        return finish(self.step, objective, run, self.tol, self.maxiter, self.progress.advance)
+        tol, maxiter, gain = self.budget.tol, self.budget.maxiter, self.budget.gain
+        if gain is not None:
+            settled = gain / objective.n_observations
+            run = explore(accelerated, objective, run, maxiter, self.progress.pulse, settled)
+            return run._replace(reason=Reason.PRECISION)
+        self.progress.stage("Iterating", maxiter)
+        return finish(self.step, objective, run, tol, maxiter, self.progress.advance)
+
+
+def best_of(tried: Iterable[ShortRun]) -> ShortRun:
+    return min(tried, key=lambda each: each.rank)

@@ -1,106 +1,154 @@
-"""Binds a compiled model to one table: its density estimate, its scales and a first point."""
+"""One model and one data set, of one table or many."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cache, partial
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+from typing import Any
 
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.table import Table
-from pymc_dm.density.cells import RECENTRE, Cells, Density
-from pymc_dm.density.choice import DensityOption, estimate_density
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.checks import check_weights, no_valid_point
-from pymc_dm.objective.graph import CompiledObjective
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.checks import check_weights, invalid_everywhere
+from pymc_dm.objective.group_sum import GroupSum, parts_of, with_parts
 from pymc_dm.objective.scales import Scales
-from pymc_dm.objective.support import find_support
 from pymc_dm.solver import labels
-from pymc_dm.solver.collapse import collapsed_components
-from pymc_dm.solver.scaling import around, find_base_point, scaled_to_data
+from pymc_dm.solver.part import Part
+from pymc_dm.solver.scaling import around
 from pymc_dm.solver.starts.from_partitions import Starter
-
-
-class Starts(Protocol):
-    """A source of starting points: see `Starter`."""
-
-    def from_data(
-        self,
-        count: int | None,
-        *,
-        symmetric: bool,
-        rng: np.random.Generator,
-        report: Callable[[float], None],
-    ) -> list[Array]: ...
-
-    def rearranged(self, x: Array) -> list[Array]: ...
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One model and one data set."""
+    """What a search minimises: the average of its parts' objectives."""
 
+    parts: list[Part]
+    # The parts' mixtures as one.
     mixture: Mixture
-    table: Table
-    density: Density
     objective: Objective
-    # The same function on the density's subsample, and a valid point from which to fit partitions.
     subsample: Objective
     base_point: Evaluation
     # Prepares the problem of `mixture.flattened`, which only a search and the label rule need.
-    flattened: Callable[[], "Problem"] | None = field(default=None, kw_only=True)
+    flattened: Callable[[], "Problem"] | None = None
+    # For each part, the problem of all its variable's data as one table; None if it is that.
+    pools: Callable[[], list["Problem | None"]] = list
+
+    @classmethod
+    def of(
+        cls, parts: list[Part], initial: Array | None = None, *, is_smoothed: bool = False
+    ) -> "Problem":
+        """Join the parts. `initial` is a point known to be worth trying."""
+        if len(parts) == 1:
+            (only,) = parts
+            return cls(parts, only.mixture, only.objective, only.subsample, only.base_point)
+        masks, sizes = _masks(parts), np.array([each.objective.n_observations for each in parts])
+        # Each coordinate is as the largest group that uses it has it.
+        owner, index = (masks * sizes[:, None]).argmax(axis=0), np.arange(masks.shape[1])
+        x, *scales = (
+            np.array(each)[owner, index]
+            for each in zip(*((p.base_point.x, *p.base_point.scales) for p in parts), strict=True)
+        )
+        # A kink in any group counts, and the groups that share it pool their observations.
+        kinks = masks & [each.mixture.kinked_coordinates for each in parts]
+        joint = Scales(*scales).with_kinks(
+            np.asarray(kinks.any(axis=0)), np.maximum(sizes @ kinks, 1), is_smoothed=is_smoothed
+        )
+        objective = GroupSum([each.objective for each in parts], masks, joint)
+        subsample, mixture = objective.of([each.subsample for each in parts]), _together(parts)
+        points = (x, x if initial is None else initial, *(each.base_point.x for each in parts))
+        valid = (at for at in map(subsample.model_at, points) if at.value < np.inf)
+        if (base_point := next(valid, None)) is None:
+            raise invalid_everywhere(mixture)
+        return cls(parts, mixture, objective, subsample, base_point)
 
     @property
-    def groups(self) -> list["Problem"]:
-        """The problem of each table."""
-        return [self]
+    def n_observations(self) -> int:
+        return self.objective.n_observations
+
+    @cached_property
+    def masks(self) -> Array:
+        """(part, coordinate): what each part's density depends on."""
+        return _masks(self.parts)
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether an objective is only good near the point that it was made for."""
+        return any(each.density.is_local for each in self.parts)
+
+    @cached_property
+    def is_costly(self) -> bool:
+        """Whether starts are compared on a cheaper objective than the one that finishes them."""
+        return self.is_local or any(each.density.rough is not None for each in self.parts)
 
     def near(self, x: Array, *, roughly: bool = False) -> tuple[Objective, Evaluation]:
         """The objective made ready for steps from `x`, and D there."""
-        is_costly = self.density.is_local or self.density.rough is not None
-        return around(self.objective_for(x, roughly), x, self.subsample if is_costly else None)
+        return around(
+            self._objective_for(x, roughly), x, self.subsample if self.is_costly else None
+        )
 
     def checked_near(self, x: Array) -> Objective:
         """The objective made ready for steps from a point of the user's."""
-        for group in self.groups:
-            if not np.isnan(group.subsample.model_at(x).log_joint).any():
-                check_weights(group.mixture, x)
+        for part in self.parts:
+            if not np.isnan(part.subsample.model_at(x).log_joint).any():
+                check_weights(part.mixture, x)
         return self.near(x)[0]
 
     def rough_value(self, x: Array) -> float:
         """D at `x`, closely enough to rank starts."""
-        return self.objective_for(x, roughly=True).divergence(x).value
+        return self._objective_for(x, roughly=True).divergence(x).value
 
-    def objective_for(self, x: Array, roughly: bool) -> Objective:
-        """The objective on cells that are good near `x`."""
-        density, objective = self.density, self.objective
-        if roughly and density.rough is not None:
-            objective = objective.on(density.rough)
-        if density.is_local and density.refine is not None:
-            objective = self.subsample
-            # The first points are placed from the data, and the next from the model on those.
-            for _ in range(2):
-                log_mass = objective.log_mass_at_points(x)
-                cells = density.refine(RECENTRE, objective.cells, log_mass)
-                objective = objective.on(cells or density.cells)
-        return objective
+    def refinements(
+        self, objective: Objective, point: Callable[[], Array]
+    ) -> Iterator[tuple[Objective, Evaluation]]:
+        """The objective on each finer quadrature in turn, placed for `point()`, and D there."""
+        for done in count():
+            x, coarse = point(), parts_of(objective)
+            finer = [part.finer(e, x, done) for part, e in zip(self.parts, coarse, strict=True)]
+            if not any(finer):
+                return
+            parts = [new or old for new, old in zip(finer, coarse, strict=True)]
+            objective = with_parts(objective, parts)
+            if not (at := objective.divergence(x)).value < np.inf:
+                return
+            yield objective, at
 
-    def starter(self) -> Starts:
-        return self.partition_fitter()
+    def by_part(self, objective: Objective, at: Evaluation) -> list[tuple[Part, Any, Evaluation]]:
+        """Each part, with its own share of an objective and of that one's evaluation."""
+        return [
+            (part, own, at if own is objective else own.divergence(at.x))
+            for part, own in zip(self.parts, parts_of(objective), strict=True)
+        ]
 
     def partition_fitter(self) -> Starter:
-        return Starter(self.subsample, self.base_point, self.density.partitioner, self.rough_value)
+        """Its partitioner is of use only if there is one part."""
+        partitioner = self.parts[0].density.partitioner
+        return Starter(self.subsample, self.base_point, partitioner, self.rough_value)
 
     def is_symmetric(self) -> bool:
         """Whether the components are plainly interchangeable."""
         return labels.is_symmetric(self.mixture, self.subsample, self.base_point.x)
 
     def exchanges(self) -> Iterator[tuple[Mixture, Objective]]:
-        """Each set of groups that might be relabelled by itself, as a mixture and its subsample."""
-        yield self.mixture, self.subsample
+        """Each set of parts that might be relabelled by itself, as a mixture and its subsample.
+
+        They are all parts with as many components, each variable's parts, and each part alone.
+        """
+        if len(self.parts) == 1:
+            yield self.mixture, self.subsample
+            return
+        widths = np.array([each.mixture.n_components for each in self.parts])
+        keys = widths, self._variables, np.arange(len(widths))
+        sets = (tuple(np.flatnonzero(key == each)) for key in keys for each in np.unique(key))
+        scales, n_users = self.subsample.scales, self.masks.sum(axis=0)
+        for members in map(list, dict.fromkeys(sets)):
+            own = (n_users > 0) & (self.masks[members].sum(axis=0) == n_users)
+            if widths[members[0]] > 1 and own.any():
+                parts = [self.parts[each] for each in members]
+                own_scales = scales._replace(is_linear=scales.is_linear & own)
+                subsample = GroupSum([p.subsample for p in parts], self.masks[members], own_scales)
+                yield _together(parts).moved_by(own), subsample
 
     def labelled(self, x: Array) -> Array:
         """The same densities, with their components in the order that the label rule gives."""
@@ -116,75 +164,53 @@ class Problem:
             x = labels.aligned(mixture, subsample, x, reference)
         return x
 
-    def collapsed(self, x: Array) -> Array:
-        """A mask of the components that have narrowed onto next to no values."""
-        if self.mixture.kind.discrete:
-            return np.zeros(self.mixture.n_components, dtype=bool)
-        return collapsed_components(self.subsample, x, self.mixture.weights(x)[0])
+    def collapsed(self, x: Array) -> list[Array]:
+        """For each part, a mask of the components that have narrowed onto next to no values."""
+        found = [each.collapsed(x) for each in self.parts]
+        is_own = self.masks.sum(axis=0) == 1
+        for part, variable, narrow in zip(self.parts, self._variables, found, strict=True):
+            if narrow.any() and not (np.any(part.mixture.component_coordinates, 0) & is_own).any():
+                # A shared component may have few members here, so long as it is sound elsewhere.
+                for other in np.flatnonzero(self._variables == variable):
+                    sibling = self.parts[other]
+                    members = sibling.mixture.weights(x)[0] * sibling.objective.n_observations
+                    narrow &= found[other] | (members < 3)
+        return found
+
+    def n_collapsed(self, x: Array) -> int:
+        return int(sum(each.sum() for each in self.collapsed(x)))
+
+    @cached_property
+    def _variables(self) -> Array:
+        """A number for each part's observed variable."""
+        observed = [each.mixture.observed for each in self.parts]
+        return np.array([observed.index(each) for each in observed])
+
+    def _objective_for(self, x: Array, roughly: bool) -> Objective:
+        if not (self.is_local or (roughly and self.is_costly)):
+            return self.objective
+        return with_parts(self.objective, [each.objective_for(x, roughly) for each in self.parts])
 
 
-@dataclass(frozen=True)
-class CompiledVariable:
-    """A compiled model and divergence, with the choice of density estimate."""
-
-    mixture: Mixture
-    function: CompiledObjective
-    density: DensityOption
-    is_likelihood: bool
-    flattened: "CompiledVariable | None" = None
-
-    @classmethod
-    def of(
-        cls,
-        mixture: Mixture,
-        compile_one: Callable[[Mixture], CompiledObjective],
-        density: DensityOption,
-        is_likelihood: bool,
-    ) -> "CompiledVariable":
-        """Compile a mixture, and its flattened form if it has one."""
-        rest = compile_one, density, is_likelihood
-        flattened = None if mixture.flattened is None else cls.of(mixture.flattened, *rest)
-        return cls(mixture, compile_one(mixture), density, is_likelihood, flattened)
-
-    def prepare(self, table: Table, initial: Array | None = None) -> Problem:
-        """Make the problem for these data. `initial` is a point known to be worth trying."""
-        mixture, discrete = self.mixture, self.mixture.kind.discrete
-        initial = mixture.parameters.initial_vector() if initial is None else initial
-        check_weights(mixture, initial)
-        scales = Scales.standard(len(initial)).with_kinks(
-            mixture.kinked_coordinates, table.n_observations, is_smoothed=not self.is_likelihood
-        )
-        rough = Objective(self.function, Cells.of(_outline(table), discrete=discrete), scales)
-        base_point = find_base_point(rough, initial, mixture.used_coordinates)
-        if base_point is None:
-            raise no_valid_point(mixture, rough, initial)
-        if not discrete:
-            movable = mixture.used_coordinates & ~mixture.weight_coordinates
-            base_point = scaled_to_data(rough, base_point, movable, *table.centre_and_spread())
-
-        support = partial(find_support, self.function, base_point, table, mixture.name)
-        density = estimate_density(
-            table,
-            self.density,
-            partial(support, discrete=discrete),
-            is_discrete=discrete,
-            likelihood=self.is_likelihood,
-        )
-        objective = Objective(self.function, density.cells, base_point.scales)
-        subsample = objective.on(density.subsample)
-        problem = Problem(
-            mixture, table, density, objective, subsample, subsample.model_at(base_point.x)
-        )
-        if self.flattened is None:
-            return problem
-        inner = replace(self.flattened, density=self.density)
-        return replace(problem, flattened=cache(partial(inner.prepare, table, initial)))
+def _masks(parts: Sequence[Part]) -> Array:
+    return np.array([each.mixture.used_coordinates for each in parts])
 
 
-def _outline(table: Table) -> Table:
-    """A few of the values, and the two extremes, which are the likeliest to be impossible."""
-    if len(table) <= 300:
-        return table
-    rank = (np.cumsum(table.counts) - 1) * (200 / table.n_observations) // 1
-    rank[[0, -1]] = -1
-    return table.grouped(rank)
+def _together(parts: Sequence[Part]) -> Mixture:
+    """Some groups as one mixture, with the average weights of those as wide as the first."""
+    mixtures, k = [each.mixture for each in parts], parts[0].mixture.n_components
+    alike = [each for each in parts if each.mixture.n_components == k]
+    sizes = [each.objective.n_observations for each in alike]
+
+    def weights(x: Array) -> list[Array]:
+        return [np.average([each.mixture.weights(x)[0] for each in alike], 0, sizes)]
+
+    by_component = np.any([each.mixture.component_coordinates for each in alike], axis=0)
+    others = [each.used_coordinates for each in mixtures if each.n_components != k]
+    return replace(
+        mixtures[0],
+        name=", ".join(dict.fromkeys(each.observed.name for each in mixtures)),
+        weights=weights,
+        weight_coordinates=np.any([each.weight_coordinates for each in mixtures], axis=0),
+        component_coordinates=list(by_component | np.any(others, axis=0)),
+    )

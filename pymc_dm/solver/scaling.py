@@ -1,25 +1,24 @@
 """Suits the coordinates to the data's location and scale, whatever the parametrisation."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pymc_dm.arrays import EPS, LOG_ZERO, NEARLY_ZERO, Array
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.objective.scales import Scales
 from pymc_dm.solver.descent.curvature import Function, density_change
 
 
 def scaled_to_data(
-    objective: Objective, base_point: Evaluation, movable: Array, centre: Array, spread: Array
+    objective: OnCells, base_point: Evaluation, movable: Array, centre: Array, spread: Array
 ) -> Evaluation:
     """A point at which each component roughly covers the middle of the data, with its scales."""
-    points = objective.cells.points
+    points = objective.points
     distance = np.abs((points.reshape(len(points), -1) - centre) / spread).max(axis=1)
     is_central = distance <= max(4.0, float(np.quantile(distance, 0.3)))
-    omega = (objective.cells.mass * is_central)[:, None] * (base_point.log_joint > LOG_ZERO)
+    omega = (objective.mass * is_central)[:, None] * (base_point.log_joint > LOG_ZERO)
     omega /= np.maximum(omega.sum(axis=0), 1e-300)
     loss = partial(objective.weighted_loss, omega=omega)
 
@@ -89,12 +88,12 @@ def _is_quadratic(loss: Function, at: Evaluation, index: int, step: float) -> bo
 
 
 def _locations(
-    objective: Objective, at: Evaluation, candidates: Array, column: int, step: float
+    objective: OnCells, at: Evaluation, candidates: Array, column: int, step: float
 ) -> Array:
     """A mask of the coordinates that do what shifting one column of the data does."""
-    points = objective.cells.points.copy()
+    points = objective.points.copy()
     points.reshape(len(points), -1)[:, column] -= step
-    shifted = objective.on(replace(objective.cells, points=points)).model_at(at.x).log_joint
+    shifted = objective.at_points(points).model_at(at.x).log_joint
     found = np.zeros(len(at.x), dtype=bool)
     for index in np.flatnonzero(candidates):
         moved = objective.model_at(at.x + step * (np.arange(len(at.x)) == index)).log_joint

@@ -9,14 +9,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
-from pymc.logprob.basic import transformed_conditional_logp
 from pymc.model.core import ValueGradFunction
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -27,8 +24,9 @@ from pymc_dm.data.groups import Group
 from pymc_dm.density.cells import Cells
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.fitting.compiled_model import CompiledModel
-from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.scope import parameters_of
+from pymc_dm.objective.group_sum import with_parts
+from pymc_dm.objective.prior import log_prior_graph
 
 
 def compiled_for(
@@ -69,12 +67,16 @@ class LogPosterior:
 
     def __init__(self, compiled: CompiledModel, groups: list[Group], cells: list[Cells]) -> None:
         self._compiled, self._groups, self._cells = compiled, groups, cells
-        function, parameters = compiled.first.function, compiled.mixture.parameters
-        self._objective = compiled.prepare(groups).objective.on_each(cells)
-        self._prior, _ = compile_for(function.backend, [parameters.vector], _log_prior(parameters))
+        parameters = compiled.mixture.parameters
+        problem = compiled.prepare(groups)
+        parts = [part.objective.on(each) for part, each in zip(problem.parts, cells, strict=True)]
+        self._objective = with_parts(problem.objective, parts)
+        self._prior, _ = compile_for(
+            compiled.backend_used, [parameters.vector], log_prior_graph(parameters)
+        )
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        x, n = np.array(x, dtype=np.float64), self._objective.cells.n_observations
+        x, n = np.array(x, dtype=np.float64), self._objective.n_observations
         with np.errstate(all="ignore"):
             prior, slope = self._prior(x)
             if np.isfinite(prior) and (at := self._objective.divergence(x)).value < np.inf:
@@ -83,7 +85,7 @@ class LogPosterior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled functions do not pickle; another process finds them in the compile cache.
-        compiled, backend = self._compiled, self._compiled.first.function.backend
+        compiled, backend = self._compiled, self._compiled.backend_used
         return _rebuilt, (compiled.divergence, compiled.model, backend, self._groups, self._cells)
 
     @builds_graphs
@@ -107,25 +109,6 @@ def _rebuilt(
     compiled = compiled_for(divergence, model, backend)
     with compiled.in_use():
         return LogPosterior(compiled, groups, cells)
-
-
-@builds_graphs
-def _log_prior(parameters: Parameters) -> list[TensorVariable]:
-    """The priors with their Jacobians, and the Potentials; and the gradient of their sum."""
-    model = parameters.model
-    # Not model.logp, which also builds the likelihood.
-    terms = transformed_conditional_logp(
-        parameters.variables,
-        rvs_to_values={each: model.rvs_to_values[each] for each in parameters.variables},
-        rvs_to_transforms={each: model.rvs_to_transforms[each] for each in parameters.variables},
-    )
-    totals = parameters.in_terms_of_vector([each.sum() for each in (*terms, *model.potentials)])
-    # By block, as a gradient through slices of the vector cannot be part of one C module.
-    blocks = {block: block.type() for block in parameters.blocks}
-    total = rewrite_pregrad(graph_replace(pt.add(*totals), blocks, strict=False))
-    gradients = pt.grad(total, list(blocks.values()), disconnected_inputs="ignore")
-    outputs = [total, pt.concatenate([each.ravel() for each in gradients])]
-    return list(graph_replace(outputs, {new: old for old, new in blocks.items()}, strict=False))
 
 
 class _ValueAndGradient(Op):

@@ -19,7 +19,7 @@ from pymc_dm.inference.quantities import Quantities
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.symmetry import Permutation, neighbours, reordered
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Objective
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import has_groups, read_sample
 

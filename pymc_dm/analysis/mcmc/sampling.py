@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import floatX
-from pymc.sampling.parallel import _cpu_count
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
@@ -20,6 +19,7 @@ from pymc_dm.analysis.mcmc.starts import scattered, settled, widths
 from pymc_dm.arguments import FitOptions, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
+from pymc_dm.distributions.pymc_private import pymc_private
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, name_of
 from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
@@ -131,7 +131,9 @@ def _split(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _count_chains(chains: object, cores: object) -> int:
     """PyMC's default, which is needed here to make a start for each chain."""
-    n_cores = min(4, _cpu_count()) if cores is None else whole_number("cores", cores, 1)
+    n_cores = (
+        min(4, pymc_private("_cpu_count")()) if cores is None else whole_number("cores", cores, 1)
+    )
     return max(2, n_cores) if chains is None else whole_number("chains", chains, 1)
 
 
@@ -142,7 +144,7 @@ def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Fitted:
         options.starts = len(options.initvals)
         fitted = compiled.estimate(data, options)
     if (
-        excess := (fitted.at.value - best.at.value) * fitted.cells.n_observations
+        excess := (fitted.at.value - best.at.value) * fitted.problem.n_observations
     ) > _NEGLIGIBLE_MODE:
         warn(
             f"initvals lead to a point where n D is {excess:.3g} above its lowest value, and the "
@@ -150,7 +152,7 @@ def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Fitted:
             ConvergenceWarning,
         )
     # With no variables, there is no warning about those that only their priors determine.
-    robust = not compiled.first.is_likelihood
+    robust = not compiled.is_likelihood
     warn_about(compiled.mixture, fitted._replace(variables={}), compiled.naming(), robust=robust)
     return fitted
 
@@ -176,7 +178,7 @@ def _prepare(
             f"The priors or Potentials rule out the robust fit of {compiled.mixture.name!r}, where "
             "the chains start. Widen them, or pass `initvals` that lead to a fit which they allow."
         )
-    width = widths(log_density, centre, fitted.godambe.unit / fitted.cells.n_observations**0.5)
+    width = widths(log_density, centre, fitted.godambe.unit / fitted.problem.n_observations**0.5)
     if not {"potential", "scaling"} & set(for_nuts):
         # In any other type, the leapfrog's updates in place are lost.
         mean, variance = floatX(centre), floatX(width**2)

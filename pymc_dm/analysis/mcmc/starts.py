@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from pymc.util import get_untransformed_name
 
 from pymc_dm.arrays import Array
 from pymc_dm.results.container import Result, read_group
@@ -53,8 +54,11 @@ def free_variables(idata: Result) -> dict[str, list[int]]:
     names = sorted(map(str, read_group(idata, "estimate").data_vars), key=len, reverse=True)
     found: dict[str, list[int]] = {}
     for row, label in enumerate(map(str, read_group(idata, "fit")["rows"].values)):
-        # A value variable is called "name", or "name_transform__".
-        owner = next(n for n in names if _is_element_of(n, label) or label.startswith(f"{n}_"))
+        owner = next((name for name in names if _is_element_of(name, label)), None)
+        if owner is None:
+            # A value variable is called "name_transform__", and a transform's name may hold "_".
+            stem = get_untransformed_name(label.partition("__[")[0].removesuffix("__") + "__")
+            owner = next(name for name in names if f"{stem}_".startswith(f"{name}_"))
         found.setdefault(owner, []).append(row)
     return found
 

@@ -11,7 +11,7 @@ from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.arrays import Array
 from pymc_dm.model.naming import element_labels
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.summary import _selected
+from pymc_dm.results.summary import selected_names
 
 _MOST_CURVES = 20
 # Where the largest magnitude is this many times a typical one, the axis is logarithmic beyond that.
@@ -154,7 +154,7 @@ def _curves(
     x = dataset[dim].values.astype(float)
     order = np.argsort(x)
     curves: dict[str, Array] = {}
-    for name in _selected([str(name) for name in dataset.data_vars], var_names):
+    for name in selected_names([str(name) for name in dataset.data_vars], var_names):
         variable = dataset[name].transpose(..., dim)
         labels = element_labels(name, [variable[each].values for each in variable.dims[:-1]])
         curves |= dict(zip(labels, variable.values.reshape(-1, len(x))[:, order], strict=True))

@@ -197,7 +197,7 @@ def _draw_curves(
 
 def _point_masses(restored: Restored) -> dict[float, float]:
     """The fitted probability of each value at which a continuous model has one."""
-    cells = restored.problem.subsample.cells
+    cells = restored.problem.parts[0].density.subsample
     # There, the other components have no volume.
     atoms = cells.values[cells.is_point_mass & (cells.log_volume.min(axis=1) < 0)]
     if not len(atoms):

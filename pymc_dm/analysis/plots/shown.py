@@ -36,5 +36,5 @@ class Observed(NamedTuple):
 def joint_density(restored: Restored, values: Array) -> Array:
     """(value, component): each component's weight times its density, with no smoothing."""
     with restored.compiled.in_use():
-        objective = restored.objective.on(restored.cells_at(values))
+        objective = restored.at_values(values)
         return np.asarray(np.exp(objective.model_at(restored.at.x).log_joint))

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.sample import Sample
+from pymc_dm.data.groups import Data
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.selection.each_k import Candidate
 from pymc_dm.fitting.selection.splits import Split
 from pymc_dm.inference.delta import report
-from pymc_dm.inference.fitted import Fitted
+from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.results.container import labelled
 from pymc_dm.solver.descent.loop import Run
 from pymc_dm.solver.scaling import around
@@ -19,7 +19,7 @@ from pymc_dm.solver.scaling import around
 
 def averaged(
     compiled: CompiledModel,
-    sample: Sample,
+    data: Data,
     whole: Fitted,
     points: Sequence[Array],
     draws: int,
@@ -39,7 +39,8 @@ def averaged(
         solution=whole.solution._replace(objective=objective, run=run),
         at=at,
         godambe=godambe,
-        variables=report(compiled.quantities(sample), x, godambe, whole.unused, draws, rng),
+        groups=fitted_groups(whole.problem, objective, at),
+        variables=report(compiled.quantities(data), x, godambe, whole.unused, draws, rng),
     )
 
 
@@ -49,7 +50,7 @@ def selection_group(
     compiled_models: Sequence[CompiledModel],
     candidates: Sequence[Candidate],
     chosen: int,
-    sample: Sample,
+    data: Data,
 ) -> xr.Dataset:
     """The scores, the votes, and each split's estimate, padded to one shape."""
     choices, by_order = np.array([each.choice for each in splits]), ("split", "n_components")
@@ -57,7 +58,7 @@ def selection_group(
     for k, x in zip(choices, points, strict=True):
         with compiled_models[k].in_use():
             weights.append(compiled_models[k].mixture.weights(x)[0])
-            estimates.append(_estimates(compiled_models[k], sample, x, candidates[k].unused))
+            estimates.append(_estimates(compiled_models[k], data, x, candidates[k].unused))
     group = xr.Dataset(
         {
             "gdic": (by_order, [each.gdic for each in splits]),
@@ -83,11 +84,9 @@ def selection_group(
     return group.merge(variables.rename(taken), compat="no_conflicts", join="exact")
 
 
-def _estimates(
-    compiled: CompiledModel, sample: Sample, x: Array, unused: Array
-) -> dict[str, Array]:
+def _estimates(compiled: CompiledModel, data: Data, x: Array, unused: Array) -> dict[str, Array]:
     """Each variable at `x`, or NaN where it moves with coordinates that the density ignores."""
-    values = compiled.quantities(sample)(np.stack([x, x + unused * np.linspace(0.3, 1, len(x))]))
+    values = compiled.quantities(data)(np.stack([x, x + unused * np.linspace(0.3, 1, len(x))]))
     return {
         name: np.where(np.isclose(here, there, rtol=1e-9, atol=0), here, np.nan)
         for name, (here, there) in values.items()

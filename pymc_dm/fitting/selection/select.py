@@ -9,11 +9,12 @@ import pymc as pm
 from pymc_dm.arguments import finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import first_rows
-from pymc_dm.data.table import tabulate
+from pymc_dm.data.groups import Group
 from pymc_dm.divergences.resolve import name_of
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.keywords import Keywords
+from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
 from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_density
 from pymc_dm.fitting.selection.pooling import averaged, selection_group
@@ -21,13 +22,9 @@ from pymc_dm.fitting.selection.splits import Split, Splitter
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.results.container import Result, with_groups
-from pymc_dm.solver.labels import aligned, label
+from pymc_dm.solver.budget import EACH_K
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
-from pymc_dm.solver.search import search
-
-# The starts from the order below come on top, and the chosen order gets a full search.
-_FRESH_STARTS = 4
 
 
 def select_components(
@@ -99,32 +96,32 @@ def select_components(
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
 
     with Progress(options.progressbar) as progress:
-        sample = specs[0].compiled.sample(data, fit_keywords.get("frequencies"))
-        table = tabulate(sample)
-        if splits and table.n_observations < 2:
+        read = specs[0].compiled.read(data, fit_keywords.get("frequencies"))
+        if read.members is not None:
+            raise UnsupportedModelError(
+                "This call needs a single table, but the model has one for each group. Fit each "
+                "model with dm.fit, and rank the fits with dm.compare."
+            )
+        if splits and read.groups[0].table.n_observations < 2:
             raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
-        progress.stage("Compiling", max_components)
-        problems: list[Problem] = []
-        candidates = []
-        for spec in specs:
-            with spec.compiled.in_use():
-                problem = spec.compiled.first.prepare(table)
-                candidates.append(Candidate.of(problem, problems[-1] if problems else None))
-            problems.append(problem)
-            _check_growth(candidates)
-            progress.advance(np.nan)
-        check_one_density(problems)
+        rng, groups = np.random.default_rng(seeds[0]), read.groups
+        starts = options.starts or (EACH_K.starts if splits else None)
+        while True:
+            problems, candidates = _prepared(specs, groups, progress)
+            k_search, k_fits = KSearch(specs, candidates, weight, name), []
+            progress.stage("Fitting the orders", max_components)
+            for k_fit in k_search.climb(groups[0], [], starts, rng):
+                k_fits.append(k_fit)
+                progress.advance(k_fit.value)
+            whole = Split.of(k_search, groups[0].table, k_fits)
+            # A sparse component can lose on the frequencies, so the next order counts too.
+            sparse = (each.resmoothed for each in k_fits[: whole.choice + 2])
+            if (smoothed := next(filter(None, sparse), None)) is None:
+                break
+            groups = smoothed
 
-        k_search, rng = KSearch(specs, candidates, weight, name), np.random.default_rng(seeds[0])
-        fresh = k_search.afresh(options.starts or (_FRESH_STARTS if splits else None), rng)
-        progress.stage("Fitting the orders", max_components)
-        k_fits = []
-        for k_fit in k_search.climb(table, fresh):
-            k_fits.append(k_fit)
-            progress.advance(k_fit.value)
-
-        found = [] if splits else [Split.of(k_search, table, k_fits)]
-        splitter = Splitter(k_search, table, [each.x for each in k_fits])
+        found = [] if splits else [whole]
+        splitter = Splitter(k_search, groups[0], [each.x for each in k_fits])
         progress.stage("Splitting", splits)
         with run_each(splitter, seeds[1:], executor) as outcomes:
             for split in outcomes:
@@ -133,28 +130,43 @@ def select_components(
 
         chosen = int(np.bincount([each.choice for each in found]).argmax())
         compiled, problem = specs[chosen].compiled, problems[chosen]
-        starts = [k_fits[chosen].x]
         with compiled.in_use():
-            solution = search(problem, starts, compiled.step, options, rng, progress, name)
-            fitted = conclude(problem, solution, compiled.quantities(sample), options.draws, rng)
+            solution = compiled.search(problem, [k_fits[chosen].x], options, rng, progress)
+            fitted = conclude(problem, solution, compiled.quantities(read), options.draws, rng)
 
     compiled_models = [each.compiled for each in specs]
     points = _labelled(found if splits else [], compiled_models, problems, chosen, fitted.at.x)
     with compiled.in_use():
-        warn_about(
-            compiled.mixture, fitted, compiled.naming(), robust=not compiled.first.is_likelihood
-        )
+        warn_about(compiled.mixture, fitted, compiled.naming(), robust=not compiled.is_likelihood)
         if not refit:
             agreeing = [x for x, each in zip(points, found, strict=True) if each.choice == chosen]
-            fitted = averaged(compiled, sample, fitted, agreeing, options.draws, rng)
-        result = compiled.result(fitted, sample)
+            fitted = averaged(compiled, read, fitted, agreeing, options.draws, rng)
+        result = compiled.result(fitted, read)
     group = selection_group(
-        found, points or [fitted.at.x], compiled_models, candidates, chosen, sample
+        found, points or [fitted.at.x], compiled_models, candidates, chosen, read
     )
     group.attrs.update(
         splits=splits, penalty=penalty if weight is None else weight, refit=int(refit)
     )
     return with_groups(result, selection=group)
+
+
+def _prepared(
+    specs: list[ModelSpec], groups: list[Group], progress: Progress
+) -> tuple[list[Problem], list[Candidate]]:
+    """Each order's problem on the whole sample."""
+    progress.stage("Compiling", len(specs))
+    problems: list[Problem] = []
+    candidates = []
+    for spec in specs:
+        with spec.compiled.in_use():
+            problem = spec.compiled.prepare(groups)
+            candidates.append(Candidate.of(problem, problems[-1] if problems else None))
+        problems.append(problem)
+        _check_growth(candidates)
+        progress.advance(np.nan)
+    check_one_density(problems)
+    return problems, candidates
 
 
 def _penalty_weight(penalty: str | float) -> float | None:
@@ -206,8 +218,7 @@ def _labelled(
     for split in found:
         k = split.choice
         with compiled_models[k].in_use():
-            mixture, subsample = problems[k].mixture, problems[k].subsample
             if k not in references:
-                references[k] = label(mixture, subsample, split.x)
-            points.append(aligned(mixture, subsample, split.x, references[k]))
+                references[k] = problems[k].labelled(split.x)
+            points.append(problems[k].aligned(split.x, references[k]))
     return points

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.groups import Group
 from pymc_dm.data.table import Table
 from pymc_dm.fitting.selection.each_k import KFit, KSearch
 from pymc_dm.solver.search import refit
@@ -41,20 +42,25 @@ class Splitter:
     """Maps a seed to its split. It gives the same answer in any process."""
 
     k_search: KSearch
-    table: Table
+    group: Group
     # Each order's best fit to the whole table, which is near its best fit to any half.
     starts: list[Array]
 
     def __call__(self, seed: int) -> Split:
-        k_search, (first, second) = self.k_search, halves(self.table, np.random.default_rng(seed))
-        k_fits = list(k_search.climb(first, lambda index, *_: [self.starts[index]]))
+        k_search, group, rng = self.k_search, self.group, np.random.default_rng(seed)
+        first, second = halves(group.table, rng)
+        k_fits = list(k_search.climb(group._replace(table=first), self.starts, 0, rng))
         split = Split.of(k_search, first, k_fits)
         compiled, candidate = (
             k_search.specs[split.choice].compiled,
             k_search.candidates[split.choice],
         )
         with compiled.in_use():
-            solution = refit(candidate.prepare(compiled, second, None), split.x, maxiter=200)
+            solution = refit(
+                candidate.prepare(compiled, group._replace(table=second), None),
+                split.x,
+                maxiter=200,
+            )
         return split._replace(x=solution.run.at.x)
 
 

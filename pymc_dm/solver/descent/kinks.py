@@ -4,8 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian, made_positive
 from pymc_dm.solver.descent.newton import leave_saddle, minimise
 
@@ -17,7 +16,7 @@ _MOVES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 def lower_neighbour(objective: Objective, at: Evaluation) -> Evaluation | None:
     """A clearly lower point, if the smooth coordinates or a move across some kinks give one."""
-    function, n = objective.divergence, objective.cells.n_observations
+    function, n = objective.divergence, objective.n_observations
     is_kinked, enough = at.scales.kink_width > 0, at.value - max(NEGLIGIBLE_GAIN / n, 1e-14)
     if (settled := function(minimise(function, at.x, free=~is_kinked, tol=1e-8))).value < enough:
         return settled

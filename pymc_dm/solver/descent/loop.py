@@ -4,8 +4,7 @@ from collections.abc import Callable
 from enum import Enum
 from typing import NamedTuple
 
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian, made_positive
 from pymc_dm.solver.descent.kinks import NEGLIGIBLE_GAIN, lower_neighbour
 from pymc_dm.solver.descent.newton import Iterate, leave_saddle, rounding_error
@@ -113,7 +112,7 @@ def finish(
 def _finish_at_kinks(
     step: Step, objective: Objective, run: Run, maxiter: int, report: Callable[[float], None]
 ) -> Run:
-    settled = NEGLIGIBLE_GAIN / objective.cells.n_observations
+    settled = NEGLIGIBLE_GAIN / objective.n_observations
     while True:
         run = explore(step, objective, run, maxiter, report, settled)
         if (lower := lower_neighbour(objective, run.at)) is None:

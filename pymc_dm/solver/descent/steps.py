@@ -4,8 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from pymc_dm.arrays import Array
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import Function
 from pymc_dm.solver.descent.newton import Iterate, minimise, quasi_newton_step
 
@@ -20,7 +19,7 @@ def joint(objective: Objective, iterate: Iterate) -> Iterate | None:
 
 def blockwise(objective: Objective, iterate: Iterate) -> Iterate | None:
     """Minimise Q over the components, then over the weights."""
-    at, weights = iterate.at, objective.compiled.weight_coordinates
+    at, weights = iterate.at, objective.weight_coordinates
     surrogate = _surrogate(objective, at)
     x = minimise(surrogate, at.x, free=~weights)
     return _towards(objective, at, minimise(surrogate, x, free=weights))
@@ -28,7 +27,7 @@ def blockwise(objective: Objective, iterate: Iterate) -> Iterate | None:
 
 def dm_mix(objective: Objective, iterate: Iterate) -> Iterate | None:
     """Minimise Q over the components, then set each weight in proportion to its sum of omega."""
-    at, weights = iterate.at, objective.compiled.weight_coordinates
+    at, weights = iterate.at, objective.weight_coordinates
     surrogate = _surrogate(objective, at)
     x = minimise(surrogate, at.x, free=~weights)
     # The weighted likelihood has that proportion as its maximum, in any parametrisation.

@@ -1,7 +1,6 @@
 """Starts for several groups, made from what each group looks like when it is fitted alone."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import permutations
 from typing import NamedTuple
@@ -10,18 +9,13 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.model.symmetry import Permutation, neighbours
-from pymc_dm.objective.group_sum import GroupedObjective
-from pymc_dm.objective.on_cells import Objective
-from pymc_dm.solver.descent.steps import accelerated
-from pymc_dm.solver.multistart import Multistart, ShortRun
+from pymc_dm.objective.base import Objective
+from pymc_dm.objective.group_sum import stacked
+from pymc_dm.solver.budget import LARGEST_GROUPS, REPAIR_ROUNDS, Budget
+from pymc_dm.solver.multistart import Multistart, best_of
+from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
-from pymc_dm.solver.progress import Progress
-from pymc_dm.solver.search import try_starts
-
-_BRIEF = 40
-_MOST_ROUNDS = 3
-# Each of this many of the largest groups gives one start its values of the shared parameters.
-_LARGEST_GROUPS = 3
+from pymc_dm.solver.starts.trial import try_starts
 
 
 class _Alone(NamedTuple):
@@ -35,12 +29,9 @@ class _Alone(NamedTuple):
 class GroupedStarter:
     """Hands each group's clusters to the components in a few consistent ways, then repairs."""
 
-    def __init__(
-        self, whole: Problem, masks: Array, pools: Callable[[], list[Problem | None]]
-    ) -> None:
-        """`pools` gives, for each group, the problem of all its variable's data as one table."""
-        self._whole, self._groups, self._masks, self._pools = whole, whole.groups, masks, pools
-        self._is_shared = masks.sum(axis=0) > 1
+    def __init__(self, whole: Problem) -> None:
+        self._whole, self._groups, self._masks = whole, whole.parts, whole.masks
+        self._is_shared = self._masks.sum(axis=0) > 1
         # Each group's ways to share its subsample between its components.
         self._shares: list[list[Array]] = [[] for _ in self._groups]
 
@@ -56,19 +47,19 @@ class GroupedStarter:
         whole, fit_alone = self._whole, partial(_alone, count=count, rng=rng, report=report)
         fits = [fit_alone(group) for group in self._groups]
         largest = np.argsort([-each.table.n_observations for each in self._groups], kind="stable")
-        starts = [self._patched(fits, [*largest[::-1], each]) for each in largest[:_LARGEST_GROUPS]]
+        starts = [self._patched(fits, [*largest[::-1], each]) for each in largest[:LARGEST_GROUPS]]
         if self._is_shared.any():
-            pools = self._pools()
-            distinct = {id(each): each for each in pools if each is not None}
+            pools = whole.pools()
+            distinct = {id(each): each.parts[0] for each in pools if each is not None}
             pooled = {key: fit_alone(each) for key, each in distinct.items()}
             for group, fit, pool, ways in zip(self._groups, fits, pools, self._shares, strict=True):
                 ways += _ordered_shares(group.subsample, fit, 1.0)
                 if pool is None:
                     ways += ways
                 else:
-                    share = group.table.n_observations / pool.table.n_observations
+                    share = group.table.n_observations / pool.n_observations
                     ways += _ordered_shares(
-                        pool.subsample.on(group.subsample.cells), pooled[id(pool)], share
+                        pool.parts[0].subsample.on(group.density.subsample), pooled[id(pool)], share
                     )
             starts += map(whole.partition_fitter().fitted_to, self._partitions())
         distinct_starts = {x.tobytes(): x for x in starts}
@@ -77,14 +68,14 @@ class GroupedStarter:
     def rearranged(self, x: Array) -> list[Array]:
         """A start in which each group's own parameters make the best of the shared ones."""
         starts: list[Array] = []
-        for _ in range(_MOST_ROUNDS if self._is_shared.any() else 0):
+        for _ in range(REPAIR_ROUNDS if self._is_shared.any() else 0):
             repaired = x.copy()
             for group, mask, ways in zip(self._groups, self._masks, self._shares, strict=True):
                 if (own := mask & ~self._is_shared).any():
                     repaired[own] = _repaired(group, x, own, ways)
             if np.array_equal(repaired, x):
                 break
-            x = _best(_multistart(self._whole).short_runs([repaired])).run.at.x
+            x = best_of(Multistart(self._whole, Budget()).short_runs([repaired])).run.at.x
             starts = [x]
         return starts
 
@@ -95,31 +86,35 @@ class GroupedStarter:
             x[self._masks[index]] = fits[index].x[self._masks[index]]
         return x
 
-    def _partitions(self) -> Iterator[Array]:
-        subsample = self._whole.subsample
-        assert isinstance(subsample, GroupedObjective)
-        stacked = (
-            np.concatenate(list(map(subsample.padded, each)))
-            for each in zip(*self._shares, strict=True)
-        )
-        return iter({each.tobytes(): each for each in stacked}.values())
+    def _partitions(self) -> Iterable[Array]:
+        return {
+            each.tobytes(): each for each in map(stacked, zip(*self._shares, strict=True))
+        }.values()
 
 
 def _alone(
-    group: Problem, count: int | None, rng: np.random.Generator, report: Callable[[float], None]
+    group: Part, count: int | None, rng: np.random.Generator, report: Callable[[float], None]
 ) -> _Alone:
     x, free, symmetric = (
         group.base_point.x.copy(),
         group.mixture.used_coordinates,
-        group.is_symmetric(),
+        Problem.of([group]).is_symmetric(),
     )
-    small = _restricted(group, x, free)
-    best = _best(try_starts(small, _multistart(small), [], count, rng, lambda: symmetric))
+    small = Problem.of([group.restricted(x, free)])
+    best = best_of(
+        try_starts(
+            Multistart(small, Budget(starts=count)),
+            small.partition_fitter(),
+            [],
+            rng,
+            lambda: symmetric,
+        )
+    )
     report(best.run.at.value)
     x[free] = best.run.at.x
     if not symmetric:
         return _Alone(x, (np.arange(group.mixture.n_components),) * 2)
-    cells = group.subsample.cells
+    cells = group.subsample
     mass = _shares(group.subsample, x, 1.0) * cells.mass[:, None]
     rank = np.cumsum(cells.mass) @ mass / (mass.sum(axis=0) + 1e-300)
     return _Alone(x, (np.argsort(rank), np.argsort(group.mixture.weights(x)[0])))
@@ -132,21 +127,21 @@ def _ordered_shares(subsample: Objective, fit: _Alone, share: float) -> list[Arr
 def _shares(subsample: Objective, x: Array, share: float) -> Array:
     """The responsibilities, less for values far more common than a fit to `1 / share` as many."""
     at = subsample.model_at(x)
-    weight = np.minimum(3 * np.exp(at.log_fitted) / (share * subsample.cells.mass), 1)
+    weight = np.minimum(3 * np.exp(at.log_fitted) / (share * subsample.mass), 1)
     return np.nan_to_num(weight[:, None] * np.exp(at.log_responsibility))
 
 
-def _repaired(group: Problem, x: Array, own: Array, ways: list[Array]) -> Array:
+def _repaired(group: Part, x: Array, own: Array, ways: list[Array]) -> Array:
     """The best values of the masked coordinates, with the others as in `x`."""
-    small = _restricted(group, np.where(own, group.base_point.x, x), own)
+    small = Problem.of([group.restricted(np.where(own, group.base_point.x, x), own)])
     if not small.base_point.value < np.inf:
         return x[own]
     tried = [ways[0][:, order] for order in _orders(group.mixture.n_components)] + ways[1:]
     starts = map(
         small.partition_fitter().fitted_to, {each.tobytes(): each for each in tried}.values()
     )
-    current, *others = _multistart(small).short_runs([x[own], *starts])
-    best, n = _best(others), group.table.n_observations
+    current, *others = Multistart(small, Budget()).short_runs([x[own], *starts])
+    best, n = best_of(others), group.table.n_observations
     is_better = (
         best.rank < current.rank and abs(best.run.at.value - current.run.at.value) * n > 0.01
     )
@@ -156,29 +151,3 @@ def _repaired(group: Problem, x: Array, own: Array, ways: list[Array]) -> Array:
 def _orders(k: int) -> list[Permutation]:
     """All the orders while they are few, and else the swaps of two."""
     return list(permutations(range(k))) if k <= 3 else neighbours(tuple(range(k)))
-
-
-def _restricted(group: Problem, x: Array, free: Array) -> Problem:
-    """A group's problem in the masked coordinates alone, with the others as in `x`."""
-    base = x.copy()
-
-    def filled(part: Array) -> Array:
-        whole = base.copy()
-        whole[free] = part
-        return whole
-
-    compiled = group.objective.compiled.restricted(filled, free)
-    objective = Objective(compiled, group.density.cells, group.objective.scales.part(free))
-    subsample = objective.on(group.density.subsample)
-    mixture = replace(group.mixture, weights=lambda part: group.mixture.weights(filled(part)))
-    return Problem(
-        mixture, group.table, group.density, objective, subsample, subsample.model_at(x[free])
-    )
-
-
-def _multistart(problem: Problem) -> Multistart:
-    return Multistart(problem, accelerated, 0, _BRIEF, Progress(False))
-
-
-def _best(tried: Sequence[ShortRun]) -> ShortRun:
-    return min(tried, key=lambda each: each.rank)

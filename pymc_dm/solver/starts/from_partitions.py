@@ -10,18 +10,15 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.density.cells import Cells, Partitioner
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.density.cells import Partitioner
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.solver.budget import FEWEST_PARTITIONS
 from pymc_dm.solver.descent.newton import minimise
 
-# However few starts are asked for, they are the best of at least this many partitions.
-_FEWEST_PARTITIONS = 4
 
-
-def robust_responsibilities(at: Evaluation, cells: Cells) -> Array:
+def robust_responsibilities(at: Evaluation, mass: Array) -> Array:
     """(value, component): the responsibilities, less what the fit ignores."""
-    shares = np.minimum(at.omega.clip(0) / cells.mass[:, None], np.exp(at.log_responsibility))
+    shares = np.minimum(at.omega.clip(0) / mass[:, None], np.exp(at.log_responsibility))
     return np.asarray(np.nan_to_num(shares))
 
 
@@ -50,7 +47,7 @@ class Starter:
         """
         k = self.base_point.log_joint.shape[1]
         n_partitions = (
-            self.partitioner.usual_count(k) if count is None else max(count, _FEWEST_PARTITIONS)
+            self.partitioner.usual_count(k) if count is None else max(count, FEWEST_PARTITIONS)
         )
         by_partition = []
         for shares in self._distinct_partitions(k, n_partitions, rng, exactly=count is not None):
@@ -67,7 +64,7 @@ class Starter:
         """Starts near the best minimum so far, for when it has wasted a component."""
         if self.base_point.log_joint.shape[1] < 3:
             return []
-        shares = robust_responsibilities(self.subsample.divergence(x), self.subsample.cells)
+        shares = robust_responsibilities(self.subsample.divergence(x), self.subsample.mass)
         return [self.fitted_to(each) for each in self._rearrangements(shares)]
 
     def fitted_to(self, shares: Array) -> Array:
@@ -78,7 +75,7 @@ class Starter:
             if possible is not None and np.array_equal(possible, at.log_joint > LOG_ZERO):
                 break
             possible = at.log_joint > LOG_ZERO
-            omega = objective.cells.mass[:, None] * _within_support(shares, possible)
+            omega = objective.mass[:, None] * _within_support(shares, possible)
             if not omega.any():
                 break
             omega /= omega.sum()
@@ -92,7 +89,7 @@ class Starter:
 
     def _spanning(self, shares: Array) -> Objective:
         """The subsample, with scales that let a location cross a partition's values in one step."""
-        scales, points = self.subsample.scales, self.subsample.cells.points[shares.any(axis=1)]
+        scales, points = self.subsample.scales, self.subsample.points[shares.any(axis=1)]
         if not scales.is_linear.any() or not len(points):
             return self.subsample
         span = np.clip(np.ptp(points, axis=0).max(), scales.unit, 1e12 * scales.unit)
@@ -113,13 +110,13 @@ class Starter:
     def _least_gap(self, shares: Array, others: list[Array]) -> float:
         """The mass between each cluster and the most like it, in the nearest other partition."""
         k = shares.shape[1]
-        apart = cdist(shares.T, np.hstack(others).T, "cityblock", w=self.subsample.cells.mass)
+        apart = cdist(shares.T, np.hstack(others).T, "cityblock", w=self.subsample.mass)
         apart = apart.reshape(k, len(others), k)
         return float(np.maximum(apart.min(axis=0).sum(axis=1), apart.min(axis=2).sum(axis=0)).min())
 
     def _rearrangements(self, shares: Array) -> Iterator[Array]:
         """Variations on a fit's own shares: take one component away, and split another with it."""
-        mass = self.subsample.cells.mass
+        mass = self.subsample.mass
         k, weighted = shares.shape[1], shares * mass[:, None]
         sizes = weighted.sum(axis=0)
         profiles = np.sqrt(weighted / (sizes + 1e-300))
@@ -141,7 +138,7 @@ def _orders(objective: Objective, base_point: Evaluation, shares: Array) -> list
     k = shares.shape[1]
     if k <= 3:
         return [np.array(order) for order in permutations(range(k))]
-    mass, left_to_right = objective.cells.mass, np.arange(k)
+    mass, left_to_right = objective.mass, np.arange(k)
     responsibility = mass[:, None] * np.exp(base_point.log_responsibility)
     sizes = responsibility.sum(axis=0)
     locations = np.arange(len(mass)) @ responsibility / (sizes + 1e-300)

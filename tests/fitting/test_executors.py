@@ -100,7 +100,7 @@ def test_results_do_not_depend_on_the_executor(results, executor):
         assert_array_equal(here, there)
 
 
-def test_each_worker_builds_one_engine(client):
+def test_each_worker_builds_one_compiled_model(client):
     def count_engines():
         from pymc_dm.backends import cache
         from pymc_dm.fitting import model_spec as spec

@@ -126,14 +126,14 @@ def test_contamination_curve_of_smoothed_data(smoothed):
 
 
 def test_labels_are_matched_to_a_reference():
-    compiled = shared_fitter()._engine
+    compiled = shared_fitter()._compiled
     ours, swapped = (
         compiled.mixture.parameters.flatten(point_of(np.array(each)))
         for each in ([0.45, 0.6, 9], [0.55, 9, 0.6])
     )
     reference = compiled.mixture.parameters.flatten(point_of(TRUTH))
     with compiled.in_use():
-        subsample = compiled.own_problem().subsample
+        subsample = compiled.prepare(compiled.read().groups).subsample
         assert_allclose(aligned(compiled.mixture, subsample, swapped, reference), ours)
 
 

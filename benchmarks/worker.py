@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from examples.benchmarks import contenders
+from benchmarks import contenders
 
 
 def megabytes(field: str) -> float:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from examples.benchmarks.samples import NORMAL, POISSON, POISSON_LOGNORMAL, Family
+from benchmarks.samples import NORMAL, POISSON, POISSON_LOGNORMAL, Family
 
 
 class Side(NamedTuple):

@@ -1,6 +1,6 @@
 """Fit a billion values on a small local cluster, and kill a worker during a bootstrap.
 
-    python examples/benchmarks/cluster.py [--rows 1e9] [--continuous]
+    python benchmarks/cluster.py [--rows 1e9] [--continuous]
 
 Needs the `dask` extra. It exits with an error if an estimate is off, a worker is restarted for
 want of memory, or the bootstrap's result changes.

@@ -11,9 +11,9 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from examples.benchmarks.optima import Judge
-from examples.benchmarks.processes import Measurement, is_installed, measure
-from examples.benchmarks.rows import ROWS, Row, Side
+from benchmarks.optima import Judge
+from benchmarks.processes import Measurement, is_installed, measure
+from benchmarks.rows import ROWS, Row, Side
 
 # An estimate this close to its optimum is within one standard error of it.
 LARGEST_GAP = 0.5
@@ -65,7 +65,7 @@ def quick(row: Row) -> Row:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m examples.benchmarks", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of: {', '.join(ROWS)}; by default, all")
     parser.add_argument(
         "--quick",

@@ -1,6 +1,6 @@
 """Bias, efficiency and coverage of the default fit on continuous and sparse data.
 
-Run one study or all, as in ``python examples/validation/continuous.py normal --replicates 100``.
+Run one study or all, as in ``python benchmarks/validation/continuous.py normal --replicates 100``.
 """
 
 import argparse

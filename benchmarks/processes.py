@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from examples.benchmarks.rows import Side
+from benchmarks.rows import Side
 
 _HERE = Path(__file__).resolve().parent
 _R_PACKAGES = ("flexmix", "mclust")
@@ -48,7 +48,7 @@ def measure(side: Side, data: NDArray, cache: str | None, scratch: Path) -> Meas
         command = ["Rscript", str(_HERE / "peers.R"), side.contender, str(path)]
     else:
         np.save(path, data)
-        command = [sys.executable, "-m", "examples.benchmarks.worker", side.contender, str(path)]
+        command = [sys.executable, "-m", "benchmarks.worker", side.contender, str(path)]
 
     if cache is None:
         runs = [_run([*command, str(side.repeats)], environment)]
@@ -70,7 +70,7 @@ def measure(side: Side, data: NDArray, cache: str | None, scratch: Path) -> Meas
 
 def _run(command: list[str], environment: dict[str, str]) -> dict[str, Any]:
     done = subprocess.run(
-        command, env=environment, cwd=_HERE.parents[1], capture_output=True, text=True
+        command, env=environment, cwd=_HERE.parent, capture_output=True, text=True
     )
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")

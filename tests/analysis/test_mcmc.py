@@ -86,7 +86,9 @@ def hierarchy():
     compiled = compiled_for("kl", model, "python")
     with compiled.in_use():
         return model, LogPosterior(
-            compiled, compiled.read().groups, [compiled.own_problem().density.cells]
+            compiled,
+            compiled.read().groups,
+            [compiled.prepare(compiled.read().groups).parts[0].density.cells],
         )
 
 

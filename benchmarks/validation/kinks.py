@@ -1,6 +1,6 @@
 """How often the 95% interval covers a parameter that moves a kink of the density.
 
-python examples/validation/kinks.py [--samples 300] [divergence]
+python benchmarks/validation/kinks.py [--samples 300] [divergence]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Fit continuous data twice, from their rows and from the bins of a Dask array, and compare.
 
-python examples/validation/binning.py [--rows 2e6]
+python benchmarks/validation/binning.py [--rows 2e6]
 """
 
 import argparse

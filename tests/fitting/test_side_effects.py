@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from support import COUNTS, QUIET, ROOT, expected_fit, grouped_fitter, shared_fitter
 
 import pymc_dm as dm
-from pymc_dm.objective.on_cells import Objective
+from pymc_dm.objective.on_cells import OnCells
 
 
 def build(k, data):
@@ -91,7 +91,7 @@ def test_no_call_changes_the_model_the_data_or_the_settings():
 @pytest.mark.parametrize("make", [shared_fitter, grouped_fitter])
 @pytest.mark.parametrize("fraction", [0.05, 0.5, 0.97])
 def test_ctrl_c_stops_at_once_and_leaves_the_fitter_usable(make, fraction, monkeypatch):
-    fitter, calls, evaluate, stop = make(), [], Objective.divergence, None
+    fitter, calls, evaluate, stop = make(), [], OnCells.divergence, None
 
     def counted(self, x):
         calls.append(x)
@@ -99,7 +99,7 @@ def test_ctrl_c_stops_at_once_and_leaves_the_fitter_usable(make, fraction, monke
             signal.raise_signal(signal.SIGINT)
         return evaluate(self, x)
 
-    monkeypatch.setattr(Objective, "divergence", counted)
+    monkeypatch.setattr(OnCells, "divergence", counted)
     expected = dm.summary(fitter.fit(**QUIET))
     stop = int(fraction * len(calls)) + 1
     calls.clear()

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from examples.benchmarks.samples import Family
+from benchmarks.samples import Family
 
 # Binning continuous data this finely moves a difference of log-likelihoods by less than 0.01.
 _BIN = 1e-4

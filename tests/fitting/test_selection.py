@@ -173,3 +173,31 @@ def test_selection_keeps_a_scalar_that_the_components_share():
     found = dm.select_components(build, COUNTS, max_components=2, splits=2, **QUIET)["selection"]
     assert found["mean"].dims == ("split",)
     assert_allclose(found["mean"], (found["w"].values * found["lam"].values).sum(axis=1))
+
+
+def test_nested_mixtures_get_their_inner_starts():
+    rng = np.random.default_rng(0)
+    data = rng.poisson(rng.choice([1, 10, 30, 70], 2000, p=[0.1, 0.2, 0.3, 0.4]))
+
+    def pairs(k, data):
+        with pm.Model() as model:
+            inner, lam = pm.Dirichlet("v", np.ones((k, 2))), pm.Gamma("lam", 1, 0.1, shape=(k, 2))
+            each = pm.Mixture.dist(inner, pm.Poisson.dist(lam))
+            pm.Mixture("y", pm.Dirichlet("w", np.ones(k)), each, observed=data)
+        return model
+
+    idata = dm.select_components(
+        pairs, data, max_components=2, splits=0, divergence="kl", **IN_PYTHON, **QUIET
+    )
+    alone = dm.fit("kl", model=pairs(2, data), **IN_PYTHON, **QUIET)
+    assert_allclose(selection_of(idata)["divergence"][0, 1], alone["fit"]["divergence"], atol=1e-4)
+
+
+def test_sparse_component_is_smoothed_as_in_a_fit():
+    rng = np.random.default_rng(0)
+    data = np.append(rng.poisson(3, 3000), rng.poisson(200, 30))
+    alone = fit(poissons(2), data)
+    assert alone["fit"].attrs["density"].startswith("KDE")
+    idata = select(data, max_components=2, splits=0)
+    assert idata["fit"].attrs["density"] == alone["fit"].attrs["density"]
+    assert_allclose(theta_of(idata), theta_of(alone), rtol=1e-3)

@@ -1,1 +1,0 @@
-"""Benchmarks. `python -m examples.benchmarks --help` lists them."""

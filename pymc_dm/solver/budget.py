@@ -1,0 +1,36 @@
+"""How much work a search may do."""
+
+from typing import NamedTuple
+
+# Random points near the best, for a mixture whose inner components no partition reaches.
+PERTURBATIONS = 6
+# Where each start needs a quadrature of its own, only this many of the most promising are run.
+COSTLY_STARTS = 3
+# However few starts are asked for, they are the best of at least this many partitions.
+FEWEST_PARTITIONS = 4
+# Each of this many of the largest groups gives one start its values of the shared parameters.
+LARGEST_GROUPS = 3
+# How often the groups' own parameters are fitted again to the shared ones.
+REPAIR_ROUNDS = 3
+# A collapse has no minimum to reach, so its run gets this many iterations.
+COLLAPSED_ITERATIONS = 80
+
+
+class Budget(NamedTuple):
+    """The limits of one search."""
+
+    tol: float = 0.0
+    maxiter: int = 1000
+    # None for as many starts as the model calls for.
+    starts: int | None = None
+    # The iterations that each start gets, and how many of them may be finished.
+    short_run: int = 40
+    finished: int = 4
+    # If only the value of D is wanted: stop once two steps lower n D by less than this.
+    gain: float | None = None
+
+
+# For each K in turn. A K with a component to spare can creep along a valley for ever. The gains
+# are small beside the penalty for one parameter, log(n) / 2. Starts from K - 1 come on top.
+EACH_K = Budget(maxiter=100, starts=4, short_run=5, finished=2, gain=0.003)
+HOPELESS_K = EACH_K._replace(starts=1, gain=0.05)

@@ -1,0 +1,65 @@
+"""Looks for the basin of the lowest minimum, by a short run from each of many starts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.solver.budget import COSTLY_STARTS, PERTURBATIONS
+from pymc_dm.solver.multistart import Multistart, ShortRun, best_of
+
+
+class Starts(Protocol):
+    """A source of starting points: see `Starter`."""
+
+    def from_data(
+        self,
+        count: int | None,
+        *,
+        symmetric: bool,
+        rng: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> list[Array]: ...
+
+    def rearranged(self, x: Array) -> list[Array]: ...
+
+
+def try_starts(
+    multistart: Multistart,
+    starter: Starts,
+    given: list[Array],
+    rng: np.random.Generator,
+    is_symmetric: Callable[[], bool],
+) -> list[ShortRun]:
+    """Short runs from the given starts, and from others up to the budget's number."""
+    problem, count, progress = multistart.problem, multistart.budget.starts, multistart.progress
+    most_run = COSTLY_STARTS if problem.is_local and count is None else None
+    starts = given
+    if problem.flattened is not None and (count is None or count > len(given)):
+        # A start that gives one cluster to a whole inner mixture leaves its components equal.
+        flat = problem.flattened()
+        ends = try_starts(
+            replace(multistart, problem=flat), flat.partition_fitter(), [], rng, flat.is_symmetric
+        )
+        starts = given = [*given, best_of(ends).run.at.x]
+    if count is None or count > len(given):
+        progress.stage("Making starts", None)
+        wanted = None if count is None else count - len(given)
+        made = starter.from_data(wanted, symmetric=is_symmetric(), rng=rng, report=progress.advance)
+        starts = given + made[:most_run]
+
+    tried = multistart.short_runs(starts, is_alone=len(starts) == 1)
+    if count is None and (best := best_of(tried).run.at).value < np.inf:
+        more = starter.rearranged(best.x)
+        tried += multistart.short_runs(
+            sorted(more, key=problem.rough_value)[:1] if most_run else more
+        )
+        mixtures = {each.mixture.observed: each.mixture for each in problem.parts}.values()
+        # The best may be a saddle, at which two inner components are equal.
+        for _ in range(PERTURBATIONS if any(e.may_hide_components for e in mixtures) else 0):
+            at = best_of(tried).run.at
+            noise = 0.3 * at.scales.unit * rng.standard_normal(len(at.x))
+            tried += multistart.short_runs([at.x + noise])
+    return tried
