@@ -31,6 +31,7 @@ from pymc_dm.divergences.families import (
     PowerDivergence,
 )
 from pymc_dm.errors import (
+    AmbiguityWarning,
     ConvergenceWarning,
     DataWarning,
     IdentifiabilityWarning,
@@ -55,6 +56,7 @@ __all__ = [
     "KL",
     "NED",
     "VNED",
+    "AmbiguityWarning",
     "BlendedHellinger",
     "Compound",
     "ConvergenceWarning",

@@ -60,6 +60,15 @@ class DataWarning(UserWarning):
     """
 
 
+class AmbiguityWarning(UserWarning):
+    """A fit that ignores other rows does nearly as well, or the ignored rows look like a class.
+
+    Examples
+    --------
+    >>> warnings.simplefilter("error", dm.AmbiguityWarning)
+    """
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside this package."""
     if (held := _HELD.get()) is not None:

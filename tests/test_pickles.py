@@ -46,8 +46,10 @@ def test_import_survives_the_loss_of_pymcs_private_names():
 import pymc as pm
 from pymc.distributions import transforms
 from pymc.sampling import parallel
-del parallel._cpu_count, transforms._default_transform
+del parallel._cpu_count
+kept = vars(transforms).pop("_default_transform")
 import pymc_dm as dm
+transforms._default_transform = kept
 with pm.Model():
     pm.Poisson("y", pm.HalfNormal("lam"), observed=[1, 2, 3])
     try:

@@ -35,7 +35,7 @@ def bootstrap(
     """Refit to resamples of the data, and return the result with those refits as its draws.
 
     Each resample is a multinomial draw of the frequencies, so a table is never expanded, and each
-    group keeps its size. Each refit begins at the estimate, and takes the estimate's labels.
+    table keeps its size. Each refit begins at the estimate, and takes the estimate's labels.
 
     Parameters
     ----------
@@ -129,7 +129,7 @@ class _Resampler:
 
     def _refit(self, rng: np.random.Generator) -> _Refit:
         groups = [each._replace(table=_resampled(each.table, rng)) for each in self.groups]
-        problem = self.spec.compiled.prepare(groups, self.estimate)
+        problem = self.spec.compiled.prepare(groups, self.estimate, is_near=True)
         run = refit(problem, self.estimate).run
         x = problem.aligned(run.at.x, self.estimate)
         return _Refit(x, run.at.value, run.reason.success, bool(problem.n_collapsed(x)))
@@ -137,4 +137,4 @@ class _Resampler:
 
 def _resampled(table: Table, rng: np.random.Generator) -> Table:
     counts = rng.multinomial(table.n_observations, table.counts / table.n_observations)
-    return Table(table.values, counts)[counts > 0]
+    return table.recounted(counts)

@@ -1,19 +1,23 @@
 """The estimate as a growing share of the data moves to one value."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_dm.analysis.new_rows import new_rows
 from pymc_dm.analysis.restore import restore
 from pymc_dm.arguments import FitOptions, Seed
 from pymc_dm.arrays import Array
+from pymc_dm.data.rows import hashes, tabulate_rows
 from pymc_dm.data.sample import Sample, check_sample
 from pymc_dm.data.table import Table, tabulate
 from pymc_dm.errors import ConvergenceWarning, listing, warn
 from pymc_dm.results.container import Result, labelled, read_group
-from pymc_dm.results.read import group_index
+from pymc_dm.results.read import group_index, is_by_rows
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.progress import Progress
@@ -43,7 +47,8 @@ def contamination_curve(
     idata : InferenceData or DataTree
         A result of `fit`.
     value : float or array_like
-        One observation.
+        One observation. With covariates, a dict of both by name; a plain value gets covariates
+        that are distributed as the fitted ones are.
     fractions : array_like
         Each at least 0, and less than 1.
     model : pymc.Model, optional
@@ -69,8 +74,12 @@ def contamination_curve(
     """
     fractions = _checked(fractions)
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
-    place = group_index(idata, group)
-    restored = restore(idata, model)
+    covariates = None
+    if is_by_rows(idata):
+        restored = restore(idata, model)
+        place, value, covariates = new_rows(restored, idata, _as_one_row(value), group)
+    else:
+        place, restored = group_index(idata, group), restore(idata, model)
     compiled, groups, fit = restored.compiled, restored.data.groups, read_group(idata, "fit")
     mixture = restored.problem.parts[place].mixture
     point = check_sample(mixture.name, value, None, mixture.kind).values
@@ -87,11 +96,18 @@ def contamination_curve(
     with compiled.in_use(), Progress(options.progressbar) as progress:
         progress.stage("Contaminating", len(fractions))
         for index in np.argsort(fractions):
-            both = np.concatenate([clean.values, point]), np.append(clean.counts, added[index])
-            groups[place] = groups[place]._replace(table=tabulate(Sample(*both)))
+            both = _with_added(clean, point, covariates, int(added[index]))
+            table = (tabulate_rows if restored.problem.is_by_rows else tabulate)(both)
+            groups[place] = groups[place]._replace(table=table)
             problem = compiled.prepare(groups, restored.at.x)
+            if fit.attrs.get("density_option") == "auto" and not compiled.is_likelihood:
+                problem = problem.with_parts(
+                    [replace(e, is_chosen_by_score=True) for e in problem.parts]
+                )
             given, name = [x, restored.at.x], fit.attrs["divergence"]
-            solution = search(Multistart(problem, Budget(options.tol)), given, rng, name)
+            problem, solution, _ = search(
+                Multistart(problem, Budget(options.tol)), given, rng, name
+            )
             run = solution.run
             check_solution(problem, solution)
             x = points[index] = restored.problem.aligned(run.at.x, restored.at.x)
@@ -110,6 +126,29 @@ def contamination_curve(
     }
     return labelled(arrays, compiled.naming(), ("fraction",)).assign_coords(
         fraction=fractions, actual_fraction=("fraction", added / (added + clean.n_observations))
+    )
+
+
+def _as_one_row(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: np.atleast_1d(each) for name, each in value.items()}
+    return value
+
+
+def _with_added(clean: Table, point: Array, covariates: Array | None, count: int) -> Sample:
+    """The table's observations, and `count` more at one value."""
+    counts = np.array([count])
+    if clean.covariates is not None and covariates is None:
+        # In an order that has nothing to do with the values.
+        order = np.argsort(hashes(clean.covariates))
+        running = np.round(np.cumsum(clean.counts[order]) * (count / clean.n_observations))
+        covariates, counts = clean.covariates[order], np.diff(running, prepend=0).astype(np.int64)
+    return Sample(
+        np.concatenate([clean.values, point.repeat(len(counts), axis=0)]),
+        np.append(clean.counts, counts),
+        None
+        if covariates is None or clean.covariates is None
+        else np.vstack([clean.covariates, covariates]),
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_dm.analysis.new_rows import new_rows
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.sample import check_sample
@@ -15,7 +16,11 @@ from pymc_dm.inference.delta import linearised
 from pymc_dm.inference.godambe import godambe, psi_of
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.results.container import Result, labelled, read_group
-from pymc_dm.results.read import group_index
+from pymc_dm.results.read import group_index, is_by_rows
+from pymc_dm.solver.row_part import RowPart
+
+# A value with no covariates of its own takes those of this many of the fitted rows.
+_AVERAGED_ROWS = 50
 
 
 def influence(
@@ -32,7 +37,8 @@ def influence(
     idata : InferenceData or DataTree
         A result of `fit`.
     values : array_like
-        Possible observations, one a row.
+        Possible observations, one a row. With covariates, a dict or DataFrame of both by name;
+        the influence of a plain value is the average over the fitted covariates.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context.
     group : str or int, optional
@@ -50,8 +56,12 @@ def influence(
     >>> (abs(curve["lam"][:, 1]) > 1).values  # 14 pulls the larger rate, and 1000 does not
     array([ True, False])
     """
-    index = group_index(idata, group)
-    whole = restore(idata, model)
+    covariates = None
+    if is_by_rows(idata):
+        whole = restore(idata, model)
+        index, values, covariates = new_rows(whole, idata, values, group)
+    else:
+        index, whole = group_index(idata, group), restore(idata, model)
     restored = whole.of_group(index)
     compiled, at, mixture = restored.compiled, restored.at, restored.mixture
     values = check_sample(mixture.name, values, None, mixture.kind).values
@@ -60,7 +70,9 @@ def influence(
         rows = end_to_end([len(each.mass) for each in parts_of(whole.objective)])[index]
         by_cell = psi_of(at.adjustment_slope, covariance.scores[rows])
         cells = parts_of(restored.objective)[0].cells
-        if cells.sources is None:
+        if whole.problem.is_by_rows:
+            psi = _of_rows(restored, values, covariates)
+        elif cells.sources is None:
             psi = _unsmoothed(restored, cells, values)
         else:
             psi = _smoothed(restored, cells, values, by_cell)
@@ -74,6 +86,24 @@ def influence(
         }
     dataset = labelled(arrays, compiled.naming(), ("value",))
     return dataset.assign_coords(value=values) if values.ndim == 1 else dataset
+
+
+def _of_rows(restored: Restored, values: Array, covariates: Array | None) -> Array:
+    """(value, parameter): the score, times the weight that one more row there would get."""
+    (part,), x, count = restored.problem.parts, restored.at.x, len(values)
+    assert isinstance(part, RowPart)
+    shares = np.ones(1)
+    if covariates is None and part.table.covariates is not None:
+        few = part.table.thinned(_AVERAGED_ROWS)
+        assert few.covariates is not None
+        values, covariates = values.repeat(len(few), axis=0), np.tile(few.covariates, (count, 1))
+        shares = few.counts / few.n_observations
+    objective = part.at_rows(values, covariates, x)
+    weight = np.ones(len(values)) if part.weigher is None else part.weigher(x, objective).weight
+    weight = np.where(objective.model_at(x).is_impossible & (weight > 0), np.nan, weight)
+    scores = objective.exact_scores(x)
+    assert scores is not None
+    return np.asarray(shares @ psi_of(weight, scores).reshape(count, len(shares), -1))
 
 
 def _unsmoothed(restored: Restored, cells: Cells, values: Array) -> Array:

@@ -8,12 +8,21 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_dm.analysis.new_rows import new_rows
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.data.sample import check_sample
 from pymc_dm.density.lookup import positions
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import View, chosen_view, read_sample, views
+from pymc_dm.results.read import (
+    View,
+    chosen_view,
+    group_index,
+    has_groups,
+    is_by_rows,
+    read_sample,
+    views,
+)
 
 
 def responsibilities(
@@ -29,7 +38,8 @@ def responsibilities(
     idata : InferenceData or DataTree
         A result of `fit`.
     values : array_like, optional
-        New observations. By default, those that were fitted, in their order.
+        New observations. By default, those that were fitted, in their order. With covariates, a
+        dict or DataFrame of both by name; plain values go with the model's current covariates.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context. It is needed only for new
         values, and for data that were smoothed by a kernel.
@@ -52,6 +62,8 @@ def responsibilities(
            [0., 1.]])
     """
     restored = cache(partial(restore, idata, model))
+    if is_by_rows(idata):
+        return _of_rows(idata, values, group, restored)
     if values is not None or group is not None:
         return _of_table(chosen_view(idata, group), values, restored)
     tables = views(idata)
@@ -68,6 +80,29 @@ def responsibilities(
     return xr.concat(placed, "observation", join="outer", fill_value=0.0).sortby("observation")
 
 
+def _of_rows(
+    idata: Result, values: Any, group: object, restored: Callable[[], Restored]
+) -> xr.DataArray:
+    labels = None
+    if values is None:
+        cells = read_group(idata, "cells")
+        if group is not None:
+            is_named = cells["observed_variable"].values == group
+            if not is_named.any():
+                place = group_index(idata, group)
+                is_named = read_group(idata, "tables")["membership"].values == place
+            cells = cells.isel(cell=is_named)
+        values, shares = cells["value"].values, cells["responsibility"].values.copy()
+        if has_groups(idata) or len(set(cells["observed_variable"].values[[0, -1]])) > 1:
+            labels = cells["group" if has_groups(idata) else "observed_variable"].values
+    else:
+        variable, values, covariates = new_rows(restored(), idata, values, group, is_paired=True)
+        shares = _shares(restored().of_group(variable), values, covariates)
+        if group is not None and has_groups(idata):
+            labels = np.full(len(values), chosen_view(idata, group).label)
+    return _labelled(values, shares, labels)
+
+
 def _of_table(view: View, values: Any, restored: Callable[[], Restored]) -> xr.DataArray:
     cells, shares = read_group(view.result, "cells"), None
     if is_fitted := values is None:
@@ -77,22 +112,24 @@ def _of_table(view: View, values: Any, restored: Callable[[], Restored]) -> xr.D
         # A value with a frequency of zero has no cell.
         shares = cells["responsibility"].values[cell] if (cell >= 0).all() else None
     if shares is None:
-        values, shares = _from_model(restored().of_group(view.place), values)
+        own = restored().of_group(view.place)
+        values = check_sample(own.mixture.name, values, None, own.mixture.kind).values
+        shares = _shares(own, values, None)
+    return _labelled(values, shares, np.full(len(values), view.label) if view.label else None)
+
+
+def _labelled(values: Array, shares: Array, groups: Array | None) -> xr.DataArray:
     coords: dict[str, Any] = {
         "observation": np.arange(len(values)),
-        "component": cells["component"].values,
+        "component": np.arange(shares.shape[1]),
         **({"value": ("observation", values.copy())} if values.ndim == 1 else {}),
-        **({"group": ("observation", np.full(len(values), view.label))} if view.label else {}),
+        **({} if groups is None else {"group": ("observation", groups)}),
     }
     return xr.DataArray(shares, coords, ("observation", "component"), name="responsibility")
 
 
-def _from_model(restored: Restored, values: Any) -> tuple[Array, Array]:
-    """The values, checked, and their responsibilities."""
-    mixture = restored.mixture
-    values = check_sample(mixture.name, values, None, mixture.kind).values
+def _shares(restored: Restored, values: Array, covariates: Array | None) -> Array:
     with restored.compiled.in_use():
-        objective = restored.at_values(values)
-        at = objective.model_at(restored.at.x)
+        at = restored.at_values(values, covariates=covariates).model_at(restored.at.x)
         is_possible = (at.log_joint > LOG_ZERO).any(axis=1, keepdims=True)
-        return values, np.where(is_possible, np.exp(at.log_responsibility), np.nan)
+        return np.where(is_possible, np.exp(at.log_responsibility), np.nan)

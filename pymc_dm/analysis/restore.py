@@ -1,7 +1,9 @@
 """Joins a result, which holds no graph, to its model again."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,23 +11,26 @@ import pymc as pm
 from pymc_dm.analysis.saved_settings import density_named, divergences_named
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data, gather
+from pymc_dm.data.rows import places_in
 from pymc_dm.data.sample import check_sample
 from pymc_dm.density.cells import Cells, as_points
 from pymc_dm.density.lookup import positions
+from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.errors import listing
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.inference.delta import Evaluate
-from pymc_dm.model.covariates import Grouping
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.scope import given_model, parameters_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
-from pymc_dm.objective.on_cells import OnCells
+from pymc_dm.objective.row_weights import RowWeights
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import has_groups, saved_members, saved_samples
+from pymc_dm.results.read import has_groups, is_by_rows, saved_members, saved_rows, saved_samples
+from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.row_part import RowPart
 from pymc_dm.solver.scaling import around
 
 # In standard errors, between the estimate and the minimum on other points.
@@ -36,7 +41,7 @@ class _MismatchError(ValueError):
     def __init__(self, cause: str) -> None:
         super().__init__(
             f"This is not the model that the result was fitted with: {cause}. Pass that model, "
-            "with any pm.Data but the observations as it was then."
+            "with any pm.Data but the observations and their covariates as it was then."
         )
 
 
@@ -82,9 +87,13 @@ class Restored:
                 break
         return objective
 
-    def at_values(self, values: Array, mass: Array | None = None) -> OnCells:
+    def at_values(
+        self, values: Array, mass: Array | None = None, covariates: Array | None = None
+    ) -> Any:
         """One table's objective on any values, at which a point mass shuts out densities."""
         (part,) = self.problem.parts
+        if isinstance(part, RowPart):
+            return part.at_rows(values, covariates, self.at.x)
         subsample = part.density.subsample
         log_volume = np.zeros((len(values), subsample.log_volume.shape[1]))
         if log_volume.shape[1] > 1:
@@ -140,43 +149,81 @@ def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restor
                 value[known], estimate.values[known], rtol=1e-6, atol=1e-12
             ):
                 raise _MismatchError(f"it gives {name!r} another value")
-        problem = compiled.prepare(data.groups, x)
+        problem = compiled.prepare(data.groups, x, is_near=True)
+        if problem.is_by_rows:
+            problem = _with_saved_weights(problem, data, result)
         objective, at = _at_divergence(problem, x, float(fit["divergence"]))
     return Restored(spec, data, problem, objective, at)
 
 
 def _saved_data(result: Result, compiled: CompiledModel) -> Data:
     """The fitted data in their groups, each with the density estimate that it had."""
-    saved, mixtures = saved_samples(result), compiled.mixtures
+    saved, mixtures, fit = saved_samples(result), compiled.mixtures, read_group(result, "fit")
     is_grouped = len(mixtures) > 1 or mixtures[0].covariates is not None
-    if has_groups(result) != is_grouped or len(saved) != len(mixtures):
+    if len(saved) != len(mixtures) or not (is_by_rows(result) or has_groups(result) == is_grouped):
         raise _MismatchError("the two differ in their groups or observed variables")
-    samples = [
-        check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
-        for mixture, each in zip(mixtures, saved.values(), strict=True)
-    ]
-    groupings: list[Grouping | None] = [None] * len(mixtures)
-    densities = [read_group(result, "fit").attrs["density"]]
-    labels = [mixtures[0].name]
-    if is_grouped:
+    covariates = [each.covariates for each in saved.values()]
+    names, labels = [fit.attrs["density"]], [mixtures[0].name]
+    if has_groups(result) and not is_by_rows(result):
         tables = read_group(result, "tables")
-        labels = tables["group"].values.tolist()
-        densities, covariates = tables["density"].values.tolist(), tables["covariates"].values
-        for place, (mixture, members) in enumerate(
-            zip(mixtures, saved_members(result), strict=True)
-        ):
-            rows = covariates[:, : np.isfinite(covariates[members.max()]).sum()]
-            if rows.shape[1] != sum(each.type.shape[0] for each in mixture.group_inputs):
-                raise _MismatchError(f"it has other group labels for {mixture.name!r}")
-            groupings[place] = Grouping(rows, members) if rows.size else None
-    data = gather([each.name for each in mixtures], samples, groupings, "auto")
-    groups = [
-        group._replace(label=label)
-        if name == "empirical" and not mixtures[group.variable].kind.discrete
-        else group._replace(label=label, density=density_named(name))
-        for group, label, name in zip(data.groups, labels, densities, strict=True)
-    ]
+        names, labels = (tables[each].values.tolist() for each in ("density", "group"))
+        rows = tables["covariates"].values
+        covariates = [rows[:, ~np.isnan(rows[each.max()])][each] for each in saved_members(result)]
+    samples = []
+    for mixture, each, own in zip(mixtures, saved.values(), covariates, strict=True):
+        width = 0 if own is None else own.shape[1]
+        if width != sum(row.type.shape[0] for row in mixture.group_inputs):
+            raise _MismatchError(f"it has other covariates or group labels for {mixture.name!r}")
+        checked = check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
+        samples.append(replace(checked, covariates=own if width else None, places=each.places))
+
+    # The model may have been given other covariates since, for predictions.
+    shared = [name for each in mixtures if each.covariates for name in each.covariates.data]
+    given = {
+        name: read_group(result, "constant_data")[name].values
+        for name in shared
+        if _has_constant(result, name)
+    }
+    if is_by_rows(result):
+        return gather(mixtures, samples, "rows", given)
+    data = gather(mixtures, samples, "empirical", given)
+    clusters, layers = (
+        fit[e].values if e in fit else np.zeros((0, 4)) for e in ("pilot_clusters", "noise_layers")
+    )
+    groups = []
+    for place, (group, label, name) in enumerate(zip(data.groups, labels, names, strict=True)):
+        option = density_named(name)
+        if option == "empirical" and not mixtures[group.variable].kind.discrete:
+            option = "auto"
+        elif option == KDE() and fit.attrs.get("criterion") == "score":
+            own_clusters = tuple(map(tuple, clusters[clusters[:, 0] == place, 1:].tolist()))
+            option = PilotKDE(
+                own_clusters, tuple(layers[layers[:, 0] == place, 1:].ravel().tolist())
+            )
+        groups.append(group._replace(label=label, density=option))
     return data._replace(groups=groups)
+
+
+def _has_constant(result: Result, name: str) -> bool:
+    with suppress(ValueError):
+        return name in read_group(result, "constant_data")
+    return False
+
+
+def _with_saved_weights(problem: Problem, data: Data, result: Result) -> Problem:
+    parts: list[Part] = []
+    for part, sample, (_, cells) in zip(
+        problem.parts, data.samples, saved_rows(result).values(), strict=True
+    ):
+        assert isinstance(part, RowPart)
+        places, found = (
+            places_in(part.table, sample.values, sample.covariates),
+            np.ones((2, len(part.table))),
+        )
+        saved = np.array([cells["weight"].values, 1 / (1 + cells["pearson_residual"].values)])
+        found[:, places[places >= 0]] = saved[:, places >= 0]
+        parts.append(part.weighted(RowWeights(*found)) if part.is_piloted else part)
+    return problem.with_parts(parts)
 
 
 def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective, Evaluation]:

@@ -55,7 +55,7 @@ def compile_for(
                 "or pass backend='numba' or backend='python'.",
                 UserWarning,
             )
-    return _shared(_compile_python, inputs, outputs), "python"
+    return _shared(in_numpy, inputs, outputs), "python"
 
 
 @builds_graphs
@@ -131,9 +131,9 @@ def _unwrapped(function: Any) -> Function:
     return call
 
 
-def _compile_python(
-    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
-) -> Function:
+@builds_graphs
+def in_numpy(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
+    """Rewrite a graph, and run it node by node. It takes arrays of exactly the inputs' types."""
     with np.errstate(all="ignore"):
         graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
         optdb.query(FOR_NUMPY).rewrite(graph)

@@ -1,12 +1,15 @@
 """The graph rewrites of a fit: PyTensor's, less BLAS, and two of our own."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_dm.backends.pytensor_private import inline_ofg_node
@@ -25,18 +28,26 @@ def _inline(fgraph: Any, node: Any) -> Any:
 
 @node_rewriter([Blockwise])
 def _invert_once(fgraph: Any, node: Any) -> Any:
-    """A batch of multivariate normals would otherwise solve a system in Python for every row."""
+    """Multivariate normals would otherwise solve a system, and form a matrix, for every row."""
     op = node.op.core_op
     if type(op).__name__ != "SolveTriangular" or op.b_ndim != 1:
         return None
     matrix, rows = node.inputs
-    if matrix.ndim < 4 or not matrix.type.broadcastable[0] or rows.type.broadcastable[0]:
+    if matrix.ndim < 3 or not matrix.type.broadcastable[0] or rows.type.broadcastable[0]:
         return None
     identity = pt.eye(matrix.type.shape[-1] or matrix.shape[-1], dtype=matrix.dtype)
     inverse = pt.linalg.solve_triangular(
-        matrix, identity, lower=op.lower, unit_diagonal=op.unit_diagonal, b_ndim=2
+        matrix[0], identity, lower=op.lower, unit_diagonal=op.unit_diagonal, b_ndim=2
     )
-    return [(inverse * rows[..., None, :]).sum(axis=-1)]
+    solved = pt.moveaxis(pt.moveaxis(rows, 0, -2) @ inverse.mT, -2, 0)
+    return [pt.specify_shape(solved, node.outputs[0].type.shape)]
+
+
+def with_inverses(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Copies in which many rows share one inverse. Their gradients are then matrix products too."""
+    graph = FunctionGraph(outputs=list(graphs), copy_inputs=False, copy_orphans=False)
+    dfs_rewriter(_invert_once).rewrite(graph)
+    return list(graph.outputs)
 
 
 # These graphs need no BLAS, and looking for one is slow and warns on a pip install.

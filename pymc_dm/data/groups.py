@@ -1,15 +1,22 @@
-"""Sorts checked observations into the groups that share a distribution."""
+"""Sorts checked observations into the groups that share a distribution, or leaves them as rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.rows import distinct_rows, tabulate_rows
 from pymc_dm.data.sample import Sample
-from pymc_dm.data.table import Table, tabulate
+from pymc_dm.data.table import Table, is_sparse, tabulate
 from pymc_dm.errors import UnsupportedModelError
-from pymc_dm.model.covariates import SMALLEST_GROUP, Grouping
+from pymc_dm.model.mixture import Mixture
+
+# The bias of a robust fit to a small table does not shrink as more such tables are added.
+SMALLEST_GROUP = 20
+MOST_GROUPS = 1000
+# So "auto" takes this many groups by rows, unless the usual one has this many observations.
+_MANY_GROUPS, _LARGE_GROUP = 12, 100
 
 
 class Group(NamedTuple):
@@ -28,45 +35,101 @@ class Group(NamedTuple):
 class Data(NamedTuple):
     """All that is fitted."""
 
-    # These two are by observed variable. `members` gives each row's place in `groups`, or -1
-    # for a row of a group whose frequencies are all zero.
+    # These two are by observed variable. `members` gives each row's place in `tables`, or -1
+    # for a row of a group whose frequencies are all zero. It is None if there are no groups.
     samples: list[Sample]
     members: list[Array] | None
+    # The groups that are large enough for tables of their own, if all are.
+    tables: list[Group]
+    # What is fitted: the same, or all of each variable's rows as one.
     groups: list[Group]
+    # The pm.Data that the user gave with the observations, by name.
+    given: Mapping[str, Array]
 
 
 def gather(
-    names: Sequence[str],
-    samples: list[Sample],
-    groupings: Sequence[Grouping | None],
-    density: Any,
+    mixtures: Sequence[Mixture], samples: list[Sample], density: Any, given: Mapping[str, Array]
 ) -> Data:
-    """Make a table for each group of each variable."""
-    if len(samples) == 1 and groupings[0] is None:
-        return Data(samples, None, [Group(names[0], 0, (), tabulate(samples[0]), density)])
+    """Make a table for each group of each variable, or for each variable's rows."""
+    names = [each.name for each in mixtures]
+    if len(samples) == 1 and samples[0].covariates is None:
+        members = None
+        tables = (
+            [] if density == "rows" else [Group(names[0], 0, (), tabulate(samples[0]), density)]
+        )
+    else:
+        try:
+            members, tables = _grouped(names, samples, density)
+        except UnsupportedModelError:
+            if density not in ("auto", "rows"):
+                raise
+            members, tables = None, []
+    groups = tables
+    if not tables or density == "rows" or (density == "auto" and _suits_rows(mixtures, tables)):
+        groups = [
+            Group(name, variable, (), tabulate_rows(sample), "rows")
+            for variable, (name, sample) in enumerate(zip(names, samples, strict=True))
+        ]
+    return Data(samples, members, tables, groups, given)
+
+
+def _suits_rows(mixtures: Sequence[Mixture], tables: list[Group]) -> bool:
+    """Whether a density estimate of each table would do worse than weights for the rows."""
+    sizes = [each.table.n_observations for each in tables]
+    if len(tables) >= _MANY_GROUPS and np.median(sizes) < _LARGE_GROUP:
+        return True
+    for group in tables:
+        kind = mixtures[group.variable].kind
+        # Such a group is defined by its outcome, as the censored rows are.
+        if group.inputs and len(tables) > 1 and len(group.table) == 1:
+            return True
+        if kind.dimension is not None and (not kind.discrete or is_sparse(group.table)):
+            return True
+    return False
+
+
+def _grouped(
+    names: Sequence[str], samples: list[Sample], density: Any
+) -> tuple[list[Array], list[Group]]:
     groups: list[Group] = []
     members = []
-    for variable, (name, sample, grouping) in enumerate(
-        zip(names, samples, groupings, strict=True)
-    ):
-        first = len(groups) if grouping is None else -1
+    for variable, (name, sample) in enumerate(zip(names, samples, strict=True)):
+        first = len(groups) if sample.covariates is None else -1
         members.append(np.full(len(sample.values), first, dtype=np.int16))
-        if grouping is None:
+        if sample.covariates is None:
             groups.append(Group(name, variable, (), tabulate(sample), density))
             continue
-        order = np.argsort(grouping.group_of, kind="stable")
-        starts = np.searchsorted(grouping.group_of[order], np.arange(len(grouping.rows)))
+        rows, group_of = _grouping(name, sample.covariates)
+        order = np.argsort(group_of, kind="stable")
+        starts = np.searchsorted(group_of[order], np.arange(len(rows)))
         for label, row, own in zip(
-            _labels(name, grouping.rows), grouping.rows, np.split(order, starts)[1:], strict=True
+            _labels(name, rows), rows, np.split(order, starts)[1:], strict=True
         ):
             counts = None if sample.frequencies is None else sample.frequencies[own]
-            # All of a group's values can be missing, or have a frequency of zero.
-            if len(own) and (counts is None or counts.any()):
+            if counts is None or counts.any():
                 members[-1][own] = len(groups)
                 table = tabulate(Sample(sample.values[own], counts))
                 groups.append(Group(label, variable, (row.copy(),), table, density))
-    _check_sizes(groups)
-    return Data(samples, members, groups)
+    smallest = min(groups, key=lambda each: each.table.n_observations)
+    if len(groups) > 1 and (size := smallest.table.n_observations) < SMALLEST_GROUP:
+        raise _no_tables(f"The group {smallest.label!r} is too small: it has {size} observation(s)")
+    return members, groups
+
+
+def _grouping(name: str, covariates: Array) -> tuple[Array, Array]:
+    """The distinct rows of the covariates in increasing order, and which each observation has."""
+    first, kind = distinct_rows(covariates)
+    if len(first) > MOST_GROUPS:
+        raise _no_tables(f"The covariates of {name!r} make {len(first):,} groups")
+    order = np.lexsort(covariates[first].T[::-1])
+    return covariates[first[order]], np.argsort(order)[kind]
+
+
+def _no_tables(cause: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"{cause}. This density estimate needs a table for each group, with {SMALLEST_GROUP} "
+        f"observations or more in each of at most {MOST_GROUPS:,}. Use density='auto' or 'rows'."
+    )
 
 
 def _labels(name: str, rows: Array) -> list[str]:
@@ -75,13 +138,3 @@ def _labels(name: str, rows: Array) -> list[str]:
     telling = rows[:, [each for each in first if (rows[:, each] != rows[0, each]).any()] or [0]]
     entries = ([repr(each).removesuffix(".0") for each in row] for row in telling.tolist())
     return [f"{name}[{', '.join(each)}]" for each in entries]
-
-
-def _check_sizes(groups: list[Group]) -> None:
-    smallest = min(groups, key=lambda each: each.table.n_observations)
-    if len(groups) > 1 and (size := smallest.table.n_observations) < SMALLEST_GROUP:
-        raise UnsupportedModelError(
-            f"The group {smallest.label!r} is too small: it has {size} observation(s), and each "
-            f"group or observed variable needs {SMALLEST_GROUP} for a table of its own. Merge or "
-            "drop small groups, and bin a continuous covariate or an exposure into a few levels."
-        )

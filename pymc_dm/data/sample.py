@@ -23,6 +23,10 @@ class Sample:
 
     values: Array
     frequencies: Array | None = None
+    # (observation, covariate), if the distribution differs between observations.
+    covariates: Array | None = None
+    # Each one's place in the user's data, if missing ones were dropped.
+    places: Array | None = None
 
 
 def check_sample(name: str, data: Any, frequencies: Any, kind: DataKind) -> Sample:

@@ -1,6 +1,6 @@
 """The frequency table, from which every density estimate is made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,16 +14,25 @@ from pymc_dm.data.sample import Sample
 
 @dataclass(frozen=True)
 class Table:
-    """The distinct values (numbers or rows) in increasing order, each seen at least once."""
+    """The distinct values (numbers or rows) in increasing order, each seen at least once.
+
+    For a fit by rows, equal values are distinct if their covariates differ.
+    """
 
     values: Array
     counts: Array
+    covariates: Array | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def __getitem__(self, rows: Array) -> "Table":
-        return Table(self.values[rows], self.counts[rows])
+        covariates = None if self.covariates is None else self.covariates[rows]
+        return Table(self.values[rows], self.counts[rows], covariates)
+
+    def recounted(self, counts: Array) -> "Table":
+        """The same values with other counts, less those that have none."""
+        return replace(self, counts=counts)[counts > 0]
 
     @cached_property
     def n_observations(self) -> int:
@@ -40,7 +49,7 @@ class Table:
         first = np.flatnonzero(np.append(True, group[1:] != group[:-1]))
         counts, running = np.add.reduceat(self.counts, first), np.cumsum(self.counts)
         middle = np.searchsorted(running, np.cumsum(counts) - counts // 2)
-        return Table(self.values[middle], counts)
+        return replace(self[middle], counts=counts)
 
     def centre_and_spread(self) -> tuple[Array, Array]:
         """Each column's median and a standard deviation that outliers and ties do not spoil."""
@@ -72,3 +81,17 @@ def median(values: Array, weights: Array) -> float:
 
 def _least_positive(distance: Array) -> float:
     return float(distance[distance > 0].min()) if distance.any() else 0.0
+
+
+def is_sparse(table: Table) -> bool:
+    """Whether frequencies would mislead.
+
+    The share of values seen once estimates the true mass on values never seen (Good-Turing).
+    """
+    singles, n = int((table.counts == 1).sum()), table.n_observations
+    if table.values.ndim > 1:
+        return singles >= 12 and singles >= 0.08 * n
+    if singles >= 12:
+        # Enough of them can be a light component, which a fit to the frequencies would not find.
+        return singles >= (0.003 if singles >= 30 else 0.02) * n
+    return singles > max(n / 2, 1) and float(np.median(np.diff(table.values))) > 2

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
 from pymc_dm.density.smoother import Matrix, Smoother
+from pymc_dm.density.support import Support
 
 # Log-probabilities take int64 values and add to them, so larger counts are evaluated here.
 LARGEST_COUNT = 2**62
@@ -38,6 +39,10 @@ class Cells:
     sources: Sources | None = None
     # Added to D.
     baseline: float = 0.0
+    # (cell, covariate), where each cell is a row with a distribution of its own.
+    covariates: Array | None = None
+    # The share of a fixed layer of noise that is added to the model, and its mass in each cell.
+    noise: tuple[float, Array] | None = None
 
     @classmethod
     def of(cls, table: Table, *, discrete: bool, log_volume: Array | None = None) -> "Cells":
@@ -48,6 +53,7 @@ class Cells:
             table.n_observations,
             as_points(table.values, discrete=discrete),
             np.zeros((len(table), 1)) if log_volume is None else log_volume,
+            covariates=table.covariates,
         )
 
     @classmethod
@@ -126,3 +132,10 @@ class Density:
     # From any values to their (value, cell) shares of the kernel's cells, which are the last ones.
     # A row falls short of one by what lands where there are no data.
     spread: Callable[[Array], Matrix] | None = None
+    # Where the model can put mass, if that had to be found out.
+    support: Support | None = None
+    # If the bandwidth is to follow a pilot fit: from some values, and their (value, component)
+    # counts under that fit, and any noise, to the estimate with that bandwidth.
+    piloted: Callable[[Array, Array, tuple[float, ...]], "Density"] | None = None
+    # The `density` argument that makes this estimate again, if the user's would not.
+    option: Any = None

@@ -6,19 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from pymc_dm.data.table import Table
+from pymc_dm.data.table import Table, is_sparse
 from pymc_dm.density import count_kernels
 from pymc_dm.density.cells import Cells, Density
-from pymc_dm.density.options import KDE, DiscreteKernel
+from pymc_dm.density.options import KDE, DiscreteKernel, PilotKDE
 from pymc_dm.density.scalar.kde import ScalarKDE, is_smoothable
 from pymc_dm.density.scalar.partitions import Axes, LinePartitioner
 from pymc_dm.density.support import Support
 from pymc_dm.density.vector.kde import VectorKDE
 from pymc_dm.density.vector.partitions import SpacePartitioner
-from pymc_dm.errors import InvalidDataError
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError
 from pymc_dm.model.kind import DataKind
 
-DensityOption = str | KDE | DiscreteKernel
+DensityOption = str | KDE | PilotKDE | DiscreteKernel
+
+# Beyond this many dimensions, data are too sparse for a kernel estimate.
+MOST_SMOOTHED_DIMENSIONS = 8
 
 MOST_CELLS = 20_000_000
 # With more cells than this, starts are made from fewer.
@@ -32,10 +35,17 @@ def check_option(option: object, name: str, kind: DataKind, *, likelihood: bool)
             raise ValueError(
                 f"A DiscreteKernel is for scalar counts, which {name!r} is not. Use dm.KDE."
             )
-    elif not isinstance(option, KDE):
-        if not isinstance(option, str) or option not in ("auto", "empirical"):
+    elif isinstance(option, KDE):
+        if (kind.dimension or 0) > MOST_SMOOTHED_DIMENSIONS:
+            raise UnsupportedModelError(
+                f"{name!r} has {kind.dimension} dimensions, and the limit of dm.KDE is "
+                f"{MOST_SMOOTHED_DIMENSIONS}: beyond that, data are too sparse for a density "
+                "estimate. Use density='auto' or 'rows'."
+            )
+    else:
+        if not isinstance(option, str) or option not in ("auto", "empirical", "rows"):
             raise ValueError(
-                "density must be one of 'auto', 'empirical', dm.KDE(...) or "
+                "density must be one of 'auto', 'empirical', 'rows', dm.KDE(...) or "
                 f"dm.DiscreteKernel(...); got {option!r}."
             )
         if option == "empirical" and not kind.discrete and not likelihood:
@@ -83,31 +93,14 @@ def estimate_density(
     if is_scalar and not is_smoothable(table, support).any():
         log_volume = support.log_volume(table.values, np.zeros(len(table)))
         cells = Cells.of(table, discrete=is_discrete, log_volume=log_volume)
-        return replace(_counted(table), cells=cells, subsample=cells)
+        return replace(_counted(table), cells=cells, subsample=cells, support=support)
     data = ScalarKDE(table, support) if is_scalar else VectorKDE(table, support)
     if is_exact:
         return data.likelihood()
-    kde = option if isinstance(option, KDE) else usual_kernel(is_scalar)
+    if isinstance(data, ScalarKDE) and not isinstance(option, KDE):
+        return data.piloted(option if isinstance(option, PilotKDE) else PilotKDE())
+    kde = option if isinstance(option, KDE) else KDE("gaussian")
     return replace(data.kernel_estimate(kde), name=repr(kde))
-
-
-def usual_kernel(is_scalar: bool) -> KDE:
-    """What "auto" smooths with."""
-    return KDE() if is_scalar else KDE("gaussian")
-
-
-def is_sparse(table: Table) -> bool:
-    """Whether frequencies would mislead.
-
-    The share of values seen once estimates the true mass on values never seen (Good-Turing).
-    """
-    singles, n = int((table.counts == 1).sum()), table.n_observations
-    if table.values.ndim > 1:
-        return singles >= 12 and singles >= 0.08 * n
-    if singles >= 12:
-        # Enough of them can be a light component, which a fit to the frequencies would not find.
-        return singles >= (0.003 if singles >= 30 else 0.02) * n
-    return singles > max(n / 2, 1) and float(np.median(np.diff(table.values))) > 2
 
 
 def _counted(table: Table) -> Density:

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.smoother import Matrix
 
@@ -34,3 +36,10 @@ def kernel_average(
             cell = positions(cells.values[:n_exact], chunk)
             parts[-1][cell >= 0] = by_cell[cell[cell >= 0]]
     return np.concatenate(parts)
+
+
+def nearest(known: Array, table: Table) -> Array:
+    """The nearest of the known rows to each of the table's, in standard units."""
+    centre, spread = table.centre_and_spread()
+    cells, rows = (((each - centre) / spread).clip(-1e100, 1e100) for each in (known, table.values))
+    return np.asarray(KDTree(cells).query(rows)[1])

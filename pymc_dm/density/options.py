@@ -48,6 +48,16 @@ class KDE:
 
 
 @dataclass(frozen=True)
+class PilotKDE:
+    """What "auto" smooths numbers with: the usual kernel, as wide as a pilot fit's clusters ask."""
+
+    # Each cluster's centre, sd and size. With none, the data alone decide until a pilot is found.
+    clusters: tuple[tuple[float, ...], ...] = ()
+    # The share and the two ends of a uniform layer of noise around the components, if there is one.
+    noise: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
 class DiscreteKernel:
     """One of the paper's kernel estimates for counts.
 

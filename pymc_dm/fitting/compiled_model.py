@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from functools import partial
 from itertools import product
@@ -18,9 +18,11 @@ from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.data.groups import Data, Group
 from pymc_dm.data.read import read_data
 from pymc_dm.data.sample import Sample
-from pymc_dm.density.choice import check_option
+from pymc_dm.density.choice import MOST_SMOOTHED_DIMENSIONS, check_option
+from pymc_dm.density.options import KDE
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
+from pymc_dm.errors import InvalidDataError, held_warnings
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
@@ -31,17 +33,16 @@ from pymc_dm.model.naming import Naming
 from pymc_dm.model.observations import constant_data, current_value, data_source
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.scope import given_model
-from pymc_dm.objective.graph import CompiledObjective
 from pymc_dm.results.cells import cell_tables
 from pymc_dm.results.container import Result
 from pymc_dm.results.write import build_result
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.descent.steps import STEPS
-from pymc_dm.solver.multistart import Multistart, Solution
+from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.prepare import CompiledVariable, prepare
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
-from pymc_dm.solver.search import resmoothed, search
+from pymc_dm.solver.search import Found, resmoothed, search
 
 
 class CompiledModel:
@@ -65,21 +66,50 @@ class CompiledModel:
         self.mixtures = mixtures = read_mixtures(self.model)
         self.is_likelihood = likelihood = is_likelihood(self.divergence)
         for each in mixtures:
-            self.density = check_option(density, each.name, each.kind, likelihood=likelihood)
+            self.density: Any = check_option(density, each.name, each.kind, likelihood=likelihood)
         self._quantities = Quantities(mixtures)
-        form = log_form(self.divergence)
-        self.empty_cost = empty_cost = empty_cell_cost(self.divergence, form)
-        compile_one = partial(CompiledObjective, form=form, empty_cost=empty_cost, backend=backend)
-        self.variables = [CompiledVariable.of(each, compile_one, likelihood) for each in mixtures]
-        # What these say of the parameters and the divergence holds for every observed variable.
-        self.mixture, self.backend_used = mixtures[0], self.variables[0].function.backend
+        self.empty_cost = empty_cell_cost(self.divergence, log_form(self.divergence))
+        self.variables = [CompiledVariable.of(each, self.divergence, backend) for each in mixtures]
+        # What this says of the parameters holds for every observed variable.
+        self.mixture = mixtures[0]
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
+        self._default: tuple[list[Group], Problem] | None = None
+        by_rows = self._starts_by_rows()
+        functions = [each.on_rows() if by_rows else each.on_cells() for each in self.variables]
+        self.backend_used = functions[0].backend
+
+    def _starts_by_rows(self) -> bool:
+        """Whether the model's own data are fitted by rows. Other data compile what they need."""
+        first, *others = self.mixtures
+        if not (others or first.covariates or first.kind.dimension):
+            return bool(self.density == "rows")
+        if self.density == "auto" and not self.is_likelihood and not self._can_weigh_rows():
+            self.density = KDE("gaussian")
+        with suppress(InvalidDataError), held_warnings(), np.errstate(all="ignore"):
+            data = read_data(self.model, self.mixtures, None, None, self.density)
+            return bool(data.groups[0].density == "rows")
+        return False
+
+    def _can_weigh_rows(self) -> bool:
+        """False for short continuous vectors that cannot be drawn, which a kernel can still fit."""
+        for mixture, variable in zip(self.mixtures, self.variables, strict=True):
+            is_short = 0 < (mixture.kind.dimension or 0) <= MOST_SMOOTHED_DIMENSIONS
+            if is_short and not mixture.kind.discrete and mixture.has_custom_density:
+                rows = (
+                    np.zeros((1, 0)) if mixture.covariates is None else mixture.covariates.examples
+                )
+                try:
+                    with suppress(ValueError), np.errstate(all="ignore"):
+                        variable.on_rows().draws(mixture.parameters.initial_vector(), rows, 0)
+                except NotImplementedError:
+                    return False
+        return True
 
     def on(self, model: pm.Model) -> "CompiledModel":
         """The same, with the data and labels of a model that has the same fingerprint."""
         other = copy(self)
-        other.model = model
+        other.model, other._default = model, None
         return other
 
     @contextmanager
@@ -95,9 +125,11 @@ class CompiledModel:
         with self._lock:
             return read_data(self.model, self.mixtures, data, frequencies, self.density)
 
-    def prepare(self, groups: Sequence[Group], initial: Array | None = None) -> Problem:
+    def prepare(
+        self, groups: Sequence[Group], initial: Array | None = None, *, is_near: bool = False
+    ) -> Problem:
         """The problem for these tables. `initial` is a point known to be worth trying."""
-        return prepare(self.variables, groups, initial)
+        return prepare(self.variables, groups, initial, is_near=is_near)
 
     def estimate(self, data: Data, options: FitOptions) -> Fitted:
         """The minimum of D, and all that is known of it."""
@@ -109,12 +141,33 @@ class CompiledModel:
             while groups:
                 problem = self.prepare(groups, given[0] if given else None)
                 _check_starts(problem, given if options.initvals else [])
-                solution = self.search(
+                found = self.search(
                     problem, given, options, np.random.default_rng(seeds[1]), progress
                 )
-                groups = None if self.is_likelihood else resmoothed(groups, problem, solution)
-        rng = np.random.default_rng(seeds[2])
-        return conclude(problem, solution, self.quantities(data), options.draws, rng)
+                groups = (
+                    None
+                    if self.is_likelihood
+                    else resmoothed(groups, found.problem, found.solution)
+                )
+        return self.conclude(found, data, options.draws, np.random.default_rng(seeds[2]))
+
+    def conclude(self, found: Found, data: Data, draws: int, rng: np.random.Generator) -> Fitted:
+        return conclude(found, self.quantities(data), draws, rng, is_likelihood=self.is_likelihood)
+
+    def default_problem(self) -> Problem:
+        """The problem of the model's own data, with a default fit's bandwidth or weights."""
+        groups = self.read().groups
+        if self._default is None or not _are_equal(self._default[0], groups):
+            problem = self.prepare(groups)
+            if not problem.is_piloted:
+                return problem
+            options, rng = FitOptions(), np.random.default_rng(0)
+            given = _given_starts(self.mixture, options, 0)
+            self._default = (
+                groups,
+                self.search(problem, given, options, rng, Progress(False)).problem,
+            )
+        return self._default[1]
 
     def search(
         self,
@@ -123,9 +176,11 @@ class CompiledModel:
         options: FitOptions,
         rng: np.random.Generator,
         progress: Progress,
-    ) -> Solution:
+    ) -> Found:
         """The search that the user's options ask for."""
-        budget = Budget(options.tol, options.maxiter, options.starts)
+        budget = Budget(
+            options.tol, options.maxiter, options.starts, keeps_starts=options.starts == len(given)
+        )
         return search(
             Multistart(problem, budget, self.step, progress), given, rng, name_of(self.divergence)
         )
@@ -139,7 +194,7 @@ class CompiledModel:
 
     def quantities(self, data: Data) -> Evaluate:
         """Maps parameter vectors to the variables that a result reports."""
-        return partial(self._quantities.evaluate, samples=data.samples)
+        return partial(self._quantities.evaluate, samples=data.samples, given=data.given)
 
     def result(self, fitted: Fitted, data: Data) -> Result:
         """Lay a fit out for the user."""
@@ -149,15 +204,17 @@ class CompiledModel:
             "divergence": name_of(self.divergence),
             "empty_cell_weight": self.empty_cost,
             "density": names.pop() if len(names) == 1 else "by group",
+            "density_option": self.density if isinstance(self.density, str) else repr(self.density),
             "bandwidth": bandwidths.pop() if len(bandwidths) == 1 else np.nan,
             "algorithm": self.algorithm,
             "backend": self.backend_used,
         }
-        tables = cell_tables(fitted.groups, self.empty_cost, data)
+        tables = cell_tables(fitted.groups, data)
         observed: dict[str, Array] = {}
         for mixture, sample in zip(self.mixtures, data.samples, strict=True):
             observed |= self._observed_data(mixture, sample)
         constant = constant_data(self.model)
+        constant |= {name: values for name, values in data.given.items() if name in constant}
         return build_result(fitted, self.naming(), settings, tables, observed, constant)
 
     def naming(self) -> Naming:
@@ -191,3 +248,11 @@ def _check_starts(problem: Problem, starts: list[Array]) -> None:
         if np.isnan(part.subsample.model_at(x).log_joint).all(axis=0).any():
             name = part.mixture.name
             raise ValueError(f"initvals give {name!r} invalid parameters. Correct them.")
+
+
+def _are_equal(first: Sequence[Group], second: Sequence[Group]) -> bool:
+    ours, theirs = (
+        [a for g in each for a in (g.inputs, g.table.values, g.table.counts, g.table.covariates)]
+        for each in (first, second)
+    )
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))  # type: ignore[arg-type]

@@ -30,9 +30,10 @@ class DMFit(BlockedStep):
         What to minimise. ``"kl"`` is maximum likelihood; the other names resist outliers.
     model : pymc.Model, optional
         By default, the model in context.
-    density : {"auto", "empirical"}, KDE or DiscreteKernel
-        How to estimate the data's density. ``"auto"`` is the frequencies for dense counts, and a
-        `KDE` for sparse counts and continuous data. With ``"kl"`` it is the exact likelihood.
+    density : {"auto", "empirical", "rows"}, KDE or DiscreteKernel
+        How to estimate the data's density. ``"auto"`` is the frequencies for dense counts, a kernel
+        for sparse counts and continuous numbers, and ``"rows"``, a weight for each row, for
+        covariates, small groups and vectors. With ``"kl"`` it is the exact likelihood.
     algorithm : {"auto", "joint", "blockwise", "dm-mix", "reweighted"}
         How to iterate. All lower the divergence at every step; ``"auto"`` is much the fastest.
     backend : {"auto", "c", "numba", "python"}
@@ -111,8 +112,8 @@ class DMFit(BlockedStep):
         ----------
         data : array_like, optional
             Any number of observations, one a row. By default, the model's current observed values.
-            For several observed variables, a dict by name. A variable with groups takes one
-            observation for each of the model's current group labels.
+            A dict or a DataFrame gives observed variables and ``pm.Data`` covariates by name.
+            Covariates that it does not give keep the model's current values.
         frequencies : array_like, optional
             How many times each value was seen.
         initvals : dict or list of dict, optional
@@ -184,6 +185,8 @@ class DMFit(BlockedStep):
     def objective(self, point: Mapping[str, Any]) -> float:
         """Return the divergence D between the model's observed values and the model at `point`.
 
+        An automatic bandwidth, and the weights of rows, are held as a default fit leaves them.
+
         Examples
         --------
         >>> dm.DMFit(model=model).objective(model.initial_point()) > 0
@@ -211,7 +214,7 @@ class DMFit(BlockedStep):
     def _objective_near(self, point: Mapping[str, Any]) -> Objective:
         """The objective on the model's observed values, scaled for steps from `point`."""
         x = self._mixture.parameters.flatten(point)
-        return self._compiled.prepare(self._compiled.read().groups).checked_near(x)
+        return self._compiled.default_problem().checked_near(x)
 
     def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
         at = objective.divergence(self._mixture.parameters.flatten(point))

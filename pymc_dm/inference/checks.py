@@ -11,6 +11,7 @@ from pymc_dm.errors import (
     listing,
     warn,
 )
+from pymc_dm.inference.ambiguity import warn_if_ambiguous
 from pymc_dm.inference.fitted import Fitted, FittedGroup
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.naming import Naming
@@ -83,6 +84,8 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             DataWarning,
         )
     _warn_if_unidentified(fitted, naming)
+    if robust and not fitted.has_collapsed:
+        warn_if_ambiguous(fitted)
 
 
 def _impossible_values(group: FittedGroup) -> Table:

@@ -7,17 +7,16 @@ from pymc_dm.inference.criterion import Structure, structure
 from pymc_dm.inference.delta import Evaluate, report
 from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.inference.godambe import godambe
-from pymc_dm.solver.multistart import Solution
-from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
-from pymc_dm.solver.search import check_solution
+from pymc_dm.solver.search import Found, check_solution
+from pymc_dm.solver.standing import standing
 
 
 def conclude(
-    problem: Problem, solution: Solution, quantities: Evaluate, draws: int, rng: np.random.Generator
+    found: Found, quantities: Evaluate, draws: int, rng: np.random.Generator, *, is_likelihood: bool
 ) -> Fitted:
     """Check a minimum, label its components and measure its uncertainty."""
-    mixture = problem.mixture
+    problem, solution, mixture = found.problem, found.solution, found.problem.mixture
     check_solution(problem, solution)
     x = problem.labelled(solution.run.at.x)
     objective, at = around(solution.objective, x)
@@ -31,6 +30,15 @@ def conclude(
         n_parameters, unused = Structure(len(x), np.zeros(len(x), dtype=bool))
     variables = report(quantities, x, covariance, unused, draws, rng)
     groups = fitted_groups(problem, objective, at)
-    fitted = Fitted(problem, solution, at, covariance, n_parameters, unused, variables, groups)
+    ours, rivals = standing(problem, objective, at, is_likelihood=is_likelihood), []
+    for rival in found.rivals:
+        values = quantities(rival.problem.labelled(rival.x)[None])
+        known = {
+            n: np.where(np.isnan(v.estimate), np.nan, values[n][0]) for n, v in variables.items()
+        }
+        rivals.append((known, rival.standing))
+    fitted = Fitted(
+        problem, solution, at, covariance, n_parameters, unused, variables, groups, ours, rivals
+    )
     check_within_priors(mixture, fitted)
     return fitted

@@ -33,10 +33,8 @@ def structure(objective: Objective, base_point: Array, estimate: Evaluation) -> 
         x = centre + spread * rng.uniform(-1, 1, len(centre))
         # A custom log-probability may be NaN outside its support, which spoils the wide table.
         table = wide if wide.model_at(x).value < np.inf else objective
-        at = table.model_at(x)
-        if at.value < np.inf and (scores := table.exact_scores(x)) is not None:
-            # The scores of far outliers have too few correct digits to tell a rank by.
-            scores = np.nan_to_num(scores * unit)[at.log_fitted > -1e4]
+        if table.model_at(x).value < np.inf and (scores := table.score_span(x)) is not None:
+            scores = np.nan_to_num(scores * unit)
             used |= (np.abs(scores) > 0).any(axis=0)
             rank = max(rank, _rank(scores))
         if rank == len(base_point):

@@ -1,6 +1,6 @@
 """What a fit has found, before it is laid out for the user."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Cells
@@ -10,13 +10,14 @@ from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.multistart import Solution
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.standing import Standing
 
 
 class FittedGroup(NamedTuple):
     """A fit, as one table sees it."""
 
     part: Part
-    cells: Cells
+    objective: Any
     at: Evaluation
     # A mask of the components that have narrowed onto next to no values.
     collapsed: Array
@@ -24,6 +25,11 @@ class FittedGroup(NamedTuple):
     @property
     def name(self) -> str:
         return self.part.mixture.name
+
+    @property
+    def cells(self) -> Cells:
+        cells: Cells = self.objective.cells
+        return cells
 
 
 class Fitted(NamedTuple):
@@ -38,6 +44,9 @@ class Fitted(NamedTuple):
     unused: Array
     variables: dict[str, Reported]
     groups: list[FittedGroup]
+    standing: Standing
+    # Each rival's value of each variable, and its standing.
+    rivals: list[tuple[dict[str, Array], Standing]]
 
     @property
     def has_collapsed(self) -> bool:
@@ -46,4 +55,4 @@ class Fitted(NamedTuple):
 
 def fitted_groups(problem: Problem, objective: Objective, at: Evaluation) -> list[FittedGroup]:
     found = zip(problem.by_part(objective, at), problem.collapsed(at.x), strict=True)
-    return [FittedGroup(part, own.cells, own_at, narrow) for (part, own, own_at), narrow in found]
+    return [FittedGroup(part, own, own_at, narrow) for (part, own, own_at), narrow in found]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dm.arrays import EPS, Array
+from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian
 
@@ -16,6 +16,10 @@ _LITTLE_INFORMATION = 1e-4
 _NEGLIGIBLE_SHARE = 1e-3
 # With more cells than this, differences take fewer calls than exact scores.
 _MOST_EXACT_SCORES = 300
+# With more coordinates than this, a fit by rows takes its differences on one side only.
+_MOST_CENTRAL = 100
+# A row that all but determines a coordinate by itself would otherwise count without limit.
+_LARGEST_LEVERAGE = 0.7
 
 
 class Godambe(NamedTuple):
@@ -52,8 +56,13 @@ class Godambe(NamedTuple):
 
 def godambe(objective: Objective, at: Evaluation) -> Godambe:
     """Estimate the covariance of the minimiser `at`."""
-    sensitivity = hessian(objective.divergence, at, central=True)
-    scores = _scores(objective, at, sensitivity)
+    is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES and not objective.is_wide
+    exact = objective.exact_scores(at.x) if is_small else None
+    scores = np.zeros((len(at.log_fitted), len(at.x))) if exact is None else exact
+    central = not objective.is_wide or len(at.x) <= _MOST_CENTRAL
+    sensitivity = hessian(
+        objective.divergence, at, central=central, scores=scores if exact is None else None
+    )
     psi = psi_of(at.adjustment_slope, scores)
     by_observation, mass = objective.around_observations(psi - objective.mass @ psi)
     centred = by_observation * np.sqrt(mass)[:, None]
@@ -65,7 +74,7 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     weighted = np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores
     information = weighted.T @ weighted
     strength = np.maximum(np.diag(information), np.abs(np.diag(sensitivity)))
-    unit = 1 / np.sqrt(np.maximum(strength, at.max_step**-2))
+    unit = 1 / np.sqrt(np.maximum(strength, at.natural_step**-2))
     amounts, directions = np.linalg.eigh(_in_units(information, unit))
     is_flat = np.array(
         [
@@ -83,6 +92,8 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
 
     inverse = curved @ np.linalg.solve(curved.T @ curvature @ curved, curved.T)
     influence = (centred * unit) @ inverse * unit
+    if (leverage := _leverages(objective, at, psi, inverse * unit * unit[:, None])).any():
+        influence /= 1 - leverage[:, None]
     root = np.asarray(np.linalg.qr(influence, mode="r")).T / np.sqrt(objective.n_observations)
     return Godambe(
         sensitivity, variability, root, unit, flat, inverse * unit * unit[:, None], scores
@@ -95,22 +106,16 @@ def psi_of(slope: Array, scores: Array) -> Array:
     return np.where(slope[:, None] == 0, 0, slope[:, None] * scores)
 
 
-def _scores(objective: Objective, at: Evaluation, sensitivity: Array) -> Array:
-    """(cell, parameter): the gradient of log f, which is zero where f is."""
-    is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES
-    if is_small and (exact := objective.exact_scores(at.x)) is not None:
-        return exact
-    natural = 1 / np.sqrt(np.maximum(np.abs(np.diag(sensitivity)), at.max_step**-2))
-    steps = np.maximum(1e-4 * natural, 1e2 * EPS * np.abs(at.x))
-    scores = np.zeros((len(at.log_fitted), len(at.x)))
-    for index, move in enumerate(np.diag(steps)):
-        moved = objective.divergences([at.x + move, at.x - move])
-        ahead, behind = (each if each.value < np.inf else at for each in moved)
-        if ahead is not behind:
-            change = ahead.log_fitted - behind.log_fitted
-            is_sound = ~(ahead.is_impossible | behind.is_impossible)
-            scores[is_sound, index] = change[is_sound] / (ahead.x - behind.x)[index]
-    return scores
+def _leverages(objective: Objective, at: Evaluation, psi: Array, inverse: Array) -> Array:
+    """One observation's share of the curvature, along the way that it moves the estimate.
+
+    It hides that share of its own residual, which in a linear regression is the hat value.
+    """
+    directions = psi @ inverse
+    lengths = np.sqrt(np.abs(np.einsum("cp,cp->c", directions, psi)))
+    directions /= lengths[:, None] + 1e-300
+    shares = objective.own_curvatures(at.x, directions) / objective.n_observations
+    return np.asarray(shares.clip(0, _LARGEST_LEVERAGE))
 
 
 def _in_units(matrix: Array, unit: Array) -> Array:

@@ -1,6 +1,6 @@
 """Every free variable and Deterministic, on its own scale, for many parameter vectors at once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -34,6 +34,13 @@ class Quantities:
         # A Deterministic of the observations must see the data that were fitted.
         self._sources = [data_source(model, each.observed) for each in mixtures]
         data = [pt.tensor(dtype=each.dtype, shape=(None,) * each.ndim) for each in self._sources]
+        # So must one of covariates that were passed with them.
+        self._covariates = {
+            name: each
+            for mixture in mixtures
+            for name, each in (mixture.covariates.data.items() if mixture.covariates else ())
+            if each not in self._sources
+        }
         graphs = parameters.in_terms_of_vector(
             variables, dict(zip(self._sources, data, strict=True))
         )
@@ -53,14 +60,17 @@ class Quantities:
         vectors = pt.tensor("vectors", dtype="float64", shape=(None, parameters.size))
         batched = vectorize_graph(graphs, {parameters.vector: vectors})
         self._ndims = [graph.ndim for graph in graphs]
-        self._function = interpret([vectors, *data], batched)
+        self._function = interpret([vectors, *data, *self._covariates.values()], batched)
 
-    def evaluate(self, vectors: Array, samples: Sequence[Sample]) -> dict[str, Array]:
+    def evaluate(
+        self, vectors: Array, samples: Sequence[Sample], given: Mapping[str, Array]
+    ) -> dict[str, Array]:
         """Each quantity as floats, with one leading entry for each row of `vectors`."""
         data = [
             self._shaped_like(source, sample) if is_used else np.zeros((0,) * source.ndim)
             for source, sample, is_used in zip(self._sources, samples, self._is_used, strict=True)
         ]
+        data += [given.get(name, current_value(each)) for name, each in self._covariates.items()]
         try:
             outputs = self._function(vectors, *data)
         except (AssertionError, ValueError) as error:

@@ -9,7 +9,9 @@ from scipy.linalg import null_space
 from pymc_dm.arrays import Array
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.curvature import hessian
+from pymc_dm.solver.descent.curvature import Function, hessian
+
+_POWER_STEPS = 30
 
 
 class Theory(NamedTuple):
@@ -28,7 +30,7 @@ def local_theory(
 ) -> Theory:
     """Measure them, for the price of one more Hessian."""
     objective = objective.rescaled(at.scales)
-    mass = np.exp(at.log_fitted - at.log_fitted.max())
+    mass = objective.model_mass(at)
     norm = mass[mass > 0] @ np.linalg.norm(godambe.scores[mass > 0], axis=1) / mass.sum()
     return Theory(
         *_curvatures(objective, at, godambe),
@@ -39,16 +41,32 @@ def local_theory(
 
 def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple[float, float]:
     """The spectral radius of ``I - H_Q^-1 H``, and the least eigenvalue of H."""
-    unit, flat = godambe.unit, godambe.flat
-    basis = unit[:, None] * (null_space(flat.T) if flat.size else np.eye(len(unit)))
     # Q has the same value and gradient as D here.
     surrogate = partial(objective.surrogate, log_target=objective.log_target(at))
+    if objective.is_wide:
+        return _by_iteration(surrogate, at, godambe)
+    unit, flat = godambe.unit, godambe.flat
+    basis = unit[:, None] * (null_space(flat.T) if flat.size else np.eye(len(unit)))
     of_q, of_d = (basis.T @ each @ basis for each in (hessian(surrogate, at), godambe.sensitivity))
     if not (basis.size and np.isfinite([of_q, of_d]).all() and np.isfinite(godambe.inverse).all()):
         return np.nan, np.nan
     rates = 1 - np.linalg.eigvals(np.linalg.pinv(of_q) @ of_d)
     # By way of the inverse, which keeps its digits when the coordinates differ in scale.
     return float(np.abs(rates).max()), float(1 / np.linalg.eigvalsh(godambe.inverse)[-1])
+
+
+def _by_iteration(surrogate: Function, at: Evaluation, godambe: Godambe) -> tuple[float, float]:
+    """The same with no second Hessian, by power iteration on ``H^-1 H_Q`` and on ``H^-1``."""
+    inverse, rate, size = godambe.inverse, np.nan, np.nan
+    slowest = flattest = inverse @ (
+        np.random.default_rng(0).standard_normal(len(at.x)) / godambe.unit
+    )
+    for _ in range(_POWER_STEPS if slowest.any() else 0):
+        slowest = slowest / np.sqrt(slowest @ godambe.sensitivity @ slowest)
+        bent = (surrogate(at.x + 1e-5 * slowest).gradient - at.gradient) / 1e-5
+        rate, slowest = 1 - 1 / (slowest @ bent), inverse @ bent
+        size = np.linalg.norm(flattest := inverse @ (flattest / np.linalg.norm(flattest)))
+    return abs(float(rate)), float(1 / size)
 
 
 def _largest_adjustment(objective: Objective, x: Array, empty_cost: float) -> float:

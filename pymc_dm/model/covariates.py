@@ -1,14 +1,13 @@
-"""Finds the data that give each observation its parameters, and the groups that they make."""
+"""Finds the data that give each observation its parameters."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorType, TensorVariable
@@ -17,26 +16,19 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.bounds import bounds_in
+from pymc_dm.model.observations import current_value
 from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.scope import Observed
 from pymc_dm.model.substitution import SHAPE_ERRORS, substituted
 
-# The bias of a robust fit to a small table does not shrink as more such tables are added.
-SMALLEST_GROUP = 20
-MOST_GROUPS = 1000
-
-
-class Grouping(NamedTuple):
-    """The distinct rows of the covariates, and which of them each observation has."""
-
-    rows: Array
-    group_of: Array
+# The reading is checked on this many observations, spread over the data.
+_CHECKED_ROWS = 32
 
 
 class Covariates:
     """The arrays with an entry for each observation, on which a distribution depends.
 
-    Observations with equal entries share a distribution. `graphs` are cut down to one
+    Side by side they make a matrix with a row for each observation. `graphs` are cut down to one
     observation, whose entries they take from the vector `row`.
     """
 
@@ -48,20 +40,33 @@ class Covariates:
         parameters: Parameters,
     ) -> None:
         self._observed, self._axes, self._parameters = observed, axes, parameters
-        self._values = interpret([], list(axes))
+        self._whole = graphs
+        # The pm.Data from which they are computed, by name.
+        self.data = {
+            each.name: each
+            for each in ancestors(axes)
+            if isinstance(each, SharedVariable) and each in parameters.model.data_vars
+        }
+        self._values = interpret(list(self.data.values()), list(axes))
+        self._shapes = [each.shape for each in self._values(*self._inputs({}))]
         self._in_bounds = set(ancestors(bounds_in(graphs, parameters.variables)))
-        grouping = self._grouped()
+        matrix = self._matrix({})
         # Shared while the model is read, so that its graphs can be tried with no further input.
-        self._row = pytensor.shared(grouping.rows[0], "row", shape=grouping.rows.shape[1:])
+        self._row = pytensor.shared(matrix[0], "row", shape=matrix.shape[1:])
         self.row = self._row.type()
 
         inner = list(_distribution_inputs(graphs, parameters))
-        copies = substituted([*graphs, *inner], self._entries(), parameters.variables)
+        entries = self._entries(self._row[None], 1)
+        copies = substituted([*graphs, *inner], entries, parameters.variables)
         self.graphs = copies[: len(graphs)]
         whole, cut = map(parameters.in_terms_of_vector, (inner, copies[len(graphs) :]))
-        self._as_written = interpret([parameters.vector], whole)
+        self._as_written = interpret([parameters.vector, *self.data.values()], whole)
         self._as_read = interpret([parameters.vector, self.row], self.freed(cut))
-        self._check_reading(grouping)
+        self._check_reading(matrix, {})
+        # Some rows, on which to try a graph.
+        self.examples = matrix[np.linspace(0, len(matrix) - 1, 7).astype(int)]
+        # Data that the density uses as they stand, and not only through the matrix.
+        self._also_whole = {each.name for each in ancestors(cut)} & set(self.data)
 
     @classmethod
     def find(
@@ -82,89 +87,109 @@ class Covariates:
         """Graphs that were made from `graphs`, with `row` as an input."""
         return list(graph_replace(list(graphs), {self._row: self.row}, strict=False))
 
-    def grouping(self) -> Grouping:
-        """The groups that the model's current data make."""
-        grouping = self._grouped()
-        self._check_reading(grouping)
-        return grouping
+    def on_rows(self, matrix: TensorVariable) -> list[TensorVariable]:
+        """The weights and components of as many observations as `matrix` has rows."""
+        return substituted(self._whole, self._entries(matrix, None), self._parameters.variables)
 
-    def _entries(self) -> dict[TensorVariable, TensorVariable]:
+    def matrix(self, given: Mapping[str, Array]) -> Array:
+        """(observation, covariate), with the `given` values in place of the model's own pm.Data."""
+        if fixed := sorted(self._also_whole & set(given)):
+            raise InvalidDataError(
+                f"{self._observed.name!r} uses {fixed[0]!r} as a whole, and not only row by row. "
+                "Change it with pm.set_data."
+            )
+        matrix = self._matrix(given)
+        self._check_reading(matrix, given)
+        return matrix
+
+    @property
+    def named(self) -> str:
+        """Their names in brackets, for a message."""
+        names = [repr(each.name) for each in ancestors(self._axes) if each.name and not each.owner]
+        return f" ({listing(names)})" if names else ""
+
+    def _inputs(self, given: Mapping[str, Array]) -> list[Array]:
+        return [given.get(name, current_value(each)) for name, each in self.data.items()]
+
+    def _entries(
+        self, matrix: TensorVariable, length: int | None
+    ) -> dict[TensorVariable, TensorVariable]:
+        """Each array, as cut from the columns of a matrix with `length` rows."""
         entries, start = {}, 0
-        for (source, axis), value in zip(self._axes.items(), self._values(), strict=True):
-            shape = (*value.shape[:axis], 1, *value.shape[axis + 1 :])
-            part = self._row[start : start + math.prod(shape)].astype(source.dtype)
-            entries[source] = pt.specify_shape(part.reshape(shape), shape)
+        for (source, axis), whole in zip(self._axes.items(), self._shapes, strict=True):
+            shape = (*whole[:axis], *whole[axis + 1 :])
+            part = matrix[:, start : start + math.prod(shape)] if shape else matrix[:, start]
+            part = part.reshape((-1, *shape)) if len(shape) > 1 else part
+            part = pt.specify_shape(part.astype(source.dtype), (length, *shape))
+            entries[source] = pt.moveaxis(part, 0, axis)
             start += math.prod(shape)
         return entries
 
-    def _grouped(self) -> Grouping:
-        name, seen = self._observed.name, self._observed.seen
-        blocks = [
-            np.moveaxis(value, axis, 0).reshape(value.shape[axis], -1)
-            for value, axis in zip(self._values(), self._axes.values(), strict=True)
-        ]
+    def _matrix(self, given: Mapping[str, Array]) -> Array:
+        what, seen = f"The covariates of {self._observed.name!r}{self.named}", self._observed.seen
+        try:
+            values = self._values(*self._inputs(given))
+        except SHAPE_ERRORS as error:
+            cause = str(error).partition("\n")[0]
+            raise InvalidDataError(f"{what} do not fit one another: {cause}") from error
+        blocks = []
+        for value, axis, shape in zip(values, self._axes.values(), self._shapes, strict=True):
+            if not np.array_equal(np.delete(value.shape, axis), np.delete(shape, axis)):
+                raise InvalidDataError(
+                    f"{what} have shape {value.shape}, and had {shape} when the model was read. "
+                    "Only the number of observations may change."
+                )
+            width = math.prod(shape) // shape[axis]
+            blocks.append(np.moveaxis(value, axis, 0).reshape(value.shape[axis], width))
         if len({len(each) for each in blocks}) > 1 or not len(blocks[0]):
             raise InvalidDataError(
-                f"The group labels of {name!r}{self._named} are empty or differ in length. Give "
-                "each of them one entry for each observation."
+                f"{what} are empty or differ in length. Give each of them one entry for each "
+                "observation."
             )
-        table = np.hstack(blocks, dtype=float)[slice(None) if seen is None else seen]
+        matrix = np.hstack(blocks, dtype=float)[slice(None) if seen is None else seen]
         is_bound = np.repeat(
             [s in self._in_bounds for s in self._axes], [b.shape[1] for b in blocks]
         )
-        if not (is_finite := (np.isfinite(table) | np.isinf(table) & is_bound).all(axis=1)).all():
+        if not (is_finite := (np.isfinite(matrix) | np.isinf(matrix) & is_bound).all(axis=1)).all():
             raise InvalidDataError(
-                f"The group labels of {name!r}{self._named} must be finite, but position "
-                f"{is_finite.argmin()} is not. Correct or remove that observation."
+                f"{what} must be finite, but position {is_finite.argmin()} is not. Correct or "
+                "remove that observation."
             )
-        frame = pd.DataFrame(table, copy=False)
-        group_of = frame.groupby(list(frame.columns)).ngroup().to_numpy()
-        sizes = np.bincount(group_of)
-        # The sizes are checked with the data, since a row of a frequency table counts for many.
-        if len(sizes) > MOST_GROUPS or (len(sizes) > 1 and np.median(sizes) < 3):
-            raise UnsupportedModelError(
-                f"The parameters of {name!r} vary between observations{self._named}, which makes "
-                f"{len(sizes):,} groups. The limit is {MOST_GROUPS:,}, and none may be too small "
-                f"for a table of its own ({SMALLEST_GROUP} observations). Merge or drop small "
-                "groups, and bin a continuous covariate or an exposure into a few levels."
-            )
-        rows = np.empty((len(sizes), table.shape[1]))
-        rows[group_of] = table
-        return Grouping(rows, group_of)
+        return matrix
 
-    def _check_reading(self, grouping: Grouping) -> None:
+    def _check_reading(self, matrix: Array, given: Mapping[str, Array]) -> None:
         """Refuse unless one row alone gives the parameters that the model gives it among all."""
-        name, seen, start = (
-            self._observed.name,
-            self._observed.seen,
-            self._parameters.initial_vector,
-        )
-        x = start() + np.random.default_rng(0).uniform(0, 0.3, self._parameters.size)
+        name, seen, parameters = self._observed.name, self._observed.seen, self._parameters
+        x = parameters.initial_vector() + np.random.default_rng(0).uniform(0, 0.3, parameters.size)
         try:
-            written = self._as_written(x)
+            written = self._as_written(x, *self._inputs(given))
         except IndexError as error:
             raise InvalidDataError(
-                f"A group label of {name!r}{self._named} is beyond the end of the parameter "
+                f"A group label of {name!r}{self.named} is beyond the end of the parameter "
                 "that it indexes. Labels count from 0."
             ) from error
-        by_group = zip(*(self._as_read(x, row) for row in grouping.rows), strict=True)
-        for whole, cuts in zip(written, by_group, strict=True):
+        except SHAPE_ERRORS as error:
+            if not given:
+                raise
+            raise InvalidDataError(
+                f"The model of {name!r} is tied to the length of its own data, so it cannot take "
+                f"these covariates{self.named}. Build the model on these data."
+            ) from error
+        rows = np.unique(np.linspace(0, len(matrix) - 1, _CHECKED_ROWS).astype(int))
+        places = rows if seen is None else np.flatnonzero(seen)[rows]
+        by_row = zip(*(self._as_read(x, row) for row in matrix[rows]), strict=True)
+        for whole, cuts in zip(written, by_row, strict=True):
             read = np.array(cuts)
             if axes := [i for i, size in enumerate(whole.shape) if size != cuts[0].shape[i]]:
-                whole = np.moveaxis(whole, axes[0], 0)[slice(None) if seen is None else seen]
-                read = np.moveaxis(read, axes[0] + 1, 1)[grouping.group_of, 0]
+                whole = np.moveaxis(whole, axes[0], 0)[places.clip(max=whole.shape[axes[0]] - 1)]
+                read = np.moveaxis(read, axes[0] + 1, 1)[:, 0]
             is_alike = not axes or whole.shape == read.shape
-            if not (is_alike and np.allclose(whole, read, rtol=1e-6, atol=0, equal_nan=True)):
+            if not (is_alike and np.allclose(whole, read, rtol=1e-5, atol=1e-12, equal_nan=True)):
                 raise UnsupportedModelError(
                     f"The parameters of one observation of {name!r} depend on the other "
-                    f"observations' labels{self._named}, as in a time series. Compute each from "
-                    "its own label alone, as `lam[group]` does."
+                    f"observations' covariates{self.named}, as in a time series. Compute each "
+                    "from its own row alone, as `lam[group]` and `a + b * x` do."
                 )
-
-    @property
-    def _named(self) -> str:
-        names = [repr(each.name) for each in ancestors(self._axes) if each.name and not each.owner]
-        return f" ({listing(names)})" if names else ""
 
 
 def _largest_data_graphs(

@@ -1,6 +1,8 @@
 """What is known of one observed variable once its graph has been read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
@@ -12,6 +14,18 @@ from pymc_dm.backends.functions import Function
 from pymc_dm.model.covariates import Covariates
 from pymc_dm.model.kind import DataKind
 from pymc_dm.model.parameters import Parameters
+
+
+class RowForm(NamedTuple):
+    """Graphs of the parameter vector, a mixture's `values`, and a row of covariates for each."""
+
+    # (row, covariate), with no columns if all the rows share one distribution.
+    covariates: TensorVariable
+    # (row, component), and (row or 1, component).
+    log_joint: TensorVariable
+    log_weights: TensorVariable
+    # A random value of each component in each row, shaped as `values` is.
+    draws: TensorVariable
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,8 @@ class Mixture:
     covariates: Covariates | None
     # Whether some bound may be infinite, and yet be treated by PyMC as a real one.
     may_hide_infinity: bool
+    # Makes the graphs for a fit by rows.
+    row_form: Callable[[], RowForm]
     # Whether some component is a mixture; and if it can be had, the same density as one mixture.
     is_nested: bool = False
     flattened: "Mixture | None" = None
@@ -55,6 +71,11 @@ class Mixture:
     def used_coordinates(self) -> Array:
         """A mask of the coordinates whose variables the density depends on."""
         return self.weight_coordinates | np.any(self.component_coordinates, axis=0)
+
+    @property
+    def coordinates_a_component(self) -> int:
+        """About how many coordinates each component has to itself, its weight apart."""
+        return int(np.any(self.component_coordinates, axis=0).sum()) // self.n_components
 
     @property
     def has_custom_density(self) -> bool:

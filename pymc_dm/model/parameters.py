@@ -19,7 +19,7 @@ from pymc_dm.backends.lock import builds_graphs, graph_property
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.model.graphs import rebuild
 
-MOST_COORDINATES = 1000
+MOST_COORDINATES = 5000
 
 
 class Parameters:
@@ -171,6 +171,21 @@ class Parameters:
     def unconstrain(self, values: Sequence[Array]) -> Array:
         """The inverse of `constrain`; not finite where a value is outside its support."""
         return np.concatenate([block.ravel() for block in self._unconstrain(*values)])
+
+    @graph_property
+    def identity_coordinates(self) -> Array:
+        """A mask of the coordinates that no transform changes, and so may be of any size."""
+        mask, near = np.zeros(self.size, dtype=bool), np.full(self.size, 0.25)
+        for where, value in zip(self.slices, self.constrain(near), strict=True):
+            if value.size == where.stop - where.start:
+                mask[where] = value.ravel() == near[where]
+        return mask
+
+    @property
+    def untransformed_coordinates(self) -> Array:
+        """A mask of the coordinates of the variables that have no transform at all."""
+        is_plain = [self.model.rvs_to_transforms[each] is None for each in self.variables]
+        return np.repeat(is_plain, [each.stop - each.start for each in self.slices])
 
     @graph_property
     def _unconstrain(self) -> Function:

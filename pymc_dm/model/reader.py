@@ -1,12 +1,13 @@
 """Takes the weights and the components' log-probabilities from the user's graph."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import DiracDeltaRV
-from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.mixture import MixtureRV
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
@@ -17,10 +18,10 @@ from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bounds import (
     bounds_in,
     may_hide_infinity,
-    with_plain_infinities,
 )
+from pymc_dm.model.components import log_density, row_form
 from pymc_dm.model.covariates import Covariates
-from pymc_dm.model.graphs import random_ancestors, without_shapes_of_draws
+from pymc_dm.model.graphs import random_ancestors
 from pymc_dm.model.kind import DataKind
 from pymc_dm.model.kinks import kinked_coordinates
 from pymc_dm.model.latent import check_one_label_each, given_label, label_weights
@@ -28,7 +29,7 @@ from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.nesting import holds_a_mixture, leaves
 from pymc_dm.model.observations import current_value, data_source
 from pymc_dm.model.parameters import Parameters
-from pymc_dm.model.scope import Observed, data_kind, read_scope
+from pymc_dm.model.scope import Observed, check_rows_are_independent, data_kind, read_scope
 from pymc_dm.model.substitution import SHAPE_ERRORS
 
 MOST_COMPONENTS = 100
@@ -54,6 +55,7 @@ def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture
     except UnsupportedModelError:
         if (covariates := Covariates.find(observed, [weights, *components], parameters)) is None:
             raise
+        check_rows_are_independent(observed, parameters.variables, parameters.shapes)
         mixture = _assembled(observed, kind, parameters, covariates.graphs, covariates)
     if label is not None:
         data = np.nan_to_num(current_value(data_source(parameters.model, observed.variable)))
@@ -80,7 +82,7 @@ def _assembled(
 ) -> Mixture:
     """The mixture with these weights and components, which must be the same for all rows."""
     observed, (weights, *components) = scope.variable, graphs
-    batched = is_mixture(scope.distribution) and len(components) == 1 and scope.label is None
+    batched = _is_split(scope.distribution) and len(components) == 1 and scope.label is None
     initial = _initial(weights, scope, parameters)
     if initial.ndim == 0 or initial.size != initial.shape[-1]:
         raise _varies_by_observation(observed, "weights")
@@ -116,7 +118,7 @@ def _assembled(
         weights, log_components = covariates.freed([weights, log_components])
         inputs.append(covariates.row)
     log_weights = pt.log(weights)
-    return Mixture(
+    mixture: Mixture = Mixture(
         name=scope.name,
         observed=observed,
         parameters=parameters,
@@ -132,7 +134,9 @@ def _assembled(
         n_imputed=scope.n_imputed,
         covariates=covariates,
         may_hide_infinity=any(map(may_hide_infinity, bounds_in(components, parameters.variables))),
+        row_form=cache(lambda: row_form(mixture, graphs, batched)),
     )
+    return mixture
 
 
 def _initial(weights: TensorVariable, observed: Observed, parameters: Parameters) -> Array:
@@ -164,11 +168,24 @@ def _by_column(
     return list(masks)
 
 
+def _is_split(observed: TensorVariable) -> bool:
+    """Whether a distribution is a mixture, or a censored one."""
+    if isinstance(observed.owner.op, CensoredRV):
+        return isinstance(observed.owner.inputs[0].owner.op, MixtureRV)
+    return is_mixture(observed)
+
+
 def _split(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariable]]:
+    if not _is_split(observed):
+        return pt.constant(np.ones(1)), [observed]
     if is_mixture(observed):
         _, weights, *components = observed.owner.inputs
         return weights, components
-    return pt.constant(np.ones(1)), [observed]
+    # A censored mixture is the mixture of its censored components.
+    inner, *bounds = observed.owner.inputs
+    weights, components = _split(inner)
+    bounds = [each[..., None] if len(components) == 1 else each for each in bounds]
+    return weights, [pm.Censored.dist(each, *bounds) for each in components]
 
 
 def _count_components(observed: TensorVariable, k: int) -> int:
@@ -187,32 +204,13 @@ def _log_density(
     observed: TensorVariable,
     parameters: Parameters,
 ) -> TensorVariable:
-    """A component's log-probability at any number of values, whatever the data's length was.
-
-    `column` is the component's place in a list, or None for a batch of all the components.
-    """
-    own_values = values if column is None else values[:, column]
-    n_vector_axes = values.ndim - 2
-    padding = tuple(range(1, observed.ndim - n_vector_axes))
-    row_shape = (1,) * len(padding) + own_values.type.shape[1 : own_values.ndim - n_vector_axes]
-    point = pt.expand_dims(own_values, padding)
-    # A row of independent entries that share a label.
-    columns = values.type.shape[2:] if component.owner.op.ndim_supp == 0 else ()
-    # Never to a narrower integer, such as the int8 of `DiracDelta.dist(0)`: 256 would become 0.
-    if values.dtype == "int64" and component.dtype.startswith("float"):
-        point = point.astype(component.dtype)
+    """A component's log-probability, which must suit any number of values."""
     try:
-        resized = change_dist_size(component, (point.shape[0], *row_shape, *columns))
-        # Before pm.logp, which may copy the graph, and the free variables would then be lost.
-        (resized,) = parameters.model.replace_rvs_by_values([resized])
-        (log_density,) = parameters.in_terms_of_vector([_logp(resized, point)])
-        _check_no_draws([log_density], observed)
+        graph, _ = log_density(component, values, column, observed.ndim, parameters)
+        _check_no_draws([graph], observed)
         # A parameter that varies by observation suits one number of rows at most.
-        probe, start = (
-            interpret([parameters.vector, values], [log_density]),
-            parameters.initial_vector(),
-        )
-        shapes = [probe(start, np.ones((n, *values.type.shape[1:])))[0].shape for n in (1, 2)]
+        probe, start = interpret([parameters.vector, values], [graph]), parameters.initial_vector()
+        lengths = [len(probe(start, np.ones((n, *values.type.shape[1:])))[0]) for n in (1, 2)]
     except UnsupportedModelError:
         raise
     except NotImplementedError as error:
@@ -222,16 +220,9 @@ def _log_density(
         ) from error
     except SHAPE_ERRORS as error:
         raise _varies_by_observation(observed, "parameters") from error
-    if shapes != [(n, *row_shape, *columns) for n in (1, 2)]:
+    if lengths != [1, 2]:
         raise _varies_by_observation(observed, "parameters")
-    return (log_density.sum(axis=-1) if columns else log_density).squeeze(padding)
-
-
-def _logp(component: TensorVariable, point: TensorVariable) -> TensorVariable:
-    if isinstance(component.owner.op, DiracDeltaRV):
-        # PyMC's takes any value within 1e-8 for the point itself, however small the data are.
-        return pt.switch(pt.eq(point, component.owner.inputs[-1]), 0, np.float64(-np.inf))
-    return without_shapes_of_draws(pm.logp(with_plain_infinities(component), point, warn_rvs=False))
+    return graph
 
 
 def _check_no_draws(graphs: list[TensorVariable], observed: TensorVariable) -> None:
@@ -246,6 +237,7 @@ def _varies_by_observation(observed: TensorVariable, what: str) -> UnsupportedMo
     return UnsupportedModelError(
         f"The {what} of {observed.name!r} do not have one value for each component: they vary "
         "between observations or do not match the number of components. Use scalars, or vectors "
-        "with one entry a component. For groups, observe one column and index the parameters by "
-        "an array of labels, as in `lam[group]`."
+        "with one entry a component. For covariates or groups, observe one column, as in "
+        "`a + b * x` or `lam[group]`. If each observation has a latent value of its own, "
+        "integrate it out with dm.Compound, or use the marginal family."
     )

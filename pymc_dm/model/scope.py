@@ -1,5 +1,6 @@
 """Decides whether a model is of a kind that can be fitted, and says why not."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from pymc_dm.model.kind import DataKind
 from pymc_dm.model.latent import is_label, not_a_label
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
-MOST_DIMENSIONS = 8
+MOST_DIMENSIONS = 100
 
 
 class Observed(NamedTuple):
@@ -156,9 +157,8 @@ def data_kind(scope: Observed, model: Model) -> DataKind:
     dimension = shape[-1]
     if dimension > MOST_DIMENSIONS:
         raise UnsupportedModelError(
-            f"{observed.name!r} has {dimension} dimensions, and the limit is {MOST_DIMENSIONS}: "
-            "beyond that, data are too sparse for a density estimate. Fit fewer columns, or their "
-            "leading principal components."
+            f"{observed.name!r} has {dimension} dimensions, and the limit is {MOST_DIMENSIONS}. "
+            "Fit fewer columns, or their leading principal components."
         )
     return DataKind(is_discrete, dimension)
 
@@ -202,6 +202,25 @@ def _check_parameters(observed: TensorVariable, parameters: list[TensorVariable]
             )
         if not variable.dtype.startswith("float"):
             raise not_a_label(variable)
+
+
+def check_rows_are_independent(
+    observed: Observed, parameters: Sequence[TensorVariable], shapes: Sequence[tuple[int, ...]]
+) -> None:
+    """Refuse covariates that pick out a latent value of a row's own, or a step of a process."""
+    used = set(ancestors([observed.distribution], blockers=parameters))
+    for variable, shape in zip(parameters, shapes, strict=True):
+        if variable in used and max(shape, default=1) >= observed.n_rows:
+            raise UnsupportedModelError(
+                f"{variable.name!r} has a latent value for each observation of {observed.name!r}. "
+                "Integrate it out with dm.Compound, or use the marginal family."
+            )
+        if variable in used and _is_time_series(variable):
+            raise UnsupportedModelError(
+                f"{variable.name!r} is a latent time series, which ties the observations of "
+                f"{observed.name!r} together. Write its effect as a function of covariates, such "
+                "as a trend or lagged values."
+            )
 
 
 def _made_by(variable: TensorVariable, op_type: Any) -> bool:

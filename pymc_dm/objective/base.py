@@ -30,6 +30,10 @@ class Evaluation(NamedTuple):
         return self.scales.max_step(self.x)
 
     @property
+    def natural_step(self) -> Array:
+        return self.scales.natural_step(self.x)
+
+    @property
     def is_impossible(self) -> Array:
         """A mask of the cells that no component can produce."""
         return self.log_fitted <= LOG_ZERO
@@ -53,6 +57,8 @@ class Objective(Protocol):
     n_components: int
     # A mask of the coordinates that move nothing but weights.
     weight_coordinates: Array
+    # Whether there are too many coordinates for a search to measure the Hessian.
+    is_wide: bool = False
 
     def divergence(self, x: Array) -> Evaluation:
         """D at `x`."""
@@ -86,6 +92,20 @@ class Objective(Protocol):
     def around_observations(self, by_cell: Array) -> tuple[Array, Array]:
         """(cell, ...) values averaged around each observation, and the masses of those."""
         return by_cell, self.mass
+
+    def model_mass(self, at: Evaluation) -> Array:
+        """In proportion, the fitted model's mass in each cell."""
+        return np.asarray(np.exp(at.log_fitted - at.log_fitted.max()))
+
+    def score_span(self, x: Array) -> Array | None:
+        """Rows that span the cells' scores, to rounding error; None if the model is smoothed."""
+        scores = self.exact_scores(x)
+        # The scores of far outliers have too few correct digits to tell a rank by.
+        return None if scores is None else scores[self.model_at(x).log_fitted > -1e4]
+
+    def own_curvatures(self, x: Array, directions: Array) -> Array:
+        """One observation's second derivative along its cell's direction; 0 if negligible."""
+        return np.zeros(len(self.mass))
 
     def rescaled(self, scales: Scales) -> Self:
         """The same function, with other units for its coordinates."""

@@ -9,6 +9,7 @@ from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.normalisation import check_normalised
 from pymc_dm.objective.on_cells import OnCells
+from pymc_dm.objective.on_rows import OnRows
 
 
 def check_weights(mixture: Mixture, near: Array) -> None:
@@ -22,7 +23,7 @@ def check_weights(mixture: Mixture, near: Array) -> None:
             )
 
 
-def no_valid_point(mixture: Mixture, objective: OnCells, initial: Array) -> ValueError:
+def no_valid_point(mixture: Mixture, objective: OnCells | OnRows, initial: Array) -> ValueError:
     """The error for a model whose log-probability is NaN wherever it was tried."""
     undefined = np.isnan(objective.model_at(initial).log_joint).any(axis=1)
     if undefined.any() and not undefined.all():
@@ -64,7 +65,8 @@ def check_estimate(mixture: Mixture, objective: OnCells, density: Density, at: E
             f"The model cannot produce any of the values of {name!r} ({listing(cells.values)}). "
             "Check the data against the components' support."
         )
-    check_normalised(mixture, objective.on(density.subsample), at.x)
+    if cells.covariates is None:
+        check_normalised(mixture, objective.on(density.subsample), at.x)
     is_huge = (np.abs(cells.values) > LARGEST_COUNT).reshape(len(cells.mass), -1).any(axis=1)
     clipped = is_huge & (np.abs(at.omega.sum(axis=1)) > 1e-12 * cells.mass)
     if mixture.kind.discrete and clipped.any():

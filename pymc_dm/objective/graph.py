@@ -6,20 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.gradient import NullTypeGradError
-from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.backends.functions import compile_for
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import LogForm, Masses
-from pymc_dm.errors import UnsupportedModelError
-from pymc_dm.model.bounds import stopped_at_infinities
 from pymc_dm.model.mixture import Mixture
+from pymc_dm.objective.gradient import Differentiable, log_add, summed
 
-# What the function's `given` argument holds: for D, for Q and for the weighted likelihood.
-NOTHING, LOG_TARGET, OMEGA = (np.array(mode, dtype=np.int8) for mode in range(3))
+# What the function's `given` argument holds: for D, for Q, for the weighted likelihood, and in its
+# first column for the score.
+NOTHING, LOG_TARGET, OMEGA, LOG_FLOOR = (np.array(mode, dtype=np.int8) for mode in range(4))
 
 
 class Outputs(NamedTuple):
@@ -43,6 +41,7 @@ class CompiledObjective:
     the function can also run each half by itself.
     """
 
+    @builds_graphs
     def __init__(self, mixture: Mixture, form: LogForm, empty_cost: float, backend: str) -> None:
         self.n_components = k = mixture.n_components
         self.n_coordinates = mixture.parameters.size
@@ -102,54 +101,35 @@ def _graph(
     mode = pt.scalar("mode", dtype="int8")
     log_volume, given, other_joint, other_cotangent = (mixture.log_joint.type() for _ in range(4))
 
-    blocks = [block.type() for block in mixture.parameters.blocks]
-    from_blocks = dict(zip(mixture.parameters.blocks, blocks, strict=True))
-    raw, log_weights = rewrite_pregrad(
-        graph_replace([mixture.log_joint, mixture.log_weights], from_blocks, strict=False)
-    )
-    if mixture.may_hide_infinity:
-        # After the rewrites, which would undo it.
-        raw = stopped_at_infinities(raw, blocks)
+    graphs = Differentiable(mixture, mixture.log_joint, mixture.log_weights)
+    raw, log_weights = graphs.log_joint, graphs.log_weights
     log_density = pt.concatenate([raw, log_weights[None]])
     n_own = log_volume.shape[0]
     log_joint = pt.concatenate([raw[:n_own] + log_volume, other_joint])
     log_joint = pt.maximum(log_joint, np.float64(LOG_ZERO))
 
-    largest = log_joint.max(axis=1)
-    # The minimum changes nothing, but keeps rewrites from mixing this small difference of huge
-    # numbers into the sums below.
-    shifted = pt.minimum(log_joint - largest[:, None], 0)
-    log_total = pt.log(pt.exp(shifted).sum(axis=1))
-    log_fitted = largest + log_total
-    own_target = shifted + (log_mass - log_total)[:, None]
+    log_fitted, log_responsibility = summed(log_joint)
+    own_target = log_responsibility + log_mass[:, None]
 
     # D is Q with the responsibilities of the same point.
     masses = Masses(pt.switch(pt.eq(mode, NOTHING), own_target, given), log_joint)
     cost, adjustment = form._terms(masses)
     unseen = np.float64(empty_cost)
-    weighted = pt.eq(mode, OMEGA)
-    omega = pt.switch(weighted, given, adjustment + unseen * masses.f)
-    terms = pt.switch(weighted, -given * log_joint, cost - unseen * masses.f)
-    total = terms.sum() + pt.switch(weighted, 0, unseen)
+    weighted, scored = pt.eq(mode, OMEGA), pt.eq(mode, LOG_FLOOR)
+    log_explained = log_add(log_fitted, given[:, 0])[:, None]
+    kept = pt.exp(pt.minimum(log_joint - log_explained, 0) + log_mass[:, None])
+    score = pt.exp(log_mass[:, None]) * (log_mass[:, None] - log_explained) / mixture.n_components
+    omega = pt.switch(weighted, given, pt.switch(scored, kept, adjustment + unseen * masses.f))
+    terms = pt.switch(
+        weighted, -given * log_joint, pt.switch(scored, score, cost - unseen * masses.f)
+    )
+    total = terms.sum() + pt.switch(weighted | scored, 0, unseen)
 
     cotangent = pt.specify_shape(
         pt.concatenate([omega[:n_own], other_cotangent]), log_density.type.shape
     )
-    try:
-        gradients = pt.grad(
-            None, blocks, known_grads={log_density: -cotangent}, disconnected_inputs="ignore"
-        )
-    except (NotImplementedError, NullTypeGradError) as error:
-        raise UnsupportedModelError(
-            f"PyTensor cannot differentiate the log-probability of {mixture.name!r}: {error} "
-            "Write it with PyTensor operations that have gradients."
-        ) from error
-    gradient = pt.concatenate([each.ravel() for each in gradients])
+    gradient = graphs.gradient(log_density, -cotangent)
     slope = form._adjustment_slope(log_mass - log_fitted)
-    outputs = graph_replace(
-        [total, gradient, log_density, log_joint, omega, log_fitted, slope],
-        {block: source for source, block in from_blocks.items()},
-        strict=False,
-    )
+    outputs = graphs.of_vector([total, gradient, log_density, log_joint, omega, log_fitted, slope])
     inputs = [mixture.values, log_volume, log_mass, mode, given, other_joint, other_cotangent]
     return [mixture.parameters.vector, *inputs, *mixture.group_inputs], outputs

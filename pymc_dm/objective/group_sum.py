@@ -52,6 +52,7 @@ class GroupSum(Objective):
         self.points = np.concatenate([e.points.reshape(len(e.points), -1)[:, 0] for e in parts])
         self.is_point_mass = np.concatenate([each.is_point_mass for each in parts])
         self.n_components = max(each.n_components for each in parts)
+        self.is_wide = any(each.is_wide for each in parts)
         of_weights = np.array([each.weight_coordinates for each in parts])
         self.weight_coordinates = masks.any(axis=0) & ~(masks & ~of_weights).any(axis=0)
         self._rows = end_to_end([len(each.mass) for each in parts])
@@ -85,15 +86,21 @@ class GroupSum(Objective):
         return np.concatenate(found) if len(found) == len(self.parts) else None
 
     def around_observations(self, by_cell: Array) -> tuple[Array, Array]:
-        """Each group is centred by itself, since the groups' sizes are not random."""
+        """No group is centred by itself, since the labels may depend on the outcome."""
         found = [
-            each.around_observations(
-                by_cell[rows] - each.mass @ by_cell[rows] + self.mass @ by_cell
-            )
+            each.around_observations(by_cell[rows])
             for each, rows in zip(self.parts, self._rows, strict=True)
         ]
         masses = [mass * share for (_, mass), share in zip(found, self._shares, strict=True)]
         return np.concatenate([each for each, _ in found]), np.concatenate(masses)
+
+    def score_span(self, x: Array) -> Array | None:
+        found = [rows for each in self.parts if (rows := each.score_span(x)) is not None]
+        return np.concatenate(found) if len(found) == len(self.parts) else None
+
+    def own_curvatures(self, x: Array, directions: Array) -> Array:
+        pairs = zip(self.parts, self._rows, strict=True)
+        return np.concatenate([each.own_curvatures(x, directions[rows]) for each, rows in pairs])
 
     def adjustment(self, x: Array, log_u: Array) -> Array:
         return self.parts[0].adjustment(x, log_u)

@@ -36,6 +36,7 @@ def _sum(mixture: Mixture, subsample: OnCells, x: Array) -> float:
     points = subsample.cells.points
     # Beyond this, a log-probability has too few correct digits.
     seen = points[(np.abs(points) < 1e7).reshape(len(points), -1).all(axis=1)]
+    seen = np.unique(seen, axis=0)
     total = float(_density(subsample, x, seen).sum())
     if total > 1 + 1e-4:
         return total

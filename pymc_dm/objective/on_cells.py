@@ -8,7 +8,14 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.smoother import Smoother
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
-from pymc_dm.objective.graph import LOG_TARGET, NOTHING, OMEGA, CompiledObjective, Outputs
+from pymc_dm.objective.graph import (
+    LOG_FLOOR,
+    LOG_TARGET,
+    NOTHING,
+    OMEGA,
+    CompiledObjective,
+    Outputs,
+)
 from pymc_dm.objective.scales import Scales
 
 
@@ -40,6 +47,13 @@ class OnCells(Objective):
         """The same cells, with the model evaluated at other points."""
         return self.on(replace(self.cells, points=points))
 
+    def without_noise(self, at: Evaluation) -> tuple["OnCells", Evaluation]:
+        """The model alone, against which noise shows as outliers. The value stays the same."""
+        if self.cells.noise is None:
+            return self, at
+        alone = self.on(replace(self.cells, noise=None))
+        return alone, alone.divergence(at.x)._replace(value=at.value)
+
     def divergence(self, x: Array) -> Evaluation:
         return self._evaluate(x, NOTHING, self._nothing, self.cells.baseline)
 
@@ -51,6 +65,9 @@ class OnCells(Objective):
 
     def model_at(self, x: Array) -> Evaluation:
         return self.weighted_loss(x, self._nothing)
+
+    def score(self, x: Array, log_floor: Array) -> Evaluation:
+        return self._evaluate(x, LOG_FLOOR, log_floor[:, None] + self._nothing, 0.0)
 
     def log_mass_at_points(self, x: Array) -> Array:
         """(point, component): the model's mass before any smoothing."""
@@ -70,6 +87,13 @@ class OnCells(Objective):
             is_sound = np.isfinite(gradient).all()
             scores[cell] = -(gradient if is_sound else self._careful_gradient(x, values, cotangent))
         return scores
+
+    def cell_weights(self, at: Evaluation) -> Array:
+        """``(A(u) + 1) / u`` where ``u > 1``, and else 1."""
+        g, f = self.mass, np.exp(at.log_fitted)
+        # From sum(omega) = f (A + empty_cost).
+        weight = (at.omega.sum(axis=1) + f * (1 - self.compiled.empty_cost)) / g
+        return np.where(g > f, weight, 1.0)
 
     def around_observations(self, by_cell: Array) -> tuple[Array, Array]:
         if (sources := self.cells.sources) is None:
@@ -120,14 +144,23 @@ class OnCells(Objective):
         log_weights = np.maximum(log_density[-1], LOG_ZERO)
         for carefully in (False, True):
             smoothed = smoother(log_mass, log_weights, carefully=carefully)
-            out = compiled.divergence_half(
-                x, values, smoothed.log_joint, self._log_mass, mode, given
-            )
+            log_joint, own_share = self._with_noise(smoothed.log_joint)
+            out = compiled.divergence_half(x, values, log_joint, self._log_mass, mode, given)
+            omega = out.omega * own_share
             # A robust divergence does not care how improbable an outlier is.
-            if not (np.abs(out.omega[smoothed.underflowed]) > 1e-30).any():
+            if not (np.abs(omega[smoothed.underflowed]) > 1e-30).any():
                 break
-        cotangent = smoothed.pull_back(out.omega)
+        cotangent = smoothed.pull_back(omega)
         return out._replace(gradient=compiled.model_half(x, values, cotangent).gradient), cotangent
+
+    def _with_noise(self, log_joint: Array) -> tuple[Array, Array | float]:
+        """The components' masses with equal parts of any noise, and their own shares in those."""
+        if self.cells.noise is None:
+            return log_joint, 1.0
+        share, layer = self.cells.noise
+        own = log_joint + np.log1p(-share)
+        both = np.logaddexp(own, np.log(layer / self.n_components)[:, None])
+        return both, np.exp(own - both)
 
     def _careful_gradient(self, x: Array, values: Array, cotangent: Array) -> Array:
         """A value that a component cannot produce has a cotangent of 0, but 0 * inf is NaN.

@@ -1,29 +1,31 @@
 """A result's account of the data: what was observed and fitted in each cell."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
+from pymc_dm.data.rows import places_in
+from pymc_dm.data.sample import Sample
 from pymc_dm.density.lookup import kernel_average
 from pymc_dm.inference.fitted import FittedGroup
 from pymc_dm.results.container import dataset
+from pymc_dm.solver.row_part import RowPart
 
 
-def cells_group(fitted: FittedGroup, empty_cost: float, observations: Array) -> xr.Dataset:
-    cells, at = fitted.cells, fitted.at
+def cells_group(fitted: FittedGroup, observations: Array) -> xr.Dataset:
+    cells, (_, at) = fitted.cells, fitted.objective.without_noise(fitted.at)
     g, f = cells.mass, np.exp(at.log_fitted)
-    # (A + 1) / u, from sum(omega) = f (A + empty_cost).
-    weight = (at.omega.sum(axis=1) + f * (1 - empty_cost)) / g
     responsibility = np.where(at.is_impossible[:, None], np.nan, np.exp(at.log_responsibility))
     by_cell = {
         "value": cells.values,
         "observed": g,
         "fitted": f,
         "pearson_residual": np.expm1(np.log(g) - at.log_fitted),
-        "weight": np.where(g > f, weight, 1.0),
+        "weight": fitted.objective.cell_weights(at),
         "responsibility": responsibility,
     }
     order = np.lexsort(cells.values.reshape(len(g), -1).T[::-1])
@@ -48,17 +50,15 @@ def cells_group(fitted: FittedGroup, empty_cost: float, observations: Array) -> 
 _BY_ROW = ("row_ratio", "row_weight")
 
 
-def cell_tables(
-    fitted: Sequence[FittedGroup], empty_cost: float, data: Data
-) -> dict[str, xr.Dataset]:
+def cell_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Dataset]:
     """The groups' cells end to end, and what is needed to tell the groups apart."""
+    if fitted[0].part.density.name == "rows":
+        return _row_tables(fitted, data)
     if data.members is None:
-        return {"cells": cells_group(fitted[0], empty_cost, data.samples[0].values)}
+        return {"cells": cells_group(fitted[0], data.samples[0].values)}
     labels, members = np.array([each.label for each in data.groups]), np.concatenate(data.members)
     tables = [
-        cells_group(
-            each, empty_cost, data.samples[g.variable].values[data.members[g.variable] == i]
-        )
+        cells_group(each, data.samples[g.variable].values[data.members[g.variable] == i])
         for i, (each, g) in enumerate(zip(fitted, data.groups, strict=True))
     ]
     cells = {}
@@ -75,34 +75,103 @@ def cell_tables(
     )
     indexes = {dim: np.arange(size) for dim, size in joined.sizes.items() if dim != "row"}
 
+    return {
+        "cells": joined.assign_coords(indexes),
+        "tables": _tables_group(data, fitted, [each.at.value for each in fitted]),
+    }
+
+
+def _row_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Dataset]:
+    """A cell for each row, in the data's order, with the observed variables end to end."""
+    found = [_by_row(*pair) for pair in zip(fitted, data.samples, strict=True)]
+    second = {"value": "dimension", "responsibility": "component", "covariates": "covariate"}
+    cells = {}
+    for name in found[0]:
+        values = _stacked(
+            [each[name] for each in found], 0.0 if name == "responsibility" else np.nan
+        )
+        cells[name] = ("cell", second.get(name, ""))[: values.ndim], values
+    loss, position = (cells.pop(name)[1] for name in ("loss", "position"))
+    if not cells["covariates"][1].size:
+        del cells["covariates"]
+    if cells["value"][1].ndim > 1:
+        ratio = 1 / (1 + cells["pearson_residual"][1])
+        cells |= {"row_ratio": (("row",), ratio), "row_weight": (("row",), cells["weight"][1])}
+    sizes = {
+        dim: n for dims, each in cells.values() for dim, n in zip(dims, each.shape, strict=True)
+    }
+    names = np.array([str(each.part.mixture.observed.name) for each in fitted])
+    joined = dataset(
+        cells, {dim: range(n) for dim, n in sizes.items() if dim != "row"}
+    ).assign_coords(
+        position=("cell", position),
+        observed_variable=("cell", names.repeat([len(each.values) for each in data.samples])),
+    )
+    if data.members is None:
+        return {"cells": joined}
+    members, labels = np.concatenate(data.members), [each.label for each in data.tables]
+    totals = np.bincount(members + 1, loss, len(labels) + 1)[1:]
+    means = totals / [each.table.n_observations for each in data.tables]
+    return {
+        "cells": joined.assign_coords(group=("cell", np.array([*labels, ""])[members])),
+        "tables": _tables_group(data, [fitted[each.variable] for each in data.tables], means),
+    }
+
+
+def _by_row(fitted: FittedGroup, sample: Sample) -> dict[str, Array]:
+    part, at, n = fitted.part, fitted.at, len(sample.values)
+    assert isinstance(part, RowPart)
+    rows = places_in(part.table, sample.values, sample.covariates)
+    counts = np.ones(n) if sample.frequencies is None else sample.frequencies
+    # A row with a frequency of zero may be in no table.
+    known = np.where(rows >= 0, 1, np.nan)
+    weight = fitted.objective.weights[rows] * known
+    ratio = known if part.ratio is None else part.ratio[rows] * known
+    shares = np.where(at.is_impossible[:, None], np.nan, np.exp(at.log_responsibility))
+    log_f = (at.log_fitted - fitted.cells.log_volume.max(axis=1))[rows]
+    return {
+        "value": sample.values,
+        "observed": counts / part.table.n_observations,
+        "fitted": ratio * counts / part.table.n_observations,
+        "pearson_residual": 1 / ratio - 1,
+        "weight": weight,
+        "responsibility": shares[rows] * known[:, None],
+        "covariates": np.zeros((n, 0)) if sample.covariates is None else sample.covariates,
+        "position": np.arange(n) if sample.places is None else sample.places,
+        "loss": np.nan_to_num(-counts * weight * log_f),
+    }
+
+
+def _tables_group(data: Data, fitted: Sequence[FittedGroup], divergences: Any) -> xr.Dataset:
+    """What tells the groups apart. `fitted` has, for each, the part that it was fitted in."""
+    assert data.members is not None
     by_group = {
         "observed_variable": [str(each.part.mixture.observed.name) for each in fitted],
-        "n_observations": [each.cells.n_observations for each in fitted],
+        "n_observations": [each.table.n_observations for each in data.tables],
         "n_components": [each.part.mixture.n_components for each in fitted],
         "n_dimensions": [each.part.mixture.kind.dimension or 0 for each in fitted],
-        "divergence": [each.at.value for each in fitted],
+        "divergence": divergences,
         "density": [each.part.density.name for each in fitted],
         "bandwidth": [float(each.part.density.bandwidth) for each in fitted],
     }
     covariates = _stacked(
-        [np.hstack(each.inputs or [np.nan])[None] for each in data.groups], np.nan
+        [np.hstack(each.inputs or [np.nan])[None] for each in data.tables], np.nan
     )
-    groups = xr.Dataset(
+    return xr.Dataset(
         {
             **{name: ("group", np.array(each)) for name, each in by_group.items()},
             "covariates": (("group", "covariate"), covariates),
-            "membership": ("row", members),
+            "membership": ("row", np.concatenate(data.members)),
         },
-        {"group": labels},
+        {"group": np.array([each.label for each in data.tables])},
     )
-    return {"cells": joined.assign_coords(indexes), "tables": groups}
 
 
 def _stacked(arrays: list[Array], fill: float) -> Array:
     """Rows end to end, with the short ones filled out."""
     if len({each.shape[1:] for each in arrays}) == 1:
         return np.concatenate(arrays)
-    rows = [each.reshape(len(each), -1).astype(float) for each in arrays]
+    rows = [(each[:, None] if each.ndim == 1 else each).astype(float) for each in arrays]
     width = max(each.shape[1] for each in rows)
     return np.concatenate(
         [np.pad(each, [(0, 0), (0, width - each.shape[1])], constant_values=fill) for each in rows]

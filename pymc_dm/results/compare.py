@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import tabulate
+from pymc_dm.inference.criterion import penalty
 from pymc_dm.results.container import Result, is_result, read_group
-from pymc_dm.results.read import read_sample, views
+from pymc_dm.results.read import is_by_rows, read_sample, saved_samples, views
 
 
 def compare(fits: Mapping[Any, Result]) -> pd.DataFrame:
-    """Rank fits to one data set by ``GDIC = D + p log(n) / (2 n)``, the best first.
+    """Rank fits to one data set by GDIC, the best first.
+
+    That is ``D + p log(n) / (2 n)``. If any of the fits was by rows, or smoothed with a bandwidth
+    of its own, ``-score / n`` takes the place of D for all.
 
     Parameters
     ----------
@@ -43,48 +48,70 @@ def compare(fits: Mapping[Any, Result]) -> pd.DataFrame:
             "compare takes a dict of one or more results, such as {'two': idata, 'three': other}; "
             f"got {'an empty dict' if isinstance(fits, dict) else type(fits).__name__}."
         )
-    table = pd.DataFrame(map(_row, fits.values()), index=list(fits))
+    is_scored = any(_criterion(each) == "score" for each in fits.values())
     (first_name, first), *others = fits.items()
     for name, other in others:
-        if difference := _difference(first, other):
+        if difference := _difference(first, other, is_scored=is_scored):
             raise ValueError(
                 f"The GDIC of {first_name!r} and {name!r} cannot be compared: {difference}."
             )
+    table = pd.DataFrame([_row(each, is_scored) for each in fits.values()], index=list(fits))
     table = table.sort_values(["gdic", "n_parameters"])
     table.insert(0, "rank", np.arange(len(table)))
     table.insert(2, "gdic_diff", table["gdic"] - table["gdic"].min())
     return table
 
 
-def _row(result: Result) -> dict[str, Any]:
+def _criterion(result: Result) -> str:
+    return str(read_group(result, "fit").attrs.get("criterion", "divergence"))
+
+
+def _row(result: Result, is_scored: bool) -> dict[str, Any]:
     fit = read_group(result, "fit")
     row = {name: fit[name].item() for name in ("gdic", "divergence", "n_parameters")}
+    if is_scored:
+        n = int(fit["n_observations"])
+        row["gdic"] = -float(fit["score"]) / n + penalty(row["n_parameters"], n)
     return {**row, "converged": bool(read_group(result, "optimizer_result")["success"])}
 
 
-def _difference(*pair: Result) -> str | None:
-    """Why two fits' divergences are not on one scale, and what to do."""
-    first, second = map(views, pair)
+def _difference(*pair: Result, is_scored: bool) -> str | None:
+    """Why two fits' criteria are not on one scale, and what to do."""
+    first, second = map(_tables, pair)
     if len(first) != len(second):
         return (
-            f"they have {len(first)} and {len(second)} tables. Give both the same groups: "
-            "`pt.tile(lam, n_groups)[group]` shares one value between them"
+            f"they have {len(first)} and {len(second)} tables. Fit both with density='rows', or "
+            "give both the same groups: `pt.tile(lam, n_groups)[group]` shares one value between "
+            "them"
         )
-    found = (_table_difference(a.result, b.result) for a, b in zip(first, second, strict=True))
+    found = (
+        _table_difference(a, b, is_scored=is_scored) for a, b in zip(first, second, strict=True)
+    )
     return next(filter(None, found), None)
 
 
-def _table_difference(*pair: Result) -> str | None:
-    ours, theirs = (tabulate(read_sample(each)) for each in pair)
+def _tables(result: Result) -> list[tuple[Sample, Result]]:
+    """Each table's data, and a result that has its settings."""
+    if is_by_rows(result):
+        return [(sample, result) for sample in saved_samples(result).values()]
+    return [(read_sample(each.result), each.result) for each in views(result)]
+
+
+def _table_difference(*tables: tuple[Sample, Result], is_scored: bool) -> str | None:
+    samples, pair = zip(*tables, strict=True)
+    ours, theirs = map(tabulate, samples)
     if not np.array_equal(ours.values, theirs.values) or (ours.counts != theirs.counts).any():
         return "they were fitted to different data. Fit both to the same"
     if ours.values.dtype.kind != theirs.values.dtype.kind:
         return "one gives the data probabilities, and the other a density. Use models of one kind"
     settings = [read_group(each, "fit").attrs for each in pair]
-    for name in ("divergence", "empty_cell_weight", "density"):
+    if is_scored and not all("score" in read_group(each, "fit") for each in pair):
+        return "one was saved in format version 1, which has no score. Fit that model again"
+    is_automatic = all(each.get("density_option") in ("auto", "rows") for each in settings)
+    for name in ("divergence", "empty_cell_weight", "density")[: 3 - (is_scored and is_automatic)]:
         if (first := settings[0][name]) != (second := settings[1][name]):
             return f"their {name} differs ({first} and {second}). Fit both with the same"
-    if settings[0]["density"] != "empirical":
+    if settings[0]["density"] != "empirical" and not is_scored:
         one, other = (read_group(each, "cells") for each in pair)
         if one["value"].shape != other["value"].shape or not all(
             np.allclose(one[name], other[name], rtol=1e-9, atol=0) for name in ("value", "observed")

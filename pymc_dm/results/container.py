@@ -1,6 +1,7 @@
 """ArviZ's containers on both stacks, and the labelled arrays that go in them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import arviz as az
@@ -14,6 +15,8 @@ from pymc_dm.version import __version__
 
 # arviz.InferenceData with ArviZ 0.x, and xarray.DataTree with ArviZ 1.
 Result = Any
+
+FORMAT_VERSION = 2
 
 
 def is_result(candidate: object) -> bool:
@@ -49,6 +52,12 @@ def read_group(result: Result, name: str) -> xr.Dataset:
             f"This is not a result of dm.fit(): it has no {name!r} group. "
             "For MCMC draws, use az.summary."
         ) from error
+    with suppress(IndexError, KeyError):
+        if (version := int(result["fit"].attrs["format_version"])) > FORMAT_VERSION:
+            raise ValueError(
+                f"This result has format version {version}, and pymc-dm {__version__} reads "
+                f"versions up to {FORMAT_VERSION}. Upgrade pymc-dm."
+            )
     found: xr.Dataset = group.to_dataset() if isinstance(group, xr.DataTree) else group
     return found
 

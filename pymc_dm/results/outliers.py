@@ -2,14 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from pymc_dm.arguments import finite_number
-from pymc_dm.arrays import Array
-from pymc_dm.data.table import Table, tabulate
-from pymc_dm.density.lookup import positions
+from pymc_dm.data.table import tabulate
+from pymc_dm.density.lookup import nearest, positions
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import read_sample, views
+from pymc_dm.results.read import is_by_rows, read_sample, saved_rows, views
 
 
 def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
@@ -30,6 +28,7 @@ def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
     pandas.DataFrame
         Columns ``value``, ``count``, ``expected`` (``count / u``) and ``weight``, in order of
         value. A vector's ``value`` is a tuple. A model with groups has a first column ``group``.
+        A fit by rows lists each row by itself, in the data's order, with its position as ``row``.
 
     Examples
     --------
@@ -39,10 +38,39 @@ def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
     """
     if not 0 <= finite_number("threshold", threshold) <= 1:
         raise ValueError(f"threshold is a weight, from 0 to 1; got {threshold}.")
+    if is_by_rows(idata):
+        return _rows_below(idata, threshold)
     found = {each.label: _down_weighted(each.result, threshold) for each in views(idata)}
     if None in found:
         return found[None]
     return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
+
+
+def _rows_below(idata: Result, threshold: float) -> pd.DataFrame:
+    frames, by_variable = [], saved_rows(idata)
+    for name, (sample, cells) in by_variable.items():
+        counts = (
+            np.ones(len(sample.values), dtype=np.int64)
+            if sample.frequencies is None
+            else sample.frequencies
+        )
+        low = (cells["weight"].values < threshold) & (counts > 0)
+        values = sample.values[low]
+        frame = pd.DataFrame(
+            {
+                "value": values if values.ndim == 1 else list(map(tuple, values.tolist())),
+                "count": counts[low],
+                "expected": counts[low] / (1 + cells["pearson_residual"].values[low]),
+                "weight": cells["weight"].values[low],
+                "row": cells["position"].values[low],
+            }
+        )
+        if "group" in cells.coords or len(by_variable) > 1:
+            frame.insert(
+                0, "group", cells["group"].values[low] if "group" in cells.coords else name
+            )
+        frames.append(frame)
+    return pd.concat(frames, ignore_index=True)
 
 
 def _down_weighted(idata: Result, threshold: float) -> pd.DataFrame:
@@ -58,7 +86,7 @@ def _down_weighted(idata: Result, threshold: float) -> pd.DataFrame:
         row = positions(sample.values, table.values)
         ratio, weight = cells["row_ratio"].values[row], cells["row_weight"].values[row]
     else:
-        ratio, weight = (each[_nearest(known, table)] for each in by_cell)
+        ratio, weight = (each[nearest(known, table)] for each in by_cell)
     low = weight < threshold
     values = table.values[low]
     return pd.DataFrame(
@@ -69,10 +97,3 @@ def _down_weighted(idata: Result, threshold: float) -> pd.DataFrame:
             "weight": weight[low],
         }
     )
-
-
-def _nearest(known: Array, table: Table) -> Array:
-    """The nearest of the known rows to each of the table's, in standard units."""
-    centre, spread = table.centre_and_spread()
-    cells, rows = (((each - centre) / spread).clip(-1e100, 1e100) for each in (known, table.values))
-    return np.asarray(KDTree(cells).query(rows)[1])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_dm.arrays import Array
@@ -27,8 +28,35 @@ def has_groups(result: Result) -> bool:
     return "group" in read_group(result, "cells").coords
 
 
+def is_by_rows(result: Result) -> bool:
+    return bool(read_group(result, "fit").attrs["density"] == "rows")
+
+
+def saved_rows(result: Result) -> dict[str, tuple[Sample, xr.Dataset]]:
+    """For a fit by rows, each observed variable's data with their covariates, and its cells."""
+    observed, cells = read_group(result, "observed_data"), read_group(result, "cells")
+    names, found = cells["observed_variable"].values.astype(str), {}
+    for name in map(str, pd.unique(names)):
+        own = cells if names[0] == names[-1] else cells.isel(cell=names == name)
+        values = observed[name].values.reshape(own.sizes["cell"], -1)
+        is_vector = values.shape[1] > 1 or ("dimension" in own.dims and own.sizes["dimension"] == 1)
+        counts = None if f"{name}_frequency" in names else observed.get(f"{name}_frequency")
+        covariates = own["covariates"].values if "covariates" in own else np.zeros((1, 0))
+        covariates = covariates[:, ~np.isnan(covariates[0])]
+        sample = Sample(
+            values if is_vector else values[:, 0],
+            None if counts is None else counts.values,
+            covariates if covariates.size else None,
+            own["position"].values,
+        )
+        found[name] = sample, own
+    return found
+
+
 def saved_samples(result: Result) -> dict[str, Sample]:
     """The data that were fitted, by observed variable."""
+    if is_by_rows(result):
+        return {name: sample for name, (sample, _) in saved_rows(result).items()}
     observed = read_group(result, "observed_data")
     if not has_groups(result):
         return {min(map(str, observed.data_vars), key=len): read_sample(result)}

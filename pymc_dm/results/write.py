@@ -6,15 +6,21 @@ import numpy as np
 import xarray as xr
 
 from pymc_dm.arrays import Array
+from pymc_dm.density.options import PilotKDE
 from pymc_dm.inference.criterion import penalty
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.inference.theory import local_theory
 from pymc_dm.model.naming import Naming
-from pymc_dm.results.container import Result, as_posterior, container, dataset, labelled
+from pymc_dm.results.container import (
+    FORMAT_VERSION,
+    Result,
+    as_posterior,
+    container,
+    dataset,
+    labelled,
+)
 from pymc_dm.solver.multistart import Solution
 from pymc_dm.version import __version__
-
-FORMAT_VERSION = 1
 
 
 def build_result(
@@ -36,6 +42,7 @@ def build_result(
         "fit": _fit_group(fitted, naming, settings),
         "optimizer_result": _optimizer_group(fitted.solution),
         **tables,
+        **({"rivals": _rivals_group(fitted, naming)} if fitted.rivals else {}),
         "observed_data": labelled(observed, naming),
         **({"constant_data": labelled(constant, naming)} if constant else {}),
     }
@@ -46,6 +53,8 @@ def build_result(
 
 def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | float]) -> xr.Dataset:
     divergence, n = fitted.solution.run.at.value, fitted.problem.n_observations
+    is_scored = fitted.problem.is_scored
+    misfit = -fitted.standing.score / n if is_scored else divergence
     square, rows = ("rows", "columns"), np.array(naming.coordinate_labels())
     quantities = [
         label
@@ -73,15 +82,23 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
             "sensitivity": (square, fitted.godambe.sensitivity),
             "variability": (square, fitted.godambe.variability),
             "divergence": divergence,
-            "gdic": divergence + penalty(fitted.n_parameters, n),
+            "gdic": misfit + penalty(fitted.n_parameters, n),
+            "score": fitted.standing.score,
+            "ignored_share": fitted.standing.ignored_share,
             "n_parameters": fitted.n_parameters,
             "n_observations": n,
             **bounds,
             "error_factor": (("quantity", "direction"), np.concatenate(factors)),
             **theory._asdict(),
+            **_pilots(fitted),
         },
         {"rows": rows, "columns": rows, "quantity": np.array(quantities)},
-        {**settings, "package_version": __version__, "format_version": FORMAT_VERSION},
+        {
+            **settings,
+            "criterion": "score" if is_scored else "divergence",
+            "package_version": __version__,
+            "format_version": FORMAT_VERSION,
+        },
     )
 
 
@@ -98,3 +115,28 @@ def _optimizer_group(solution: Solution) -> xr.Dataset:
         },
         {"iteration": range(len(run.history)), "start": range(len(solution.start_values))},
     )
+
+
+def _rivals_group(fitted: Fitted, naming: Naming) -> xr.Dataset:
+    values, standings = zip(*fitted.rivals, strict=True)
+    group = labelled(
+        {name: np.array([each[name] for each in values]) for name in values[0]}, naming, ("rival",)
+    )
+    own = {
+        name: ("rival", [getattr(each, name) for each in standings])
+        for name in ("score", "ignored_share")
+    }
+    return group.rename({name: f"{name}_estimate" for name in own if name in group}).assign(own)
+
+
+def _pilots(fitted: Fitted) -> dict[str, tuple[tuple[str, str], Array]]:
+    """All that the smoothed tables owe to the pilot fit. Each row begins with its table's place."""
+    options = [(place, part.density.option) for place, part in enumerate(fitted.problem.parts)]
+    pilots = [(place, each) for place, each in options if isinstance(each, PilotKDE)]
+    found = {
+        "pilot_clusters": [(place, *row) for place, each in pilots for row in each.clusters],
+        "noise_layers": [(place, *each.noise) for place, each in pilots if each.noise],
+    }
+    return {
+        name: ((name[:-1], "pilot_entry"), np.array(rows)) for name, rows in found.items() if rows
+    }

@@ -14,6 +14,14 @@ LARGEST_GROUPS = 3
 REPAIR_ROUNDS = 3
 # A collapse has no minimum to reach, so its run gets this many iterations.
 COLLAPSED_ITERATIONS = 80
+# A pilot's start climbs for this many iterations, or until two of them raise S by less than this.
+PILOT_STEPS, PILOT_GAIN = 12, 0.01
+# How many maxima of the score with each floor are taken on to a minimum of D.
+PILOTS_A_FLOOR = 2
+# The most rounds of weighing the rows and refitting, and the gain in n D that ends them.
+ROUNDS, ROUND_GAIN = 12, 1e-3
+# How many of the lowest distinct minima of D are scored.
+SCORED_MINIMA = 6
 
 
 class Budget(NamedTuple):
@@ -26,6 +34,10 @@ class Budget(NamedTuple):
     # The iterations that each start gets, and how many of them may be finished.
     short_run: int = 40
     finished: int = 4
+    # Whether the given starts are the only ones, and no pilot fit may move them.
+    keeps_starts: bool = False
+    # A short run ends once two steps lower D by less than this.
+    settled: float = 1e-7
     # If only the value of D is wanted: stop once two steps lower n D by less than this.
     gain: float | None = None
 

@@ -63,16 +63,17 @@ class Multistart:
             if is_alone:
                 # With no rival, the run is the chosen algorithm's from the first step.
                 objective, at = self.problem.near(start)
-                tried.append(self._short_run(start, objective, Run.starting(at)))
+                tried.append(self.short_run(start, objective, Run.starting(at)))
             else:
                 tried.append(self._explored(start, minima))
             self.progress.advance(tried[-1].run.at.value)
         return tried
 
-    def finish_best(self, tried: list[ShortRun]) -> Solution:
-        """Take the best start to its minimum, and the next if a component collapses on the way."""
+    def finish_best(self, tried: list[ShortRun], first: ShortRun | None = None) -> Solution:
+        """Take the best start, or `first`, to its minimum, and the next if one collapses."""
         reached, winner = list(tried), None
-        for index in sorted(range(len(tried)), key=lambda i: tried[i].rank)[: self.budget.finished]:
+        order = sorted(range(len(tried)), key=lambda i: (tried[i] is not first, tried[i].rank))
+        for index in order[: self.budget.finished]:
             each = tried[index]
             if winner is not None and reached[winner[0]].rank[:2] <= each.rank[:2]:
                 break
@@ -80,7 +81,7 @@ class Multistart:
             maxiter = min(maxiter, COLLAPSED_ITERATIONS) if each.n_collapsed else maxiter
             budget = self.budget._replace(maxiter=maxiter)
             objective, run, error = replace(self, budget=budget)._finished(each)
-            reached[index] = self._short_run(each.start, objective, run)
+            reached[index] = self.short_run(each.start, objective, run)
             if winner is None or reached[index].rank < reached[winner[0]].rank:
                 winner = index, error
         assert winner is not None
@@ -97,20 +98,28 @@ class Multistart:
             return next((each for bottom, each in minima if is_in_basin(bottom, at)), None)
 
         if at.value < np.inf:
-            run = explore(accelerated, objective, run, brief, self.progress.pulse, until=known_end)
+            run = explore(
+                accelerated,
+                objective,
+                run,
+                brief,
+                self.progress.pulse,
+                self.budget.settled,
+                known_end,
+            )
             if (known := known_end(run.at)) is not None:
                 return known._replace(start=start)
         ended = run.iterate
         if self.problem.is_costly:
             objective, at = self.problem.near(run.at.x)
             run = Run(Iterate(at, ended.curvature), (at.value,))
-        tried = self._short_run(start, objective, run)
+        tried = self.short_run(start, objective, run)
         # Local cells differ from one start to the next.
         if not self.problem.is_local and is_minimum(ended):
             minima.append((ended, tried))
         return tried
 
-    def _short_run(self, start: Array, objective: Objective, run: Run) -> ShortRun:
+    def short_run(self, start: Array, objective: Objective, run: Run) -> ShortRun:
         return ShortRun(start, objective, run, self.problem.n_collapsed(run.at.x))
 
     def _finished(self, tried: ShortRun) -> tuple[Objective, Run, float]:

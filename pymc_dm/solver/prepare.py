@@ -12,48 +12,65 @@ from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table, tabulate
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.choice import DensityOption, estimate_density
+from pymc_dm.density.options import PilotKDE
+from pymc_dm.divergences.base import Divergence, empty_cell_cost
+from pymc_dm.divergences.resolve import is_likelihood, log_form
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.checks import check_weights, no_valid_point
 from pymc_dm.objective.graph import CompiledObjective
 from pymc_dm.objective.group_sum import moving_coordinates
 from pymc_dm.objective.on_cells import OnCells
+from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
 from pymc_dm.objective.support import find_support
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.row_part import row_part
 from pymc_dm.solver.scaling import find_base_point, scaled_to_data
 
 
 @dataclass(frozen=True)
 class CompiledVariable:
-    """An observed variable's mixture, compiled with a divergence."""
+    """An observed variable's mixture with a divergence. Each function is compiled on demand."""
 
     mixture: Mixture
-    function: CompiledObjective
+    on_cells: Callable[[], CompiledObjective]
+    on_rows: Callable[[], CompiledRows]
     is_likelihood: bool
     flattened: "CompiledVariable | None" = None
 
     @classmethod
-    def of(
-        cls,
-        mixture: Mixture,
-        compile_one: Callable[[Mixture], CompiledObjective],
-        is_likelihood: bool,
-    ) -> "CompiledVariable":
-        """Compile a mixture, and its flattened form if it has one."""
-        inner = mixture.flattened
-        flattened = None if inner is None else cls.of(inner, compile_one, is_likelihood)
-        return cls(mixture, compile_one(mixture), is_likelihood, flattened)
+    def of(cls, mixture: Mixture, divergence: Divergence, backend: str) -> "CompiledVariable":
+        """The same for a mixture, and for its flattened form if it has one."""
+        form, inner = log_form(divergence), mixture.flattened
+        empty_cost = empty_cell_cost(divergence, form)
+        return cls(
+            mixture,
+            cache(partial(CompiledObjective, mixture, form, empty_cost, backend)),
+            cache(partial(CompiledRows, mixture, form, backend)),
+            is_likelihood(divergence),
+            None if inner is None else cls.of(inner, divergence, backend),
+        )
+
+    @property
+    def function(self) -> CompiledObjective:
+        return self.on_cells()
 
     def of_group(self, group: Group, initial: Array) -> "CompiledVariable":
         """The same, bound to one of its groups."""
         function = self.function.given(group.inputs)
         mask = moving_coordinates(self.mixture, function, group.table, initial)
         mixture = self.mixture.of_group(group.label, group.inputs).moved_by(mask)
-        return CompiledVariable(mixture, function, self.is_likelihood)
+        return replace(self, mixture=mixture, on_cells=lambda: function, flattened=None)
 
-    def part(self, table: Table, option: DensityOption, initial: Array) -> Part:
-        """Bind it to one table."""
+    def part(
+        self, table: Table, option: DensityOption, initial: Array, *, is_near: bool = False
+    ) -> Part:
+        """Bind it to one table. If `is_near`, then `initial` is known to fit that roughly."""
+        if option == "rows":
+            return row_part(
+                self.on_rows(), table, initial, is_likelihood=self.is_likelihood, is_near=is_near
+            )
         mixture, discrete = self.mixture, self.mixture.kind.discrete
         check_weights(mixture, initial)
         scales = Scales.standard(len(initial)).with_kinks(
@@ -74,23 +91,36 @@ class CompiledVariable:
             table, option, support, is_discrete=discrete, likelihood=self.is_likelihood
         )
         objective = OnCells(self.function, density.cells, base_point.scales)
-        return Part.of(mixture, table, density, objective, base_point.x)
+        is_auto = (option == "auto" or isinstance(option, PilotKDE)) and not self.is_likelihood
+        return Part.of(mixture, table, density, objective, base_point.x, is_chosen_by_score=is_auto)
 
 
 def prepare(
-    variables: Sequence[CompiledVariable], groups: Sequence[Group], initial: Array | None = None
+    variables: Sequence[CompiledVariable],
+    groups: Sequence[Group],
+    initial: Array | None = None,
+    *,
+    is_near: bool = False,
 ) -> Problem:
-    """The problem for these groups. `initial` is a point known to be worth trying."""
+    """The problem for these groups. `initial` is a point known to be worth trying.
+
+    If `is_near`, it fits them roughly, and no start will be made from the data.
+    """
     first = variables[0]
     initial = first.mixture.parameters.initial_vector() if initial is None else initial
     bound = [
         variables[each.variable].of_group(each, initial)
-        if each.inputs or len(groups) > 1
-        else first
+        if each.density != "rows" and (each.inputs or len(groups) > 1)
+        else variables[each.variable]
         for each in groups
     ]
-    parts = [v.part(g.table, g.density, initial) for v, g in zip(bound, groups, strict=True)]
-    problem = Problem.of(parts, initial, is_smoothed=not first.is_likelihood)
+    parts = [
+        v.part(g.table, g.density, initial, is_near=is_near)
+        for v, g in zip(bound, groups, strict=True)
+    ]
+    problem = Problem.of(
+        parts, initial, is_smoothed=not first.is_likelihood and groups[0].density != "rows"
+    )
 
     def pools() -> list[Problem | None]:
         siblings = [
@@ -100,7 +130,7 @@ def prepare(
         found = [_pool(bound[own[0]], [parts[i] for i in own], x) for own in siblings]
         return [found[each.variable] for each in groups]
 
-    inner = bound[0].flattened
+    inner = bound[0].flattened if len(groups) == 1 else None
     flattened = None if inner is None else cache(partial(prepare, [inner], groups, initial))
     return replace(problem, flattened=flattened, pools=pools)
 

@@ -14,6 +14,7 @@ from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.checks import check_weights, invalid_everywhere
 from pymc_dm.objective.group_sum import GroupSum, parts_of, with_parts
 from pymc_dm.objective.scales import Scales
+from pymc_dm.objective.score import Floor, Score
 from pymc_dm.solver import labels
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.scaling import around
@@ -88,6 +89,36 @@ class Problem:
             self._objective_for(x, roughly), x, self.subsample if self.is_costly else None
         )
 
+    @property
+    def is_piloted(self) -> bool:
+        """Whether the objective has to be made for a point near its minimum."""
+        return any(each.is_piloted for each in self.parts)
+
+    @property
+    def is_by_rows(self) -> bool:
+        return self.parts[0].density.name == "rows"
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether D depends on the fit itself, so that only the score can compare two fits."""
+        return self.is_by_rows or self.is_piloted
+
+    def with_parts(self, parts: list[Part]) -> "Problem":
+        """The same tables, with other objectives."""
+        objective = with_parts(self.objective, [each.objective for each in parts])
+        subsample = with_parts(self.subsample, [each.subsample for each in parts])
+        return replace(self, parts=parts, objective=objective, subsample=subsample)
+
+    def made_for(self, x: Array) -> "Problem":
+        """The problem with the bandwidths, or the rows' weights, that go with `x`."""
+        return self.with_parts([each.made_for(x) for each in self.parts])
+
+    def scored(self, floor: Floor) -> "Problem":
+        """The problem of a pilot fit."""
+        inner = self.flattened
+        flattened = None if inner is None else lambda: inner().scored(floor)
+        return replace(self.with_parts([e.scored(floor) for e in self.parts]), flattened=flattened)
+
     def checked_near(self, x: Array) -> Objective:
         """The objective made ready for steps from a point of the user's."""
         for part in self.parts:
@@ -124,7 +155,8 @@ class Problem:
     def partition_fitter(self) -> Starter:
         """Its partitioner is of use only if there is one part."""
         partitioner = self.parts[0].density.partitioner
-        return Starter(self.subsample, self.base_point, partitioner, self.rough_value)
+        is_pilot = isinstance(self.parts[0].objective, Score)
+        return Starter(self.subsample, self.base_point, partitioner, self.rough_value, is_pilot)
 
     def is_symmetric(self) -> bool:
         """Whether the components are plainly interchangeable."""

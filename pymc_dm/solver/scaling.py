@@ -34,8 +34,8 @@ def scaled_to_data(
     for column, step in enumerate(spread):
         unit[_locations(objective, at, movable & (unit == 0), column, step)] = step
     is_linear = unit > 0
-    scales = Scales(
-        at.x * is_linear, np.where(is_linear, unit, 1.0), is_linear, at.scales.kink_width
+    scales = at.scales._replace(
+        origin=at.x * is_linear, unit=np.where(is_linear, unit, 1.0), is_linear=is_linear
     )
     return at._replace(scales=_measured_scales(loss, at._replace(scales=scales)))
 
@@ -110,8 +110,7 @@ def _locations(
 
 def _measured_scales(function: Function, at: Evaluation) -> Scales:
     """Units for the linear coordinates: the moves that change a log-probability by about one."""
-    origin, unit, is_linear, kink_width = at.scales
-    unit = unit.copy()
+    unit, is_linear = at.scales.unit.copy(), at.scales.is_linear
     for index in np.flatnonzero(is_linear):
         guess = unit[index]
         for _ in range(4):
@@ -127,7 +126,7 @@ def _measured_scales(function: Function, at: Evaluation) -> Scales:
             if 1e-6 < change < 0.3:
                 unit[index] = guess
                 break
-    return Scales(np.where(is_linear, at.x, origin), unit, is_linear, kink_width)
+    return at.scales._replace(origin=np.where(is_linear, at.x, at.scales.origin), unit=unit)
 
 
 def _change(function: Function, at: Evaluation, index: int, step: float) -> float:

@@ -1,46 +1,152 @@
 """The one search, for a fit and for each K of a selection."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from operator import is_not
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Group
-from pymc_dm.density.choice import usual_kernel
+from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.objective.checks import check_estimate, no_finite_start
-from pymc_dm.solver.budget import Budget
-from pymc_dm.solver.multistart import Multistart, Solution, best_of
+from pymc_dm.solver.budget import ROUND_GAIN, ROUNDS, SCORED_MINIMA, Budget
+from pymc_dm.solver.choice import Minimum, choose
+from pymc_dm.solver.descent.loop import Run, explore
+from pymc_dm.solver.descent.newton import Iterate
+from pymc_dm.solver.descent.steps import accelerated
+from pymc_dm.solver.multistart import Multistart, ShortRun, Solution, best_of
+from pymc_dm.solver.pilot import near_the_data, pilots, starts_for
 from pymc_dm.solver.problem import Problem
-from pymc_dm.solver.starts.from_groups import GroupedStarter
+from pymc_dm.solver.standing import standing
 from pymc_dm.solver.starts.trial import try_starts
+
+
+class Found(NamedTuple):
+    """The end of a search."""
+
+    # With the bandwidths, or the rows' weights, of the winner.
+    problem: Problem
+    solution: Solution
+    rivals: list[Minimum]
 
 
 def search(
     multistart: Multistart, given: list[Array], rng: np.random.Generator, divergence_name: str
-) -> Solution:
-    """The lowest minimum that the given starts, and others made from the data, lead to."""
+) -> Found:
+    """The best minimum that the given starts, and others made from the data, lead to."""
     problem = multistart.problem
-    if len(problem.parts) == 1:
-        tried = try_starts(multistart, problem.partition_fitter(), given, rng, problem.is_symmetric)
-    else:
-        tried = try_starts(multistart, GroupedStarter(problem), given, rng, lambda: False)
+    if problem.is_piloted and (found := _from_pilots(multistart, given, rng)) is not None:
+        return found
+    starter, is_symmetric = starts_for(problem)
+    tried = try_starts(multistart, starter, given, rng, is_symmetric)
     if not (best := best_of(tried)).run.at.value < np.inf:
         part, own, at = max(problem.by_part(best.objective, best.run.at), key=lambda e: e[2].value)
         raise no_finite_start(part.mixture, own.cells, at, divergence_name)
-    return multistart.finish_best(tried)
+    if not all(each.is_chosen_by_score for each in problem.parts):
+        return Found(problem, multistart.finish_best(tried), [])
+
+    # Of those that ignore the same rows, the lowest D stands for all.
+    minima: list[Minimum] = []
+    values = {
+        round(e.run.at.value * problem.n_observations, 1): e
+        for e in sorted(tried, key=_rank)[::-1]
+        if e.run.at.value < np.inf
+    }
+    for each in sorted(values.values(), key=_rank)[:SCORED_MINIMA]:
+        minimum = _judged(problem, each)
+        if all(minimum.standing.differs_from(other.standing) for other in minima):
+            minima.append(minimum)
+    winner, rivals = choose(minima)
+    return Found(problem, multistart.finish_best(tried, first=winner.tried), rivals)
+
+
+def _from_pilots(
+    multistart: Multistart, given: list[Array], rng: np.random.Generator
+) -> Found | None:
+    """The best of the minima that pilot fits lead to; None if no start has a finite score."""
+    problem = multistart.problem
+    if multistart.budget.keeps_starts:
+        starts, ends = given, given
+        made_for = [near_the_data(problem, x) for x in given]
+    else:
+        starts, ends = pilots(multistart, given, rng)
+        made_for = starts
+    minima = [
+        _judged(*settled(multistart, x, pilot, is_alone=len(ends) == 1 and ends is given))
+        for x, pilot in zip(starts, made_for, strict=True)
+    ]
+    if not (minima := [each for each in minima if each.tried.run.at.value < np.inf]):
+        return None
+    winner, rivals = choose(minima)
+    solution = replace(multistart, problem=winner.problem).finish_best([winner.tried])
+    # The starts' ends are set side by side on the winner's cells.
+    values = np.array([winner.problem.rough_value(x) for x in ends])
+    values[values.argmin()] = solution.run.at.value
+    return Found(winner.problem, solution._replace(start_values=values), rivals)
+
+
+def settled(
+    multistart: Multistart, x: Array, pilot: Array, *, is_alone: bool = False
+) -> tuple[Problem, ShortRun]:
+    """A short run from `x` with the pilot's bandwidth; for rows, rounds of weights and refits."""
+    problem = multistart.problem.made_for(pilot)
+    if not problem.is_by_rows:
+        return problem, replace(multistart, problem=problem).short_runs([x], is_alone=is_alone)[0]
+    x, n, curvature = pilot, problem.n_observations, None
+    for left in reversed(range(ROUNDS)):
+        at = problem.objective.divergence(x)
+        run = Run(Iterate(at, curvature), (at.value,))
+        if at.value < np.inf:
+            maxiter = min(multistart.budget.maxiter, multistart.budget.short_run * 3)
+            run = explore(
+                accelerated,
+                problem.objective,
+                run,
+                maxiter,
+                multistart.progress.pulse,
+                0.1 * ROUND_GAIN / n,
+            )
+        if not left or not (at.value - run.at.value) * n > (multistart.budget.gain or ROUND_GAIN):
+            break
+        x, curvature = run.at.x, run.iterate.curvature
+        problem = problem.made_for(x)
+    return problem, ShortRun(x, problem.objective, run, problem.n_collapsed(run.at.x))
+
+
+def _judged(problem: Problem, tried: ShortRun) -> Minimum:
+    return Minimum(
+        problem, tried, standing(problem, tried.objective, tried.run.at, is_likelihood=False)
+    )
+
+
+def _rank(tried: ShortRun) -> tuple[bool, int, float]:
+    return tried.rank
 
 
 def refit(problem: Problem, x: Array, maxiter: int = 1000) -> Solution:
-    """The minimum that `x` leads to, within a thousandth of a standard error."""
+    """The minimum that `x` leads to, within a thousandth of a standard error.
+
+    Rows are weighed afresh, and a bandwidth stays as it is.
+    """
     multistart = Multistart(problem, Budget(1e-3 / problem.n_observations**0.5, maxiter))
-    return multistart.finish_best(multistart.short_runs([x], is_alone=True))
+    if not (problem.is_by_rows and problem.is_piloted):
+        return multistart.finish_best(multistart.short_runs([x], is_alone=True))
+    problem, tried = settled(multistart, x, x)
+    return replace(multistart, problem=problem).finish_best([tried])
 
 
 def resmoothed(groups: Sequence[Group], problem: Problem, solution: Solution) -> list[Group] | None:
     """The groups, with a kernel wherever "auto" took a table with a sparse component for dense."""
     found = [
-        group._replace(density=usual_kernel(group.table.values.ndim == 1))
+        group._replace(
+            density=PilotKDE()
+            if group.table.values.ndim == 1
+            else "rows"
+            if len(groups) == 1 and not group.inputs
+            else KDE("gaussian")
+        )
         if group.density == "auto" and part.unseen_share(at)
         else group
         for group, (part, _, at) in zip(

@@ -65,11 +65,17 @@ def check_proper(model: pm.Model) -> None:
 class LogPosterior:
     """``log prior - n D`` and its gradient, on the unconstrained vector."""
 
-    def __init__(self, compiled: CompiledModel, groups: list[Group], cells: list[Cells]) -> None:
+    def __init__(
+        self, compiled: CompiledModel, groups: list[Group], cells: list[Cells | Array]
+    ) -> None:
+        """`cells` has each table's cells, or for rows their weights."""
         self._compiled, self._groups, self._cells = compiled, groups, cells
         parameters = compiled.mixture.parameters
         problem = compiled.prepare(groups)
-        parts = [part.objective.on(each) for part, each in zip(problem.parts, cells, strict=True)]
+        parts = [
+            part.objective.on(each) if isinstance(each, Cells) else part.objective.weighted(each)
+            for part, each in zip(problem.parts, cells, strict=True)
+        ]
         self._objective = with_parts(problem.objective, parts)
         self._prior, _ = compile_for(
             compiled.backend_used, [parameters.vector], log_prior_graph(parameters)
@@ -104,7 +110,11 @@ class LogPosterior:
 
 
 def _rebuilt(
-    divergence: object, model: pm.Model, backend: str, groups: list[Group], cells: list[Cells]
+    divergence: object,
+    model: pm.Model,
+    backend: str,
+    groups: list[Group],
+    cells: list[Cells | Array],
 ) -> LogPosterior:
     compiled = compiled_for(divergence, model, backend)
     with compiled.in_use():

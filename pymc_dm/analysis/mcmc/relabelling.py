@@ -21,7 +21,7 @@ from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.symmetry import Permutation, neighbours, reordered
 from pymc_dm.objective.base import Objective
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import has_groups, read_sample
+from pymc_dm.results.read import has_groups, is_by_rows, read_sample
 
 # Each variable's values, one leading entry a draw.
 Draws = dict[str, Array]
@@ -53,7 +53,7 @@ class ByModel:
     @classmethod
     def each_of(cls, model: pm.Model, idata: Result) -> "list[ByModel]":
         """One for each set of groups that a chain can label in its own way."""
-        if has_groups(idata):
+        if has_groups(idata) or is_by_rows(idata):
             restored = restore(idata, model)
 
             def on_subsample(subsample: Objective, x: Array) -> Array:
@@ -73,7 +73,7 @@ class ByModel:
         probes = as_points(sample.values[spaced], discrete=mixture.kind.discrete)
         probes = np.repeat(probes[:, None], mixture.n_components, axis=1)
         function = interpret([mixture.parameters.vector, mixture.values], [mixture.log_joint])
-        quantities = partial(Quantities([mixture]).evaluate, samples=[sample])
+        quantities = partial(Quantities([mixture]).evaluate, samples=[sample], given={})
         return [cls(mixture, lambda x: function(x, probes)[0], quantities)]
 
     @property

@@ -94,7 +94,10 @@ def sample(
     with compiled.in_use():
         data = compiled.read()
         fitted = _fit(compiled, data, options)
-        posterior = LogPosterior(compiled, data.groups, [each.cells for each in fitted.groups])
+        by_rows = fitted.problem.is_by_rows
+        groups = [each._replace(density="rows") for each in data.groups] if by_rows else data.groups
+        held = [each.objective.weights if by_rows else each.cells for each in fitted.groups]
+        posterior = LogPosterior(compiled, groups, held)
         step, starts = _prepare(posterior, compiled, fitted, keywords["chains"], seeds[1], for_nuts)
     trace = pm.sample(
         draws, step=step, initvals=starts, model=model, random_seed=seeds[2], **keywords
@@ -143,9 +146,10 @@ def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Fitted:
     if options.initvals:
         options.starts = len(options.initvals)
         fitted = compiled.estimate(data, options)
-    if (
-        excess := (fitted.at.value - best.at.value) * fitted.problem.n_observations
-    ) > _NEGLIGIBLE_MODE:
+    excess = (fitted.at.value - best.at.value) * fitted.problem.n_observations
+    if fitted.problem.is_scored:
+        excess = best.standing.score - fitted.standing.score
+    if excess > _NEGLIGIBLE_MODE:
         warn(
             f"initvals lead to a point where n D is {excess:.3g} above its lowest value, and the "
             "chains may never leave it. Leave initvals out to start at the best fit.",

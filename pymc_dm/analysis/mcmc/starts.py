@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from pymc.util import get_untransformed_name
 
+from pymc_dm.arguments import whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.results.container import Result, read_group
 
@@ -14,7 +15,7 @@ LogDensity = Callable[[Array], float]
 _FAR_OUT = 5.0
 
 
-def initvals(idata: Result) -> dict[str, Array]:
+def initvals(idata: Result, *, rival: int | None = None) -> dict[str, Array]:
     """Return the estimate as starting values for `pymc.sample`.
 
     A variable with no estimate (a hyperparameter), or with one on a boundary (a weight of zero, a
@@ -24,6 +25,8 @@ def initvals(idata: Result) -> dict[str, Array]:
     ----------
     idata : InferenceData or DataTree
         A result of `fit`.
+    rival : int, optional
+        Start from this entry of the result's ``rivals`` instead.
 
     Returns
     -------
@@ -39,6 +42,8 @@ def initvals(idata: Result) -> dict[str, Array]:
     """
     estimates, errors = (read_group(idata, name) for name in ("estimate", "standard_error"))
     vector = read_group(idata, "fit")["mean_vector"]
+    if rival is not None:
+        return _of_rival(idata, whole_number("rival", rival, 0))
     starts = {}
     for name, rows in free_variables(idata).items():
         is_transformed = not _is_element_of(name, str(vector["rows"].values[rows[0]]))
@@ -47,6 +52,18 @@ def initvals(idata: Result) -> dict[str, Array]:
         if np.isfinite(estimates[name].values).all() and not on_boundary:
             starts[name] = estimates[name].values.copy()
     return starts
+
+
+def _of_rival(idata: Result, rival: int) -> dict[str, Array]:
+    try:
+        rivals = read_group(idata, "rivals")
+    except ValueError as error:
+        raise ValueError("This result has no rivals. Leave `rival` out.") from error
+    if rival >= (count := rivals.sizes["rival"]):
+        raise ValueError(f"This result has {count} rival(s), counted from 0; got rival={rival}.")
+    renamed = {name: f"{name}_estimate" for name in ("score", "ignored_share")}
+    values = {name: rivals[renamed.get(name, name)].values[rival] for name in free_variables(idata)}
+    return {name: np.array(each) for name, each in values.items() if np.isfinite(each).all()}
 
 
 def free_variables(idata: Result) -> dict[str, list[int]]:

@@ -55,6 +55,11 @@ def plot_gdic(idata: Result, *, ax: "Axes | None" = None) -> Axes:
     ax = style.axes(ax)
     lines = ax.plot(orders, excess.T, color=style.COLOURS[0], marker="o", markersize=4, alpha=0.7)
     lines[0].set_label(f"Each of {len(lines)} splits" if len(lines) > 1 else "GDIC")
+    if selection.attrs.get("decided_by") == "whole sample" and len(lines) > 1:
+        whole = selection["whole_gdic"].values
+        whole = np.where(np.isfinite(whole), whole - whole.min(), np.nan)
+        ax.plot(orders, whole, color="black", marker="s", linewidth=2, label="Whole sample")
+        excess = np.vstack([excess, whole])
     ax.axvline(chosen, color="black", linestyle=":", label=f"Selected: {chosen}")
     # Too few components cost far more than too many, and both should be seen.
     if (positive := excess[excess > 0]).size:

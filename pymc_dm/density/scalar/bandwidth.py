@@ -1,7 +1,8 @@
 """The automatic bandwidth on a line: it follows the scale of the nearest cluster of data.
 
-A cluster is a window that holds most of the data around it, by more than chance would give. Only
-the data decide, so that models with any number of components are fitted to one estimate.
+The clusters are the components of a pilot fit. For an explicit `KDE` only the data decide, so that
+all models are fitted to one estimate: a cluster is then a window that holds most of the data around
+it, by more than chance would give.
 """
 
 from typing import Literal, NamedTuple
@@ -18,6 +19,10 @@ _PANEL_WIDTH = 0.5
 _GROWTH = 0.15
 # Above this many observations in a window, its panels narrow at the usual rate of n ** -0.2.
 _PLENTY = 50
+# After a pilot fit: the kernel's sd is then 0.6 of a component's, if that has `_PLENTY` members.
+_PILOT_WIDTH = 0.45
+# Panels of this share of the step on which values are heaped give a kernel with an sd of that step.
+_HEAPED_WIDTH = 0.75
 _MOST_ANCHORS = 1024
 # A window of this many standard deviations on a normal's peak holds this share of the data that
 # are within one more window of it.
@@ -35,6 +40,7 @@ class Widths(NamedTuple):
     # The least width at some positions, where the data are rounded or whole numbers.
     floor_at: Array
     floor: Array
+    growth: float = _GROWTH
 
     def __call__(self, position: Array) -> Array:
         return self._with_floor((self._cones(position) * self.shrink).min(axis=-1), position)
@@ -49,7 +55,7 @@ class Widths(NamedTuple):
     def _cones(self, position: Array) -> Array:
         column = np.asarray(position)[..., None]
         distance = np.maximum(np.maximum(self.start - column, column - self.stop), 0)
-        return self.width + _GROWTH * distance
+        return self.width + self.growth * distance
 
     def _with_floor(self, width: Array, position: Array) -> Array:
         floor = np.maximum(np.interp(position, self.floor_at, self.floor), 1e-13 * np.abs(position))
@@ -70,6 +76,37 @@ def cluster_widths(position: Array, counts: Array, *, discrete: bool) -> Widths:
         left = left[cone > 1.3 * width[left] * shrink[left]]
     floor = (position[:1], np.array([0.25])) if discrete else _rounding(position, counts)
     return Widths(start[kept], stop[kept], width[kept], shrink[kept], *floor)
+
+
+def pilot_clusters(position: Array, members: Array, origin: float, unit: float) -> Array:
+    """(cluster, 3): each component's centre, sd and size, from (position, component) counts.
+
+    They are rounded on a grid with this origin and unit, so that nearly equal pilots agree.
+    """
+    found = []
+    for counts in members.T[members.sum(axis=0) >= 1]:
+        centre = np.average(position, weights=counts)
+        spread = np.sqrt(np.average((position - centre) ** 2, weights=counts))
+        if spread > 1e-12 * abs(centre) and (counts > 0.1 * counts.max()).sum() > 1:
+            spread = unit * 2 ** (np.round(4 * np.log2(spread / unit)) / 4)
+            centre = origin + spread * np.round((centre - origin) / spread)
+            found.append((centre, spread, 2 ** np.round(np.log2(counts.sum()))))
+    return np.array(sorted(found)).reshape(-1, 3)
+
+
+def pilot_widths(clusters: Array, usual: Widths, heaped_at: Array, heaping: Array) -> Widths:
+    """The widths for `pilot_clusters`. `heaping` is the data's step at some positions."""
+    centre, spread, members = clusters.T
+    floor_at = np.union1d(usual.floor_at, heaped_at)
+    floor = np.maximum(
+        np.interp(floor_at, usual.floor_at, usual.floor),
+        _HEAPED_WIDTH * np.interp(floor_at, heaped_at, heaping),
+    )
+    shrink = np.minimum(1.25, (members / _PLENTY) ** -0.2)
+    # Beside a narrow cluster, a much wider one has too few values for slowly widening panels.
+    growth = _GROWTH if spread.max() < 4 * spread.min() else 3 * _GROWTH
+    ends = centre - 2 * spread, centre + 2 * spread
+    return Widths(*ends, _PILOT_WIDTH * spread, shrink, floor_at, floor, growth)
 
 
 def _clusters(position: Array, counts: Array, margin: float) -> tuple[Array, ...]:

@@ -10,9 +10,10 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table, median
 from pymc_dm.density import quadrature
 from pymc_dm.density.assembly import Smooth, assemble, exact_likelihood
+from pymc_dm.density.background import heaping_step
 from pymc_dm.density.cells import Cells, Density, Sources, as_points
-from pymc_dm.density.options import KDE
-from pymc_dm.density.scalar.bandwidth import cluster_widths
+from pymc_dm.density.options import KDE, PilotKDE
+from pymc_dm.density.scalar.bandwidth import cluster_widths, pilot_clusters, pilot_widths
 from pymc_dm.density.scalar.panels import Panels, cross_validated
 from pymc_dm.density.scalar.partitions import Axes, LinePartitioner
 from pymc_dm.density.support import Support
@@ -41,9 +42,38 @@ class ScalarKDE:
         )
         self._usual = Panels.adaptive(self._position, self._widths, "epanechnikov")
 
+    def piloted(self, option: PilotKDE) -> Density:
+        """The estimate for a pilot's clusters, which can be made again for another pilot's."""
+        panels, position = self._usual, self._position
+        if option.clusters:
+            at = self._line_position(self._smooth.thinned(64).values)
+            step = heaping_step(self._smooth.values, self._smooth.counts)
+            step = 0.0 if self._support.discrete and step <= 1 else step
+            # Next to a bound, a step would span all of the line.
+            heaping = step * np.exp(-self._support.log_stretch(at))
+            heaping = np.where(self._support.log_stretch(at) == 0, heaping, heaping.clip(max=1))
+            widths = pilot_widths(np.array(option.clusters), self._widths, at, heaping)
+            panels = Panels.adaptive(position, widths, "epanechnikov")
+
+        def after_pilot(values: Array, members: Array, noise: tuple[float, ...]) -> Density:
+            is_smooth = is_smoothable(Table(values, members), self._support)
+            origin, quartile = np.quantile(
+                position, [0.5, 0.75], weights=self._smooth.counts, method="inverted_cdf"
+            )
+            at, unit = self._line_position(values[is_smooth]), quartile - origin or 1.0
+            clusters = pilot_clusters(at, members[is_smooth], origin, unit)
+            return self.piloted(PilotKDE(tuple(map(tuple, clusters.tolist())), noise))
+
+        estimate = self._estimate(panels, np.ones(len(position), dtype=bool), KDE(), option.noise)
+        return replace(estimate, name=repr(KDE()), piloted=after_pilot, option=option)
+
     def kernel_estimate(self, options: KDE) -> Density:
         """The data's kernel estimate, with the map that smooths the model alike."""
-        panels, kept = self._panels(options)
+        return self._estimate(*self._panels(options), options)
+
+    def _estimate(
+        self, panels: Panels, kept: Array, options: KDE, noise: tuple[float, ...] = ()
+    ) -> Density:
         if panels is self._usual:
             position, (masses, binning) = self._position, self._summary
         else:
@@ -64,7 +94,13 @@ class ScalarKDE:
         def cells(parts: int) -> Cells:
             points, log_volume, shares = self._quadrature(panels, feeds[:-1] | feeds[1:], parts)
             smooth = Smooth(values, sources, points, log_volume, to_cells @ shares.T)
-            return assemble(self._table, ~is_spread, self._support, smooth)
+            found = assemble(self._table, ~is_spread, self._support, smooth)
+            if not noise:
+                return found
+            share, low, high = noise
+            level = share / (high - low) * ((low <= points) & (points <= high))
+            layer = to_cells @ shares.T @ (level * np.exp(log_volume.clip(max=700)))
+            return replace(found, noise=(share, np.pad(layer, (len(found.mass) - len(layer), 0))))
 
         def refine(done: int, current: Cells, log_mass: Array) -> Cells | None:
             return cells(3 ** (done + 1)) if done < _MOST_REFINEMENTS else None
@@ -117,6 +153,11 @@ class ScalarKDE:
         return exact_likelihood(table, self._support, log_density)
 
     def _density(self, cells: Cells) -> Density:
+        return replace(self._for_starts, cells=cells)
+
+    @cached_property
+    def _for_starts(self) -> Density:
+        """What every estimate of this table has in common."""
         panel, fraction = self._located
         group = halves = 2 * panel + (fraction > 0.5)
         if self._smooth is not self._table:
@@ -132,10 +173,11 @@ class ScalarKDE:
         others = self._table[np.flatnonzero(~self._is_smooth)]
         possible = self._support.has_density_at(others.values)
         return Density(
-            cells,
+            on_subsample,
             on_subsample,
             LinePartitioner(Axes(position, even, even), on_subsample.mass, resolution=0.02),
             impossible=others[~possible & ~self._support.is_atom(others.values)],
+            support=self._support,
         )
 
     def _panels(self, options: KDE) -> tuple[Panels, Array]:

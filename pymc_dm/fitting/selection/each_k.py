@@ -1,4 +1,4 @@
-"""Finds the least D of each order on one table, each order starting from the one below."""
+"""Finds the best fit of each order to one data set, each order starting from the one below."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,6 @@ from scipy.special import softmax
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Group
-from pymc_dm.density.cells import Density
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.model_spec import ModelSpec
@@ -26,7 +25,8 @@ from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
-from pymc_dm.solver.search import resmoothed, search
+from pymc_dm.solver.search import Found, resmoothed, search
+from pymc_dm.solver.standing import standing
 from pymc_dm.solver.starts.from_partitions import Starter, robust_responsibilities
 
 
@@ -46,23 +46,37 @@ class Candidate(NamedTuple):
         structure = criterion.structure(subsample, base_point.x, base_point)
         return cls(base_point.x, base_point.scales, is_nested, *structure)
 
-    def prepare(self, compiled: CompiledModel, group: Group, density: Density | None) -> Problem:
-        """This order's problem, on another order's density estimate if there is one."""
-        (variable,) = compiled.variables
+    def prepare(
+        self, compiled: CompiledModel, groups: list[Group], other: Problem | None
+    ) -> Problem:
+        """This order's problem, on another order's density estimate if that will do."""
+        variable, part = compiled.variables[0], other and other.parts[0]
+        if not part or groups[0].density == "rows" or variable.flattened:
+            return compiled.prepare(groups, self.base_point)
         # Cells at point masses say which components own them.
-        if density is None or density.cells.log_volume.shape[1] > 1 or variable.flattened:
-            return compiled.prepare([group], self.base_point)
-        objective = OnCells(variable.function, density.cells, self.scales)
-        return Problem.of(
-            [Part.of(variable.mixture, group.table, density, objective, self.base_point)]
+        if part.density.cells.log_volume.shape[1] > 1:
+            return compiled.prepare(groups, self.base_point)
+        objective = OnCells(variable.function, part.density.cells, self.scales)
+        own = Part.of(
+            variable.mixture,
+            part.table,
+            part.density,
+            objective,
+            self.base_point,
+            is_chosen_by_score=part.is_chosen_by_score,
         )
+        return Problem.of([own])
 
 
 class KFit(NamedTuple):
     """One order's best fit, and what the next order needs of it."""
 
     x: Array
+    divergence: float
+    # What GDIC adds its penalty to: D, or minus the mean score.
     value: float
+    # The subsample's values.
+    points: Array
     # (value, component): the shares of the subsample's values that the fit keeps.
     shares: Array
     # (value, component): log(pi_k h_k) at the same values.
@@ -73,6 +87,8 @@ class KFit(NamedTuple):
 
 def check_one_density(problems: Sequence[Problem]) -> None:
     """Refuse orders whose divergences would be measured from different density estimates."""
+    if problems[0].is_by_rows:
+        return
     first = problems[0].parts[0].density.cells
     for k, problem in enumerate(problems, start=1):
         cells = problem.parts[0].density.cells
@@ -103,41 +119,69 @@ class KSearch:
         )
 
     def climb(
-        self, group: Group, given: Sequence[Array], starts: int | None, rng: np.random.Generator
+        self,
+        groups: Sequence[list[Group]],
+        given: Sequence[Array],
+        starts: int | None,
+        rng: np.random.Generator,
     ) -> Iterator[KFit]:
-        """Each order's best fit, from its given start, `starts` fresh ones and the order below."""
-        density, below, least = None, None, np.inf
-        for index, penalty in enumerate(self.penalties(group.table.n_observations)):
+        """Each order's best fit to its `groups`, from given and fresh starts and the one below."""
+        below: KFit | None = None
+        problem, criteria = None, [np.inf]
+        n = sum(each.table.n_observations for each in groups[0])
+        for index, penalty in enumerate(self.penalties(n)):
             compiled, candidate = self.specs[index].compiled, self.candidates[index]
             with compiled.in_use():
-                problem = candidate.prepare(compiled, group, density)
-                density, points = problem.parts[0].density, list(given[index : index + 1])
-                # No D is below its baseline of 0. An order that loses even then gets few starts.
-                can_win = penalty < least or density.cells.baseline != 0
-                if below is not None and below.shares.shape[1] != compiled.mixture.n_components - 1:
-                    below = None
-                if below is not None:
-                    starter = problem.partition_fitter()
-                    grown = islice(_grown(starter, below.shares), None if can_win else 1)
-                    points += map(starter.fitted_to, grown)
+                problem = candidate.prepare(compiled, groups[index], problem)
+                if problem.is_scored:
+                    # Two orders in a row have not paid for themselves.
+                    can_win = index - int(np.argmin(criteria)) < 2
+                else:
+                    # No D is below 0. An order that loses even then gets few starts.
+                    can_win = (
+                        penalty < min(criteria) or problem.parts[0].density.cells.baseline != 0
+                    )
                 budget = EACH_K if can_win else HOPELESS_K
-                fresh = starts if can_win or not starts else budget.starts
+                points = list(given[index : index + 1])
+                lower = below if below is not None and _is_next(below, problem) else None
+                if lower is not None:
+                    starter = problem.partition_fitter()
+                    grown = islice(_grown(starter, lower.shares), None if can_win else 1)
+                    points += map(starter.fitted_to, grown)
+                fresh = starts if can_win or starts == 0 else budget.starts
                 budget = budget._replace(starts=None if fresh is None else len(points) + fresh)
-                solution = search(Multistart(problem, budget), points, rng, self.divergence_name)
-                at = _or_doubled(problem, budget, solution.run.at, below)
-                rough = problem.subsample.divergence(at.x)
-                shares = robust_responsibilities(rough, problem.subsample.mass)
-                smoothed = (
-                    None if compiled.is_likelihood else resmoothed([group], problem, solution)
-                )
+                found = search(Multistart(problem, budget), points, rng, self.divergence_name)
+                k_fit = _summarised(found, budget, lower, compiled.is_likelihood)
+                if not compiled.is_likelihood:
+                    smoothed = resmoothed(groups[index], found.problem, found.solution)
+                    k_fit = k_fit._replace(resmoothed=smoothed)
             # The fit below is one of this order's, even where a search cannot quite reproduce it.
-            is_capped = below is not None and candidate.holds_the_one_below
-            value = min(at.value, below.value) if below and is_capped else at.value
-            below, least = (
-                KFit(at.x, value, shares, rough.log_joint, smoothed),
-                min(least, value + penalty),
-            )
-            yield below
+            if below is not None and candidate.holds_the_one_below and below.value < k_fit.value:
+                k_fit = k_fit._replace(value=below.value, divergence=below.divergence)
+            criteria.append(k_fit.value + penalty)
+            yield (below := k_fit)
+
+
+def _is_next(below: KFit, problem: Problem) -> bool:
+    """Whether a problem has one component more than a fit, and the same subsample."""
+    is_alike = len(problem.parts) == 1 and np.array_equal(below.points, problem.subsample.points)
+    return is_alike and below.shares.shape[1] == problem.mixture.n_components - 1
+
+
+def _summarised(found: Found, budget: Budget, below: KFit | None, is_likelihood: bool) -> KFit:
+    problem, at = found.problem, found.solution.run.at
+    if not problem.is_scored:
+        at = _or_doubled(problem, budget, at, below)
+        value = at.value
+    elif problem.n_collapsed(at.x) and problem.mixture.n_components > 1:
+        # A collapse raises the score at will, which means nothing.
+        value = np.inf
+    else:
+        own = standing(problem, found.solution.objective, at, is_likelihood=is_likelihood)
+        value = -own.score / problem.n_observations
+    rough = problem.subsample.divergence(at.x)
+    shares = robust_responsibilities(rough, problem.subsample.mass)
+    return KFit(at.x, at.value, value, problem.subsample.points, shares, rough.log_joint, None)
 
 
 def _or_doubled(problem: Problem, budget: Budget, at: Evaluation, below: KFit | None) -> Evaluation:
@@ -177,6 +221,10 @@ def _doubled(problem: Problem, below: KFit) -> Array:
 def _is_nested(below: Problem, problem: Problem) -> bool:
     """Whether an order can copy the one below, which it cannot if, say, its weights are fixed."""
     log_joint = below.base_point.log_joint
+    if problem.objective.is_wide or not np.array_equal(
+        below.subsample.points, problem.subsample.points
+    ):
+        return False
     if problem.base_point.log_joint.shape != (len(log_joint), log_joint.shape[1] + 1):
         return False
     return _matched(problem, problem.base_point.x, log_joint, log_joint.shape[1] - 1).value < 1e-6

@@ -14,6 +14,7 @@ from pymc_dm.inference.delta import report
 from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.results.container import labelled
 from pymc_dm.solver.descent.loop import Run
+from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
 
 
@@ -48,17 +49,18 @@ def selection_group(
     splits: Sequence[Split],
     points: Sequence[Array],
     compiled_models: Sequence[CompiledModel],
+    problems: Sequence[Problem],
     candidates: Sequence[Candidate],
     chosen: int,
-    data: Data,
+    data: Sequence[Data],
 ) -> xr.Dataset:
     """The scores, the votes, and each split's estimate, padded to one shape."""
     choices, by_order = np.array([each.choice for each in splits]), ("split", "n_components")
     weights, estimates = [], []
     for k, x in zip(choices, points, strict=True):
         with compiled_models[k].in_use():
-            weights.append(compiled_models[k].mixture.weights(x)[0])
-            estimates.append(_estimates(compiled_models[k], data, x, candidates[k].unused))
+            weights.append(problems[k].mixture.weights(x)[0])
+            estimates.append(_estimates(compiled_models[k], data[k], x, candidates[k].unused))
     group = xr.Dataset(
         {
             "gdic": (by_order, [each.gdic for each in splits]),

@@ -1,17 +1,19 @@
 """Chooses the number of components."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_dm.arguments import finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import first_rows
-from pymc_dm.data.groups import Group
+from pymc_dm.data.groups import Data, Group
+from pymc_dm.data.read import read_data
 from pymc_dm.divergences.resolve import name_of
-from pymc_dm.errors import InvalidDataError, UnsupportedModelError
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.fitting.model_spec import ModelSpec
@@ -20,11 +22,12 @@ from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_densi
 from pymc_dm.fitting.selection.pooling import averaged, selection_group
 from pymc_dm.fitting.selection.splits import Split, Splitter
 from pymc_dm.inference.checks import warn_about
-from pymc_dm.inference.conclude import conclude
 from pymc_dm.results.container import Result, with_groups
 from pymc_dm.solver.budget import EACH_K
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
+
+_USUAL_SPLITS = 5
 
 
 def select_components(
@@ -32,7 +35,7 @@ def select_components(
     data: Any,
     *,
     max_components: int = 5,
-    splits: int = 5,
+    splits: int | str = "auto",
     penalty: str | float = "bic",
     refit: bool = True,
     executor: Executor | None = None,
@@ -40,21 +43,24 @@ def select_components(
 ) -> Result:
     """Choose the number of components by GDIC, and fit that many.
 
-    Each split deals the data into halves at random, chooses the K with the least
-    ``GDIC = D + p b / n`` on one, and fits it on the other. The majority decides, and a tie goes
-    to the smaller K.
+    By default the K with the least ``GDIC = D + p b / n`` on the whole sample is chosen. For
+    smoothed data and rows, ``-score / n`` takes the place of D. Each split deals the data into
+    halves at random, chooses K on one, and fits it on the other.
 
     Parameters
     ----------
     build : callable
         ``build(k, data)`` returns the model with ``k`` components. It is called once for each.
         Of a Dask collection it gets the first rows alone.
-    data : array_like
-        The observations, one a row.
+    data : array_like, dict or DataFrame
+        The observations, one a row. From a dict, or a frame with covariates, `build` takes what it
+        needs, and its model's observed values are fitted.
     max_components : int
         The largest K to try. If that is chosen, try more.
-    splits : int
-        How many random splits vote. With 0, the whole sample is scored once.
+    splits : "auto" or int
+        With ``"auto"`` the whole sample decides, and five splits show how stable that is. A number
+        of splits decides by vote, as do five with ``refit=False``; a tie goes to the smaller K.
+        With 0 the whole sample decides alone.
     penalty : {"bic", "aic"} or float
         ``b``: ``log(n) / 2``, 1, or the number given.
     refit : bool
@@ -84,7 +90,8 @@ def select_components(
     2
     """
     max_components = whole_number("max_components", max_components, 1)
-    splits, weight = whole_number("splits", splits, 0), _penalty_weight(penalty)
+    is_auto, weight = isinstance(splits, str) and splits == "auto", _penalty_weight(penalty)
+    splits = _USUAL_SPLITS if is_auto else whole_number("splits, unless 'auto',", splits, 0)
     if not isinstance(refit, bool | np.bool_):
         raise ValueError(f"refit must be True or False; got {refit!r}.")
     if not refit and not splits:
@@ -96,43 +103,43 @@ def select_components(
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
 
     with Progress(options.progressbar) as progress:
-        read = specs[0].compiled.read(data, fit_keywords.get("frequencies"))
-        if read.members is not None:
-            raise UnsupportedModelError(
-                "This call needs a single table, but the model has one for each group. Fit each "
-                "model with dm.fit, and rank the fits with dm.compare."
-            )
-        if splits and read.groups[0].table.n_observations < 2:
+        by_order = _read(specs, data, fit_keywords.get("frequencies"))
+        if splits and min(each.table.n_observations for each in by_order[0].groups) < 2:
             raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
-        rng, groups = np.random.default_rng(seeds[0]), read.groups
-        starts = options.starts or (EACH_K.starts if splits else None)
+        rng, groups = np.random.default_rng(seeds[0]), [each.groups for each in by_order]
+        is_voted = bool(splits) and not (is_auto and refit)
+        starts = options.starts or (EACH_K.starts if is_voted else None)
         while True:
             problems, candidates = _prepared(specs, groups, progress)
             k_search, k_fits = KSearch(specs, candidates, weight, name), []
             progress.stage("Fitting the orders", max_components)
-            for k_fit in k_search.climb(groups[0], [], starts, rng):
+            for k_fit in k_search.climb(groups, [], starts, rng):
                 k_fits.append(k_fit)
-                progress.advance(k_fit.value)
-            whole = Split.of(k_search, groups[0].table, k_fits)
+                progress.advance(k_fit.divergence)
+            whole = Split.of(k_search, groups[0], k_fits)
             # A sparse component can lose on the frequencies, so the next order counts too.
             sparse = (each.resmoothed for each in k_fits[: whole.choice + 2])
             if (smoothed := next(filter(None, sparse), None)) is None:
                 break
-            groups = smoothed
+            groups = [smoothed] * max_components
 
         found = [] if splits else [whole]
-        splitter = Splitter(k_search, groups[0], [each.x for each in k_fits])
+        samples = (
+            [each.samples for each in by_order] if by_order[0].groups[0].density == "rows" else None
+        )
+        splitter = Splitter(k_search, groups, samples, [each.x for each in k_fits])
         progress.stage("Splitting", splits)
         with run_each(splitter, seeds[1:], executor) as outcomes:
             for split in outcomes:
                 found.append(split)
                 progress.advance(split.divergence[split.choice])
 
-        chosen = int(np.bincount([each.choice for each in found]).argmax())
-        compiled, problem = specs[chosen].compiled, problems[chosen]
+        votes = np.bincount([each.choice for each in found])
+        chosen = int(votes.argmax()) if is_voted else whole.choice
+        compiled, problem, read = specs[chosen].compiled, problems[chosen], by_order[chosen]
         with compiled.in_use():
-            solution = compiled.search(problem, [k_fits[chosen].x], options, rng, progress)
-            fitted = conclude(problem, solution, compiled.quantities(read), options.draws, rng)
+            best = compiled.search(problem, [k_fits[chosen].x], options, rng, progress)
+            fitted = compiled.conclude(best, read, options.draws, rng)
 
     compiled_models = [each.compiled for each in specs]
     points = _labelled(found if splits else [], compiled_models, problems, chosen, fitted.at.x)
@@ -143,24 +150,49 @@ def select_components(
             fitted = averaged(compiled, read, fitted, agreeing, options.draws, rng)
         result = compiled.result(fitted, read)
     group = selection_group(
-        found, points or [fitted.at.x], compiled_models, candidates, chosen, read
-    )
+        found, points or [fitted.at.x], compiled_models, problems, candidates, chosen, by_order
+    ).assign(whole_gdic=("n_components", whole.gdic))
     group.attrs.update(
-        splits=splits, penalty=penalty if weight is None else weight, refit=int(refit)
+        splits=splits,
+        decided_by="vote" if is_voted else "whole sample",
+        penalty=penalty if weight is None else weight,
+        refit=int(refit),
     )
     return with_groups(result, selection=group)
 
 
+def _read(specs: list[ModelSpec], data: Any, frequencies: Any) -> list[Data]:
+    """The data as each order's model takes them: as one table, or else by rows for all."""
+    mixtures = specs[-1].compiled.mixtures
+    is_plain = len(mixtures) == 1 and mixtures[0].covariates is None
+    is_frame = isinstance(data, pd.DataFrame) and data.shape[1] > 1
+    if isinstance(data, Mapping) or (is_frame and not (is_plain and mixtures[0].kind.dimension)):
+        data = None
+    read = specs[-1].compiled.read(data, frequencies)
+    if is_plain:
+        return [read] * len(specs)
+    if specs[-1].compiled.density not in ("auto", "rows"):
+        raise UnsupportedModelError(
+            "With covariates or groups, the orders are compared by rows. Leave `density` out, or "
+            "fit each model with dm.fit and rank the fits with dm.compare."
+        )
+    with held_warnings():
+        return [
+            read_data(each.compiled.model, each.compiled.mixtures, data, frequencies, "rows")
+            for each in specs
+        ]
+
+
 def _prepared(
-    specs: list[ModelSpec], groups: list[Group], progress: Progress
+    specs: list[ModelSpec], groups: list[list[Group]], progress: Progress
 ) -> tuple[list[Problem], list[Candidate]]:
     """Each order's problem on the whole sample."""
     progress.stage("Compiling", len(specs))
     problems: list[Problem] = []
     candidates = []
-    for spec in specs:
+    for spec, own in zip(specs, groups, strict=True):
         with spec.compiled.in_use():
-            problem = spec.compiled.prepare(groups)
+            problem = spec.compiled.prepare(own)
             candidates.append(Candidate.of(problem, problems[-1] if problems else None))
         problems.append(problem)
         _check_growth(candidates)

@@ -11,22 +11,35 @@ from pymc_dm.objective.base import Evaluation
 Function = Callable[[Array], Evaluation]
 
 
-def hessian(function: Function, at: Evaluation, *, central: bool = False) -> Array:
-    """The Hessian, with each difference sized to its parameter's own curvature."""
+def hessian(
+    function: Function, at: Evaluation, *, central: bool = False, scores: Array | None = None
+) -> Array:
+    """The Hessian, with each difference sized to its parameter's own curvature.
+
+    The same differences fill in any (cell, parameter) `scores`: the gradient of log f.
+    """
     columns = np.zeros((len(at.x), len(at.x)))
     steps = np.empty(len(at.x))
     for index in range(len(at.x)):
         if at.scales.kink_width[index]:
             columns[:, index], steps[index] = _column_across_kinks(function, at, index)
-        else:
-            columns[:, index], steps[index] = _column(function, at, index, central)
+        if scores is not None or not at.scales.kink_width[index]:
+            column, step, (ahead, behind) = _column(function, at, index, central)
+            if not at.scales.kink_width[index]:
+                columns[:, index], steps[index] = column, step
+            if scores is not None and ahead is not behind:
+                is_sound = ~(ahead.is_impossible | behind.is_impossible)
+                change = np.where(is_sound, ahead.log_fitted - behind.log_fitted, 0)
+                scores[:, index] = change / (ahead.x[index] - behind.x[index])
     # Each entry is measured twice. The longer difference has less rounding error.
     trust = steps[None, :] / (steps[None, :] + steps[:, None])
     weighted = columns * trust
     return weighted + weighted.T
 
 
-def _column(function: Function, at: Evaluation, index: int, central: bool) -> tuple[Array, float]:
+def _column(
+    function: Function, at: Evaluation, index: int, central: bool
+) -> tuple[Array, float, tuple[Evaluation, Evaluation]]:
     fraction = 1e-4 if central else 1e-5
     origin, unit = at.scales.origin[index], at.scales.unit[index]
     shortest = 1e3 * EPS * abs(at.x[index])
@@ -46,11 +59,11 @@ def _column(function: Function, at: Evaluation, index: int, central: bool) -> tu
         if ideal / 10 <= step <= ideal * 30:
             break
         step = ideal
-    return column, step
+    return column, step, (ahead, behind)
 
 
 def _column_across_kinks(function: Function, at: Evaluation, index: int) -> tuple[Array, float]:
-    kink_width, longest = at.scales.kink_width[index], at.max_step[index]
+    kink_width, longest = at.scales.kink_width[index], at.natural_step[index]
     step = ideal = kink_width * at.scales.unit[index]
     for _ in range(8):
         step, ahead = ideal, _moved(function, at, index, ideal)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian, made_positive
 from pymc_dm.solver.descent.kinks import NEGLIGIBLE_GAIN, lower_neighbour
+from pymc_dm.solver.descent.limited_memory import STEPS_AN_ITERATION, descent
 from pymc_dm.solver.descent.newton import Iterate, leave_saddle, rounding_error
-from pymc_dm.solver.descent.steps import Step
+from pymc_dm.solver.descent.steps import Step, accelerated
 
 # Where no step lowers D, a point this close in D to the predicted minimum counts as that minimum.
 _NEGLIGIBLE = 1e-11
@@ -63,6 +64,10 @@ def explore(
     until: Callable[[Evaluation], object] = lambda at: False,
 ) -> Run:
     """Iterate until D has nearly settled: enough to tell one local minimum from another."""
+    if objective.is_wide and step is accelerated:
+        return _without_hessian(objective, run, maxiter, report, settled**0.5)._replace(
+            reason=Reason.MAXITER
+        )
     iterate, history = run.iterate, list(run.history)
     while len(history) <= maxiter and not until(iterate.at):
         if (lower := step(objective, iterate)) is None:
@@ -86,6 +91,8 @@ def finish(
     report: Callable[[float], None],
 ) -> Run:
     """Iterate until the point is a minimum, or the run has `maxiter` iterations in all."""
+    if objective.is_wide and step is accelerated:
+        return _without_hessian(objective, run, maxiter, report, max(tol, _LAST_STEP))
     if run.at.scales.kink_width.any():
         return _finish_at_kinks(step, objective, run, maxiter, report)
     iterate, history = run.iterate, list(run.history)
@@ -107,6 +114,26 @@ def finish(
             report(iterate.at.value)
         if reason is not None:
             return Run(iterate, tuple(history), reason)
+
+
+def _without_hessian(
+    objective: Objective, run: Run, maxiter: int, report: Callable[[float], None], tol: float
+) -> Run:
+    """Iterate by L-BFGS, several of whose steps count as one iteration."""
+    at, history, short = run.at, list(run.history), 0
+    steps, reason = descent(objective, objective.divergence, at), Reason.MAXITER
+    while len(history) <= maxiter and reason is Reason.MAXITER:
+        for _ in range(STEPS_AN_ITERATION):
+            if (found := next(steps, None)) is None:
+                reason = Reason.PRECISION
+                break
+            at, short = found[0], short + 1 if found[1] <= tol else 0
+            if short == 3:
+                reason = Reason.CONVERGED
+                break
+        history += [at.value] if at.value < history[-1] else []
+        report(at.value)
+    return Run(Iterate(at), tuple(history), reason)
 
 
 def _finish_at_kinks(

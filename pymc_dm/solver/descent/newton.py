@@ -13,12 +13,21 @@ from scipy.linalg.lapack import dposv
 
 from pymc_dm.arrays import EPS, Array
 from pymc_dm.objective.base import Evaluation
-from pymc_dm.solver.descent.curvature import Function, hessian, is_finite, made_positive, spectrum
+from pymc_dm.solver.descent.curvature import (
+    Function,
+    density_change,
+    hessian,
+    is_finite,
+    made_positive,
+    spectrum,
+)
 
 # A smaller fall than this cannot be seen in a sum of terms of order one.
 INVISIBLE = EPS / 8
 # Keeps rounding error from moving a coordinate that has neither slope nor curvature.
 _LEAST_DAMPING = 1e-24
+# In log-probability: what a natural step of one coordinate would change.
+_LARGEST_CHANGE = 2.0
 
 
 class Iterate:
@@ -76,7 +85,7 @@ def quasi_newton_step(function: Function, iterate: Iterate) -> Iterate | None:
         iterate = measured(function, iterate.at)
     at, curvature = iterate.at, iterate.curvature
     assert curvature is not None
-    lower = _line_search(function, at, iterate.newton_direction())
+    lower = line_search(function, at, iterate.newton_direction())
     if lower is None:
         return None if is_fresh else quasi_newton_step(function, Iterate(at))
 
@@ -90,7 +99,8 @@ def quasi_newton_step(function: Function, iterate: Iterate) -> Iterate | None:
     return Iterate(lower, curvature + learnt)
 
 
-def _line_search(function: Function, at: Evaluation, direction: Array) -> Evaluation | None:
+def line_search(function: Function, at: Evaluation, direction: Array) -> Evaluation | None:
+    """A lower point along a direction, or None."""
     slope = at.gradient.dot(direction)
     length = 1.0
     for _ in range(60):
@@ -99,10 +109,20 @@ def _line_search(function: Function, at: Evaluation, direction: Array) -> Evalua
         trial = function(at.x + length * direction)
         rise = trial.value - at.value
         if rise < 1e-4 * length * slope:
+            if _is_leap(at, trial):
+                length /= 4
+                continue
             return trial if length < 1 else _extend(function, at, trial)
         # The minimum of the parabola through what is known.
         length *= min(max(-slope * length / (2 * (rise - slope * length)), 0.1), 0.5)
     return None
+
+
+def _is_leap(at: Evaluation, trial: Evaluation) -> bool:
+    """Whether a long step has changed the density by far more than it has gained."""
+    if at.scales.freedom.max() == 1 or (np.abs(trial.x - at.x) <= at.natural_step).all():
+        return False
+    return density_change(at, trial) > _LARGEST_CHANGE + 3 * (at.value - trial.value)
 
 
 def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
@@ -110,7 +130,7 @@ def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
     step = best.x - at.x
     while best.gradient.dot(step) < 0.9 * at.gradient.dot(step):
         step = 2 * step
-        if (np.abs(step) > at.max_step).any():
+        if (np.abs(step) > at.natural_step).any():
             break
         trial = function(at.x + step)
         if not trial.value < best.value:
@@ -125,7 +145,7 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
     if values[0] > -1e-4:
         return None
     direction = vectors[:, 0] / unit
-    direction /= max(1.0, np.abs(direction / at.max_step).max())
+    direction /= max(1.0, np.abs(direction / at.natural_step).max())
     enough = max(1e-12, 100 * rounding_error(function, at))
     for length in 0.5 * 0.25 ** np.arange(6):
         for sign in (1, -1):
@@ -138,7 +158,7 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
 def rounding_error(function: Function, at: Evaluation) -> float:
     """The noise in the function's value, from how it varies over a few tiny steps."""
     # The longer steps are for a parameter that is added to a huge count, and so is rounded.
-    tiny = [np.maximum(size * at.max_step, np.spacing(np.abs(at.x))) for size in (1e-12, 1e-8)]
+    tiny = [np.maximum(size * at.natural_step, np.spacing(np.abs(at.x))) for size in (1e-12, 1e-8)]
     nearby = [function(at.x + step * size) for size in tiny for step in (-3, -1, 1, 2, 5)]
     errors = [
         abs(each.value - at.value - (at.gradient + each.gradient) @ (each.x - at.x) / 2)

@@ -13,6 +13,7 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.cells import Partitioner
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.budget import FEWEST_PARTITIONS
+from pymc_dm.solver.descent.lowest import lowest
 from pymc_dm.solver.descent.newton import minimise
 
 
@@ -31,6 +32,8 @@ class Starter:
     partitioner: Partitioner
     # D at a point, which ranks the starts.
     judge: Callable[[Array], float]
+    # Whether to hand a component to the values that the best fit ignores.
+    tries_the_ignored: bool = False
 
     def from_data(
         self,
@@ -62,10 +65,15 @@ class Starter:
 
     def rearranged(self, x: Array) -> list[Array]:
         """Starts near the best minimum so far, for when it has wasted a component."""
-        if self.base_point.log_joint.shape[1] < 3:
+        if self.base_point.log_joint.shape[1] < 3 and not self.tries_the_ignored:
             return []
         shares = robust_responsibilities(self.subsample.divergence(x), self.subsample.mass)
         return [self.fitted_to(each) for each in self._rearrangements(shares)]
+
+    def pieces(self, is_ignored: Array) -> list[Array]:
+        """Shares for one more component: all of the masked values, and each half of them."""
+        halves = self.partitioner.halves(self.subsample.mass * is_ignored) > 0.5
+        return [each * 1.0 for each in (is_ignored, *(halves.T & is_ignored)) if each.any()]
 
     def fitted_to(self, shares: Array) -> Array:
         """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
@@ -84,8 +92,12 @@ class Starter:
             loss = partial(objective.weighted_loss, omega=omega)
             # Locations first, or each scale would have to grow to reach its cluster.
             x = minimise(loss, at.x, free=at.scales.is_linear, tol=tol, maxiter=3)
-            at = objective.model_at(minimise(loss, x, tol=tol, until=_is_collapsing))
+            at = objective.model_at(lowest(objective, loss, x, tol=tol, until=self._is_collapsing))
         return at.x
+
+    def _is_collapsing(self, at: Evaluation) -> bool:
+        """A cell with many times the whole mass shows a component on its way to no width at all."""
+        return bool(at.log_fitted.max() > max(4, self.base_point.log_fitted.max() + 6))
 
     def _spanning(self, shares: Array) -> Objective:
         """The subsample, with scales that let a location cross a partition's values in one step."""
@@ -121,12 +133,24 @@ class Starter:
         sizes = weighted.sum(axis=0)
         profiles = np.sqrt(weighted / (sizes + 1e-300))
         likeness = profiles.T @ profiles - np.eye(k)
+        is_ignored = shares.sum(axis=1) < 0.2
+        has_ignored = (
+            self.tries_the_ignored and mass @ is_ignored * self.subsample.n_observations >= 3
+        )
+        if has_ignored:
+            # A group whose own parameters have gone astray is ignored whole, and has no gradient.
+            yield shares + 0.02 / k * is_ignored[:, None]
         # The lightest component, and the one that is most like another.
         for spare in {int(sizes.argmin()), int(likeness.max(axis=1).argmax())}:
             merged = shares.copy()
             heir = int(likeness[spare].argmax())
             merged[:, heir] += shares[:, spare] * (likeness[spare, heir] > 0.3)
-            for split in np.flatnonzero((np.arange(k) != spare) & (sizes > 0)):
+            for own in self.pieces(is_ignored) if has_ignored else ():
+                moved = shares.copy()
+                moved[:, heir] += shares[:, spare]
+                moved[:, spare] = own
+                yield moved
+            for split in np.flatnonzero((np.arange(k) != spare) & (sizes > 0) & (k > 2)):
                 halves = self.partitioner.halves(mass * merged[:, split])
                 moved = merged.copy()
                 moved[:, [int(split), spare]] = merged[:, [split]] * halves
@@ -150,11 +174,6 @@ def _orders(objective: Objective, base_point: Evaluation, shares: Array) -> list
         *(np.insert(left_to_right[1:], place, 0) for place in range(k)),
     ]
     return list(np.unique(orders, axis=0))
-
-
-def _is_collapsing(at: Evaluation) -> bool:
-    """A cell with many times the whole mass shows a component on its way to no width at all."""
-    return bool(at.log_fitted.max() > 4)
 
 
 def _within_support(shares: Array, possible: Array) -> Array:

@@ -1,0 +1,132 @@
+"""Partitions of vectors from a normal mixture, which can try many starts in the time of one."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.data.table import Table
+from pymc_dm.density.background import Background
+
+# The most starts, and about the most multiplications that one step of all of them may take.
+_MOST_STARTS, _MOST_WORK = 48, 1.5e8
+_BRIEF_STEPS, _LONG_STEPS, _FINISHED = 10, 40, 4
+# How many partitions each kind of climb gives.
+_KEPT = 2
+
+
+class _Climb(NamedTuple):
+    """Several starts at once."""
+
+    # Minus infinity where a component has collapsed.
+    score: Array
+    # (start, component, row)
+    shares: Array
+
+    def best(self, count: int) -> "_Climb":
+        """The highest, with no two of nearly one score."""
+        order = np.argsort(-self.score, kind="stable")
+        order = order[np.append(True, -np.diff(self.score[order]) > 0.5)]
+        order = order[: max(min(count, np.isfinite(self.score[order]).sum()), 1)]
+        return _Climb(self.score[order], self.shares[order])
+
+
+def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> list[Array]:
+    """The best (row, component) shares by EM on the score, with floors from none to high."""
+    centre, spread = table.centre_and_spread()
+    rows = ((table.values - centre) / spread).clip(-1e6, 1e6)
+    (n, d), counts = rows.shape, table.counts * (len(table) / table.n_observations)
+    discrete = table.values.dtype.kind == "i"
+    log_q = Background.of(table, np.zeros(n, dtype=bool), discrete=discrete).log_q()
+    log_q = log_q + np.log(spread).sum()
+    # A count stands for a whole interval, and a measurement is at least as wide as its rounding.
+    least = np.maximum((step / spread) ** 2 / (6 if discrete else 12), 1e-10)
+    rng = np.random.default_rng(0)
+    found: list[Array] = []
+    is_full = not discrete and table.n_observations > 2 * k * (d + 1)
+    kinds = [
+        (1e-12, is_full),
+        (0.003, is_full),
+        (0.3, is_full),
+        *([(0.03, False)] if is_full else []),
+    ]
+    for c, full in kinds:
+        n_starts = int(
+            np.clip(
+                _MOST_WORK / (4 * n * k * d * (d if full else 4)),
+                4,
+                _MOST_STARTS // 2 * min(k, 2) // 2,
+            )
+        )
+        climb = partial(_climbed, rows, counts, least, full, discrete)
+        brief = climb(_starts(rows, k, n_starts, is_central, rng), log_q + np.log(c), _BRIEF_STEPS)
+        ends = climb(
+            brief.best(_FINISHED).shares, log_q + np.log(min(c, 0.03 if k > 1 else c)), _LONG_STEPS
+        )
+        for shares in ends.best(_KEPT if full == is_full and c > 1e-6 else 1).shares:
+            shares = shares[np.argsort(shares @ rows[:, 0] / (shares.sum(axis=1) + 1e-300))].T
+            if all(counts @ np.abs(shares - each).sum(axis=1) > 0.03 * n for each in found):
+                found.append(shares * (shares > 1e-3))
+    return found
+
+
+def _starts(rows: Array, k: int, count: int, is_central: Array, rng: np.random.Generator) -> Array:
+    """For each component, the neighbours of a random row that is far from those chosen before."""
+    n, d = rows.shape
+    size = min(max(2 * d + 2, n // (3 * k)), max(n // k, 1))
+    shares = np.zeros((count, k, n))
+    for index, start in enumerate(shares):
+        chance = np.ones(n) if index % 2 else is_central + 1e-9
+        for component in start:
+            squared = ((rows - rows[rng.choice(n, p=chance / chance.sum())]) ** 2).sum(axis=1)
+            near = np.argpartition(squared, size - 1)[:size]
+            component[near] = 1
+            chance[near] *= 1e-3
+    return shares
+
+
+def _climbed(
+    rows: Array,
+    counts: Array,
+    least: Array,
+    is_full: bool,
+    discrete: bool,
+    shares: Array,
+    log_floor: Array,
+    steps: int,
+) -> _Climb:
+    d, before = rows.shape[1], np.full(len(shares), -np.inf)
+    for _ in range(steps):
+        weights = shares * counts + 1e-100
+        sizes = weights.sum(axis=2)
+        weights /= sizes[..., None]
+        offsets = rows - (weights @ rows)[:, :, None]
+        if is_full:
+            scatter = (offsets * weights[..., None]).swapaxes(2, 3) @ offsets
+            ridge = 1e-9 * np.trace(scatter, axis1=2, axis2=3)[..., None] + least / 4
+            root = np.linalg.cholesky(scatter + ridge[..., None] * np.eye(d))
+            offsets = offsets @ np.linalg.inv(root).swapaxes(2, 3)
+            spreads = np.diagonal(root, axis1=2, axis2=3)
+        else:
+            spreads = np.sqrt(
+                (weights[:, :, None] @ offsets**2)[:, :, 0] + (least if discrete else least / 4)
+            )
+            offsets /= spreads[:, :, None]
+        log_height = np.log(sizes / sizes.sum(axis=1, keepdims=True)) - np.log(
+            spreads * np.sqrt(2 * np.pi)
+        ).sum(axis=2)
+        log_joint = log_height[..., None] - np.einsum("skrd,skrd->skr", offsets, offsets) / 2
+        top = np.maximum(log_joint.max(axis=1), log_floor)
+        shares = np.exp(log_joint - top[:, None])
+        total = shares.sum(axis=1) + np.exp(log_floor - top)
+        shares /= total[:, None]
+        score = (top + np.log(total)) @ counts
+        if (np.abs(score - before) < 0.01).all():
+            break
+        before = score
+    is_sound = ((shares > 0.5).sum(axis=2) > (2 * d + 2 if is_full else 2)).all(axis=1)
+    if not discrete:
+        # A component is no thinner than the rounding, unless its whole column is.
+        is_sound &= ((spreads**2 > least) | (rows.var(axis=0) <= least)).all(axis=(1, 2))
+    return _Climb(np.where(is_sound, score, -np.inf), shares)

@@ -1,0 +1,64 @@
+"""The parts that the graphs on cells and on rows share."""
+
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
+
+from pymc_dm.backends.rewrites import with_inverses
+from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.model.bounds import stopped_at_infinities
+from pymc_dm.model.mixture import Mixture
+
+
+class Differentiable:
+    """A mixture's log-probabilities, with each free variable as an input while they are used."""
+
+    def __init__(
+        self, mixture: Mixture, log_joint: TensorVariable, log_weights: TensorVariable
+    ) -> None:
+        self._name = mixture.name
+        self._blocks = {block.type(): block for block in mixture.parameters.blocks}
+        inputs = {block: own for own, block in self._blocks.items()}
+        self.log_joint, self.log_weights = rewrite_pregrad(
+            with_inverses(graph_replace([log_joint, log_weights], inputs, strict=False))
+        )
+        if mixture.may_hide_infinity:
+            # After the rewrites, which would undo it.
+            self.log_joint = stopped_at_infinities(self.log_joint, list(self._blocks))
+
+    def gradient(self, output: TensorVariable, cotangent: TensorVariable) -> TensorVariable:
+        """The gradient of ``sum(cotangent * output)`` with the cotangent held, as one vector."""
+        try:
+            gradients = pt.grad(
+                None,
+                list(self._blocks),
+                known_grads={output: cotangent},
+                disconnected_inputs="ignore",
+            )
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise UnsupportedModelError(
+                f"PyTensor cannot differentiate the log-probability of {self._name!r}: {error} "
+                "Write it with PyTensor operations that have gradients."
+            ) from error
+        return pt.concatenate([each.ravel() for each in gradients])
+
+    def of_vector(self, graphs: list[TensorVariable]) -> list[TensorVariable]:
+        """The graphs, with the parameter vector as their input again."""
+        return list(graph_replace(graphs, self._blocks, strict=False))
+
+
+def summed(log_joint: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """From (cell, component) log-probabilities, log f and the log responsibilities."""
+    largest = log_joint.max(axis=1)
+    # The minimums change nothing, but keep rewrites from mixing these small differences of huge
+    # numbers into other sums.
+    shifted = pt.minimum(log_joint - largest[:, None], 0)
+    log_total = pt.log(pt.exp(shifted).sum(axis=1))
+    return largest + log_total, pt.minimum(shifted - log_total[:, None], 0)
+
+
+def log_add(first: TensorVariable, second: TensorVariable) -> TensorVariable:
+    """``log(exp(first) + exp(second))``, for numbers of any size."""
+    return pt.maximum(first, second) + pt.log1p(pt.exp(-pt.abs(first - second)))

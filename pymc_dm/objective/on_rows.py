@@ -1,0 +1,161 @@
+"""Evaluates the weighted likelihood on rows, each of which may have covariates of its own."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import xlogy
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.density.cells import Cells
+from pymc_dm.objective.base import Evaluation, Objective, wide_values
+from pymc_dm.objective.row_graph import CompiledRows, RowOutputs
+from pymc_dm.objective.scales import Scales
+
+# With more coordinates than this, a search learns the curvature from its own steps.
+_MOST_MEASURED = 30
+# With more rows than this for each coordinate, no one row's leverage matters.
+_ROWS_A_COORDINATE, _MOST_LEVERAGES = 150, 2000
+
+
+class OnRows(Objective):
+    """``D = -mean(W log f)``, with each row's weight W held. Its surrogate is EM's, weighted."""
+
+    def __init__(
+        self, compiled: CompiledRows, cells: Cells, scales: Scales, weights: Array | None = None
+    ) -> None:
+        self.compiled, self.cells, self.scales = compiled, cells, scales
+        self.n_observations, self.mass, self.points = cells.n_observations, cells.mass, cells.points
+        self.is_point_mass, self.n_components = cells.is_point_mass, compiled.n_components
+        self.weight_coordinates = compiled.mixture.weight_coordinates
+        self.is_wide = compiled.n_coordinates > _MOST_MEASURED
+        n, k = len(cells.mass), self.n_components
+        # None for the plain likelihood.
+        self._is_weighted, self.weights = (
+            weights is not None,
+            np.ones(n) if weights is None else weights,
+        )
+        self.covariates = np.zeros((n, 0)) if cells.covariates is None else cells.covariates
+        self._values = np.repeat(cells.points[:, None], k, axis=1)
+        self._log_volume = cells.log_volume + np.zeros(k)
+        self._weighted_mass = cells.mass * self.weights
+        # The volumes keep exp(log_fitted) near the mass, and are no part of D.
+        self._baseline = float(self._weighted_mass @ cells.log_volume.max(axis=1))
+        self._no_weight, self._no_floor = np.zeros(n), np.full(n, 2 * LOG_ZERO)
+        self._nothing = np.zeros((n, k))
+
+    def on(self, cells: Cells) -> "OnRows":
+        """The plain likelihood of other rows."""
+        return OnRows(self.compiled, cells, self.scales)
+
+    def weighted(self, weights: Array) -> "OnRows":
+        return OnRows(self.compiled, self.cells, self.scales, weights)
+
+    def divergence(self, x: Array) -> Evaluation:
+        return self._evaluate(x, self._weighted_mass, self._no_floor, self._nothing, self._baseline)
+
+    def score(self, x: Array, log_floor: Array) -> Evaluation:
+        return self._evaluate(x, self.mass, log_floor, self._nothing, self._entropy)
+
+    def surrogate(self, x: Array, log_target: Array) -> Evaluation:
+        target = np.exp(log_target)
+        omega = self.weights[:, None] * target
+        entropy = float(self.weights @ xlogy(target, target / self.mass[:, None]).sum(axis=1))
+        return self._evaluate(x, self._no_weight, self._no_floor, omega, self._baseline + entropy)
+
+    def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
+        return self._evaluate(x, self._no_weight, self._no_floor, np.ascontiguousarray(omega), 0.0)
+
+    def model_at(self, x: Array) -> Evaluation:
+        return self.weighted_loss(x, self._nothing)
+
+    def log_mass_at_points(self, x: Array) -> Array:
+        return self.model_at(x).log_joint
+
+    def log_weights(self, x: Array) -> Array:
+        """(row, component): log(pi_k)."""
+        found = self.compiled.log_probabilities(x, self._values, self.covariates).log_weights
+        return np.broadcast_to(found, self._nothing.shape)
+
+    def exact_scores(self, x: Array) -> Array | None:
+        scores = np.zeros((len(self.mass), len(x)))
+        for row in range(len(scores)):
+            if (at := self._alone(row).divergence(x)).value < np.inf:
+                scores[row] = -at.gradient
+        return scores
+
+    def model_mass(self, at: Evaluation) -> Array:
+        return np.asarray(self._weighted_mass)
+
+    def score_span(self, x: Array) -> Array | None:
+        at, rng = self.model_at(x), np.random.default_rng(0)
+        # A far outlier would drown the other rows, so each counts for less as its score grows.
+        size = 1 / (1 + np.abs(at.log_fitted - np.median(at.log_fitted))) * (at.log_fitted > -1e4)
+        shares = np.nan_to_num(size[:, None] * np.exp(at.log_responsibility))
+        signs = (rng.standard_normal((len(size), 1)) for _ in range(len(x) + 8))
+        return np.array([self.weighted_loss(x, each * shares).gradient for each in signs])
+
+    def own_curvatures(self, x: Array, directions: Array) -> Array:
+        found = np.zeros(len(self.mass))
+        is_small = self.n_observations <= min(_ROWS_A_COORDINATE * len(x), _MOST_LEVERAGES)
+        if self._is_weighted and is_small and self.cells.covariates is not None:
+            at, step = self.model_at(x), 1e-3
+            for row in np.flatnonzero(self.weights > 1e-6).tolist():
+                alone, move = self._alone(row), step * directions[row]
+                around = sum(alone.model_at(x + side * move).log_fitted[0] for side in (-1, 1))
+                found[row] = self.weights[row] * (2 * at.log_fitted[row] - around) / step**2
+        return np.nan_to_num(found, posinf=0, neginf=0)
+
+    def adjustment(self, x: Array, log_u: Array) -> Array:
+        return self.compiled.adjustment(log_u)
+
+    def widened(self, count: int, rng: np.random.Generator) -> Objective:
+        if self.cells.covariates is not None:
+            return self
+        return self.on(Cells.at(wide_values(self.points, count, rng)))
+
+    @cached_property
+    def _entropy(self) -> float:
+        return float(self.mass @ np.log(self.mass))
+
+    def _alone(self, row: int) -> "OnRows":
+        cells, own = self.cells, slice(row, row + 1)
+        return self.on(
+            Cells(
+                cells.values[own],
+                np.ones(1),
+                1,
+                cells.points[own],
+                cells.log_volume[own],
+                covariates=self.covariates[own],
+            )
+        )
+
+    def _evaluate(
+        self, x: Array, weight: Array, log_floor: Array, omega: Array, baseline: float
+    ) -> Evaluation:
+        out = self.compiled(
+            x, self._values, self.covariates, self._log_volume, weight, log_floor, omega
+        )
+        value, gradient = float(out.total) + baseline, out.gradient
+        if not abs(value) < -LOG_ZERO * 1e-25:
+            value = np.inf
+        elif not np.isfinite(gradient).all():
+            gradient = self._careful_gradient(x, out)
+            value = value if np.isfinite(gradient).all() else np.inf
+        return Evaluation(x, value, gradient, self.scales, *out[2:5], self.weights)
+
+    def _careful_gradient(self, x: Array, out: RowOutputs) -> Array:
+        """A row that a component cannot produce has a cotangent of 0, but 0 * inf is NaN.
+
+        This asks again without the ignored rows, and with each component's likeliest value in
+        place of those that it has no share in.
+        """
+        idle = np.abs(out.omega) < 1e-100
+        rows = ~idle.all(axis=1)
+        if not rows.any():
+            return np.zeros(len(x))
+        likeliest = self.points[out.log_joint.argmax(axis=0)]
+        is_idle = np.expand_dims(idle[rows], tuple(range(2, self._values.ndim)))
+        safe, omega = np.where(is_idle, likeliest, self._values[rows]), np.where(idle, 0, out.omega)
+        others = self.covariates, self._log_volume, self._no_weight, self._no_floor, omega
+        return self.compiled(x, safe, *(each[rows] for each in others)).gradient

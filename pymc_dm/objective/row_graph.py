@@ -1,0 +1,104 @@
+"""The weighted likelihood of rows as one compiled function, with the model's random draws."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
+from pytensor.tensor import TensorVariable
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.backends.functions import Function, compile_for, in_numpy, interpret
+from pymc_dm.backends.lock import builds_graphs, graph_property
+from pymc_dm.density.cells import as_points
+from pymc_dm.divergences.base import LogForm, Masses
+from pymc_dm.model.mixture import Mixture, RowForm
+from pymc_dm.objective.gradient import Differentiable, log_add, summed
+
+
+class RowOutputs(NamedTuple):
+    """What the compiled function returns."""
+
+    total: Array
+    gradient: Array
+    # These are as in `Evaluation`.
+    log_joint: Array
+    omega: Array
+    log_fitted: Array
+    # (row or 1, component)
+    log_weights: Array
+
+
+class CompiledRows:
+    """One mixture, as a function of any rows. Only `adjustment` depends on the divergence."""
+
+    @builds_graphs
+    def __init__(self, mixture: Mixture, form: LogForm, backend: str) -> None:
+        self.mixture, self._rows = mixture, mixture.row_form()
+        self.n_components, self.n_coordinates = mixture.n_components, mixture.parameters.size
+        self._function, self.backend = compile_for(backend, *_graph(mixture, self._rows))
+        log_u = pt.dvector("log_u")
+        self._per_observation = interpret([log_u], [form._terms(Masses(0 * log_u, -log_u))[1]])
+
+    def __call__(
+        self,
+        x: Array,
+        values: Array,
+        covariates: Array,
+        log_volume: Array,
+        weight: Array,
+        log_floor: Array,
+        omega: Array,
+    ) -> RowOutputs:
+        """``-sum(weight * log(f + floor)) - sum(omega * log_joint)``, and its gradient."""
+        return RowOutputs(
+            *self._function(x, values, covariates, log_volume, weight, log_floor, omega)
+        )
+
+    def log_probabilities(self, x: Array, values: Array, covariates: Array) -> RowOutputs:
+        """`log_joint` and `log_weights` at (row, component or 1, ...) values."""
+        shape = (len(values), self.n_components)
+        points = as_points(values, discrete=self.mixture.kind.discrete)
+        points = np.ascontiguousarray(np.broadcast_to(points, shape + values.shape[2:]))
+        by_row, by_component = np.zeros(len(values)), np.zeros(shape)
+        return self(x, points, covariates, by_component, by_row, by_row, by_component)
+
+    def adjustment(self, log_u: Array) -> Array:
+        """The residual adjustment function A."""
+        return np.asarray(self._per_observation(log_u)[0] * np.exp(log_u))
+
+    def weight(self, log_u: Array) -> Array:
+        """``W(u) = (A(u) + 1) / u``, between 0 and 1."""
+        weight = self._per_observation(log_u)[0] + np.exp(-log_u)
+        return np.where(log_u > 0, np.nan_to_num(weight).clip(0, 1), 1.0)
+
+    def draws(self, x: Array, covariates: Array, seed: int) -> Array:
+        """(row, component, ...): a random value of each component, for each row of covariates."""
+        function, generators = self._sampler
+        shape = (len(covariates), *self.mixture.values.type.shape[1:])
+        reseed_rngs(generators, seed)
+        return function(x, np.zeros(shape, self.mixture.values.dtype), covariates)[0]
+
+    @graph_property
+    def _sampler(self) -> tuple[Function, list[Any]]:
+        inputs = [self.mixture.parameters.vector, self.mixture.values, self._rows.covariates]
+        graphs = replace_rng_nodes([self._rows.draws])
+        return in_numpy(inputs, graphs), find_rng_nodes(graphs)
+
+
+def _graph(mixture: Mixture, rows: RowForm) -> tuple[list[TensorVariable], list[TensorVariable]]:
+    weight, log_floor = pt.dvector("weight"), pt.dvector("log_floor")
+    log_volume, given = (rows.log_joint.type() for _ in range(2))
+    graphs = Differentiable(mixture, rows.log_joint, rows.log_weights)
+    log_joint = pt.maximum(graphs.log_joint + log_volume, np.float64(LOG_ZERO))
+    log_fitted, log_responsibility = summed(log_joint)
+    log_explained = log_add(log_fitted, log_floor)
+    log_kept = pt.minimum(log_fitted - log_explained, 0)
+    omega = given + weight[:, None] * pt.exp(log_responsibility + log_kept[:, None])
+    total = -(weight * log_explained).sum() - (given * log_joint).sum()
+    gradient = graphs.gradient(
+        graphs.log_joint, -pt.specify_shape(omega, graphs.log_joint.type.shape)
+    )
+    inputs = [mixture.values, rows.covariates, log_volume, weight, log_floor, given]
+    outputs = [total, gradient, log_joint, omega, log_fitted, graphs.log_weights]
+    return [mixture.parameters.vector, *inputs], graphs.of_vector(outputs)

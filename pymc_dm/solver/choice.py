@@ -1,0 +1,85 @@
+"""Chooses between minima that ignore different rows, and keeps those that come close."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.solver.multistart import ShortRun
+from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.standing import Standing
+
+# A rival that only spreads a component over the ignored rows must come this close in S.
+_CLOSE = 2.0
+# A component that gains this much for each observation is not idle, even short of its penalty.
+_IDLE = 0.02
+
+
+class Minimum(NamedTuple):
+    """A minimum of D, on the problem that was made for it."""
+
+    problem: Problem
+    tried: ShortRun
+    standing: Standing
+
+    @property
+    def x(self) -> Array:
+        return self.tried.run.at.x
+
+
+def choose(minima: list[Minimum]) -> tuple[Minimum, list[Minimum]]:
+    """The winner, and its rivals from the best down."""
+    fewest = min(each.tried.n_collapsed for each in minima)
+    ranked = sorted(
+        (e for e in minima if e.tried.n_collapsed == fewest), key=lambda e: -e.standing.merit
+    )
+    winner = ranked[0]
+    for each in ranked[1:]:
+        if _lead(each, winner) > 0:
+            winner = each
+    rivals: list[Minimum] = []
+    for each in ranked:
+        is_new = all(each.standing.differs_from(other.standing) for other in (winner, *rivals))
+        if is_new and _is_rival(each, winner):
+            rivals.append(each)
+    return winner, rivals
+
+
+def component_penalty(problem: Problem) -> float:
+    """What BIC charges S for one more component."""
+    return (problem.mixture.coordinates_a_component + 1) * float(np.log(problem.n_observations)) / 2
+
+
+def _is_fuller(first: Standing, second: Standing) -> bool:
+    """Whether the first keeps what the second does, and much of what that ignores."""
+    return first.differs_from(second) and second.keeps_of(first) < 0.3 * first.keeps_of(second)
+
+
+def _lead(first: Minimum, second: Minimum) -> float:
+    allowed = _allowance(first, second) - _allowance(second, first)
+    return first.standing.merit - second.standing.merit + allowed
+
+
+def _allowance(first: Minimum, second: Minimum) -> float:
+    """What the first's score gains if it gives a component to rows that the second ignores."""
+    problem, ours, theirs = first.problem, first.standing, second.standing
+    if problem.mixture.n_components == 1 or not _is_fuller(ours, theirs):
+        return 0.0
+    if ours.n_ignored > 0.3 * theirs.n_ignored:
+        # Scattered noise has chance clumps, so a component among it has to pay its penalty.
+        return -component_penalty(problem)
+    # A component is idle if it gains less than this, and is then better spent on those rows.
+    return min(1.5 * component_penalty(problem), _IDLE * problem.n_observations)
+
+
+def _is_rival(other: Minimum, winner: Minimum) -> bool:
+    ours, theirs = winner.standing, other.standing
+    gap = _lead(winner, other)
+    if _is_fuller(ours, theirs) and winner.problem.mixture.n_components > 1:
+        # To ignore more rows for no gain is no alternative.
+        return gap < _CLOSE and ours.merit < theirs.merit
+    if _is_fuller(ours, theirs) or _is_fuller(theirs, ours):
+        return gap < _CLOSE
+    # Each explains rows that the other does not, and a few errors among those would turn the order.
+    contested = min(ours.keeps_of(theirs), theirs.keeps_of(ours))
+    return gap < component_penalty(winner.problem) + contested

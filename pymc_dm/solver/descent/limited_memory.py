@@ -1,0 +1,64 @@
+"""L-BFGS, for models with so many coordinates that a Hessian would cost more than the search.
+
+SciPy's is not used for the reasons given in `newton`.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.solver.descent.curvature import Function
+from pymc_dm.solver.descent.newton import line_search
+
+_MEMORY = 25
+# The scales are measured again after this many steps, by this many calls.
+_STEPS_A_SCALING, _PROBES = 60, 10
+# One of these steps does about as much as this share of a Newton step.
+STEPS_AN_ITERATION = 8
+
+
+def information(objective: Objective, at: Evaluation) -> Array:
+    """Roughly the diagonal of the information, from gradients with random signs on the cells."""
+    root, rng = np.sqrt(np.abs(at.omega)), np.random.default_rng(0)
+    signs = (rng.integers(2, size=root.shape) * 2 - 1 for _ in range(_PROBES))
+    squares = [objective.weighted_loss(at.x, root * each).gradient ** 2 for each in signs]
+    return np.asarray(np.nan_to_num(np.mean(squares, axis=0), posinf=0))
+
+
+def descent(
+    objective: Objective, function: Function, at: Evaluation
+) -> Iterator[tuple[Evaluation, float]]:
+    """Ever lower points, each with an estimate of the distance that is left. It ends if stuck."""
+    while True:
+        inverse = 1 / (information(objective, at) + 1e-4 * at.natural_step**-2)
+        pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        direction = -inverse * at.gradient
+        for done in range(_STEPS_A_SCALING):
+            direction /= max(1.0, np.abs(direction / at.max_step).max())
+            if (lower := line_search(function, at, direction)) is None:
+                if not done:
+                    return
+                break
+            moved, change = lower.x - at.x, lower.gradient - at.gradient
+            if (bend := moved.dot(change)) > 1e-300:
+                pairs.append((moved, change, 1 / bend))
+            at, direction = lower, -_solved(pairs, inverse, lower.gradient)
+            yield at, abs(direction.dot(at.gradient)) ** 0.5
+
+
+def _solved(pairs: deque[tuple[Array, Array, float]], inverse: Array, gradient: Array) -> Array:
+    """The two-loop recursion."""
+    step, amounts = gradient.copy(), []
+    for moved, change, scale in reversed(pairs):
+        amounts.append(scale * moved.dot(step))
+        step -= amounts[-1] * change
+    step *= inverse
+    if pairs:
+        _, change, scale = pairs[-1]
+        step /= scale * change.dot(inverse * change)
+    for (moved, change, scale), amount in zip(pairs, reversed(amounts), strict=True):
+        step += (amount - scale * change.dot(step)) * moved
+    return step

@@ -1,0 +1,42 @@
+"""Minimises any function of an objective's cells, by the method that suits its size."""
+
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.solver.descent.curvature import Function
+from pymc_dm.solver.descent.limited_memory import descent
+from pymc_dm.solver.descent.newton import minimise
+
+_MOST_WIDE_STEPS = 400
+
+
+def lowest(
+    objective: Objective,
+    function: Function,
+    x: Array,
+    *,
+    tol: float,
+    free: Array | None = None,
+    until: Callable[[Evaluation], bool] = lambda at: False,
+) -> Array:
+    """Minimise over the coordinates in the mask `free`; return `x` itself if it is invalid."""
+    if not objective.is_wide:
+        return minimise(function, x, free=free, tol=tol, until=until)
+
+    def held(x: Array) -> Evaluation:
+        at = function(x)
+        return at if free is None else at._replace(gradient=at.gradient * free)
+
+    if not (at := held(x)).value < np.inf:
+        return x
+    short = 0
+    for lower, left in islice(descent(objective, held, at), _MOST_WIDE_STEPS):
+        # The estimate is too hopeful after a single lucky step.
+        x, short = lower.x, short + 1 if left <= tol else 0
+        if short == 3:
+            break
+    return x

@@ -1,0 +1,114 @@
+"""Pilot fits: maxima of the score, which needs neither a bandwidth nor weights."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.objective.score import HIGH_FLOOR, LOW_FLOOR, USUAL_FLOOR, Floor
+from pymc_dm.solver.budget import PILOT_GAIN, PILOT_STEPS, PILOTS_A_FLOOR, Budget
+from pymc_dm.solver.descent.loop import Run
+from pymc_dm.solver.descent.steps import accelerated
+from pymc_dm.solver.multistart import Multistart, ShortRun, best_of
+from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.starts.from_groups import GroupedStarter
+from pymc_dm.solver.starts.trial import Starts, try_starts
+
+# Two pilots are one if their log-densities differ by less than this, on average.
+_SAME_PILOT = 0.03
+
+
+def starts_for(
+    problem: Problem, robust: Problem | None = None
+) -> tuple[Starts, Callable[[], bool]]:
+    """A source of starts for a problem, and a test of whether its components are interchangeable.
+
+    `robust` is the same problem with D as its objective, if this one has the score.
+    """
+    if len(problem.parts) == 1:
+        return problem.partition_fitter(), problem.is_symmetric
+    return GroupedStarter(robust or problem), lambda: False
+
+
+def pilots(
+    multistart: Multistart, given: list[Array], rng: np.random.Generator
+) -> tuple[list[Array], list[Array]]:
+    """The most promising maxima, and the end of each start's first climb."""
+    problem, budget = multistart.problem, multistart.budget
+    is_single = all(each.mixture.n_components == 1 for each in problem.parts)
+
+    def climbing(floor: Floor, steps: int) -> Multistart:
+        own = budget._replace(
+            short_run=min(steps, budget.short_run * 3), settled=PILOT_GAIN / problem.n_observations
+        )
+        return replace(multistart, problem=problem.scored(floor), budget=own, step=accelerated)
+
+    low, high = (climbing(each, PILOT_STEPS) for each in (LOW_FLOOR, HIGH_FLOOR))
+    starter, is_symmetric = starts_for(low.problem, problem)
+    if (
+        problem.is_by_rows
+        and len(problem.parts) == 1
+        and (table := problem.parts[0].table).values.ndim > 1
+        and table.covariates is None
+    ):
+        return _of_vectors(low, starter, given, rng, is_symmetric())
+    first = try_starts(low, starter, given, rng, is_symmetric)
+    second = high.short_runs([each.start for each in first])
+    if (
+        budget.starts is None
+        and len(problem.parts) == 1
+        and (best := best_of(second).run.at).value < np.inf
+    ):
+        # A light class that this climb has left out may be found among the rows that it ignores.
+        first += low.short_runs(high.problem.partition_fitter().rearranged(best.x))
+
+    ends: list[ShortRun] = []
+    for tried, floor in ((first, LOW_FLOOR), (second, HIGH_FLOOR if is_single else USUAL_FLOOR)):
+        promising = _distinct(tried)[: budget.finished]
+        finished = climbing(floor, 100).short_runs([each.run.at.x for each in promising])
+        ends += _distinct(finished)[:PILOTS_A_FLOOR]
+    sound = [each for each in ends if not each.n_collapsed] or ends[:1]
+    return [each.run.at.x for each in _distinct(sound, is_ranked=True)], [
+        each.run.at.x for each in first
+    ]
+
+
+def _of_vectors(
+    low: Multistart, starter: Starts, given: list[Array], rng: np.random.Generator, symmetric: bool
+) -> tuple[list[Array], list[Array]]:
+    """The same for vectors, whose partitions have already climbed the score of a working model."""
+    wanted = None if low.budget.starts is None else low.budget.starts - len(given)
+    made = (
+        []
+        if wanted == 0
+        else starter.from_data(wanted, symmetric=symmetric, rng=rng, report=low.progress.advance)
+    )
+    tried = low.short_runs(given) if given else []
+    for x in made:
+        at = low.problem.objective.divergence(x)
+        tried.append(low.short_run(x, low.problem.objective, Run.starting(at)))
+    ends = [each for each in _distinct(tried) if not each.n_collapsed] or _distinct(tried)[:1]
+    fullest = max(ends, key=lambda each: each.run.at.omega.sum(), default=None)
+    kept = [each for place, each in enumerate(ends) if place < PILOTS_A_FLOOR or each is fullest]
+    return [each.run.at.x for each in kept], [each.run.at.x for each in tried]
+
+
+def near_the_data(problem: Problem, x: Array) -> Array:
+    """`x`, or if it explains less than half of the data, the pilot that it leads to."""
+    scored = problem.scored(LOW_FLOOR)
+    if problem.scored(USUAL_FLOOR).objective.divergence(x).omega.sum() > 0.5:
+        return x
+    return Multistart(scored, Budget(short_run=100)).short_runs([x])[0].run.at.x
+
+
+def _distinct(tried: list[ShortRun], *, is_ranked: bool = False) -> list[ShortRun]:
+    """The runs with a finite end, the best first, less those that end where a better one does."""
+    found: list[ShortRun] = []
+    for each in tried if is_ranked else sorted(tried, key=lambda each: each.rank):
+        at = each.run.at
+        kept = at.omega.sum(axis=1)
+        gaps = (np.abs(at.log_fitted - other.run.at.log_fitted).clip(max=3) for other in found)
+        if at.value < np.inf and all(kept @ gap > _SAME_PILOT * kept.sum() for gap in gaps):
+            found.append(each)
+    return found

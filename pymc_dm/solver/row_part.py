@@ -1,0 +1,188 @@
+"""One variable's rows, bound to its compiled variable."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.data.table import Table
+from pymc_dm.density.cells import Cells, Density
+from pymc_dm.density.row_partitions import RowPartitioner, central_rows
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.checks import check_weights, no_valid_point
+from pymc_dm.objective.on_rows import OnRows
+from pymc_dm.objective.row_graph import CompiledRows
+from pymc_dm.objective.row_weights import RowWeights, Weigher
+from pymc_dm.objective.scales import Scales
+from pymc_dm.objective.score import Floor
+from pymc_dm.solver.descent.limited_memory import information
+from pymc_dm.solver.descent.lowest import lowest
+from pymc_dm.solver.measures import Measures
+from pymc_dm.solver.part import Part
+from pymc_dm.solver.scaling import find_base_point
+
+# Starts are made from this many rows, or from this many for each coordinate.
+_SUBSAMPLE, _ROWS_A_COORDINATE = 1500, 20
+# In natural steps. Before there is a fit, a coefficient may be of any size.
+_FREEDOM, _FIRST_FREEDOM = 1e4, 1e15
+
+
+@dataclass(frozen=True)
+class RowPart(Part):
+    """A part whose objective is a weighted likelihood."""
+
+    # None for the plain likelihood.
+    weigher: Weigher | None = None
+    # What goes with the objective's weights, once it has some.
+    ratio: Array | None = None
+
+    @property
+    def is_piloted(self) -> bool:
+        return self.weigher is not None
+
+    def scored(self, floor: Floor) -> Self:
+        score = self.score(floor)
+        return replace(super().scored(floor), subsample=score, weigher=None)
+
+    def made_for(self, x: Array) -> Self:
+        """The same, with the weights that the rows have at `x`."""
+        return self if self.weigher is None else self.weighted(self.weigher(x))
+
+    def weighted(self, weights: RowWeights) -> Self:
+        objective, (plain, rows) = self.objective.weighted(weights.weight), self.unsmoothed
+        subsample = plain.weighted(weights.weight[rows])
+        return replace(self, objective=objective, subsample=subsample, ratio=weights.ratio)
+
+    def objective_for(self, x: Array, roughly: bool) -> Any:
+        return self.subsample if roughly else self.objective
+
+    def at_rows(self, values: Array, covariates: Array | None, x: Array) -> OnRows:
+        """The plain likelihood of any rows. `x` is a valid point."""
+        rows = Table(values, np.ones(len(values), dtype=np.int64), covariates)
+        cells = Cells.of(rows, discrete=self.mixture.kind.discrete)
+        log_volume, _ = _atoms(self.objective.on(cells), x, self.table)
+        found: OnRows = self.objective.on(replace(cells, log_volume=log_volume))
+        return found
+
+    def row_weights(self, objective: Any, at: Evaluation) -> Array:
+        return np.asarray(objective.weights)
+
+    def unseen_share(self, at: Evaluation) -> float:
+        return 0.0
+
+
+def row_part(
+    compiled: CompiledRows, table: Table, initial: Array, *, is_likelihood: bool, is_near: bool
+) -> RowPart:
+    """Bind the function to some rows. If `is_near`, then `initial` is known to fit them roughly."""
+    mixture, size = compiled.mixture, len(initial)
+    discrete = mixture.kind.discrete
+    few = table.thinned(max(_SUBSAMPLE, _ROWS_A_COORDINATE * size))
+    scales = Scales.standard(size).with_kinks(
+        mixture.kinked_coordinates, table.n_observations, is_smoothed=False
+    )
+    rough = OnRows(compiled, Cells.of(few, discrete=discrete), scales)
+
+    def weights(x: Array) -> list[Array]:
+        return [rough.mass @ np.exp(rough.log_weights(x))]
+
+    mixture = replace(mixture, weights=weights)
+    check_weights(mixture, initial)
+    at = (
+        rough.model_at(initial)
+        if is_near
+        else find_base_point(rough, initial, mixture.used_coordinates)
+    )
+    if is_near and at is not None and not at.value < np.inf:
+        at, is_near = find_base_point(rough, initial, mixture.used_coordinates), False
+    if at is None:
+        raise no_valid_point(mixture, rough, initial)
+    is_central = central_rows(few)
+    at = _scaled(rough, at, is_central, is_near)
+
+    whole = OnRows(compiled, Cells.of(table, discrete=discrete), at.scales)
+    measures = Measures(table, *_atoms(whole, at.x, few), discrete=discrete)
+    cells, places = measures.cells(few)
+    objective = whole.on(cells if few is table else measures.cells(table)[0])
+    subsample = objective.on(cells)
+    partitioner = RowPartitioner(
+        few,
+        is_central,
+        partial(_residuals, subsample, at.x),
+        mixture.coordinates_a_component,
+        measures.background.step,
+    )
+    density = Density(
+        objective.cells,
+        cells,
+        partitioner,
+        rough=None if few is table else cells,
+        name="rows",
+        option="rows",
+    )
+    return RowPart(
+        mixture,
+        table,
+        density,
+        objective,
+        subsample,
+        subsample.model_at(at.x),
+        is_chosen_by_score=not is_likelihood,
+        known={"measures": measures, "unsmoothed": (subsample, places)},
+        weigher=None if is_likelihood else Weigher(objective),
+    )
+
+
+def _scaled(objective: OnRows, at: Evaluation, is_central: Array, is_near: bool) -> Evaluation:
+    """A point at which every component fits the central rows as one, with its scales."""
+    parameters = objective.compiled.mixture.parameters
+    is_free = parameters.identity_coordinates
+    omega = (objective.mass * is_central)[:, None] * (at.log_joint > LOG_ZERO)
+    omega *= np.exp(at.log_responsibility) if is_near else 1
+    omega /= omega.sum() + 1e-300
+    x, scales = at.x, at.scales
+    if not is_near:
+        lifted = objective.rescaled(scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1)))
+        loss = partial(lifted.weighted_loss, omega=omega)
+        # Locations first, or each scale would have to grow to reach the data.
+        for free in (parameters.untransformed_coordinates, np.ones(len(x), dtype=bool)):
+            x = lowest(lifted, loss, x, tol=0.02, free=free)
+    amounts = information(objective, objective.weighted_loss(x, omega))
+    unit = np.where(is_free & (amounts > 0), (amounts + 1e-300) ** -0.5, 1.0)
+    scales = scales._replace(origin=x * is_free, unit=unit, freedom=np.where(is_free, _FREEDOM, 1))
+    return objective.rescaled(scales).model_at(x)
+
+
+def _beside(objective: OnRows, x: Array, gap: Array | float) -> list[Array]:
+    """The (row, component) log-probabilities a little below each value, and a little above."""
+    moved = (replace(objective.cells, points=objective.points + side * gap) for side in (-1, 1))
+    return [objective.on(each).model_at(x).log_joint for each in moved]
+
+
+def _atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:
+    """The log volumes by which a point mass shuts out densities, and a mask of the rows at one."""
+    points, kind = objective.points, objective.compiled.mixture.kind
+    owns = np.zeros((len(points), 1), dtype=bool)
+    if not kind.discrete and kind.dimension is None:
+        gap = np.maximum(1e-11 * few.centre_and_spread()[1], 4 * np.spacing(np.abs(points)))
+        here = objective.model_at(x).log_joint
+        is_alike = np.isclose(_beside(objective, x, gap), here, rtol=1e-5, atol=1e-2).any(axis=0)
+        owns = (here > LOG_ZERO) & ~is_alike
+    is_atom = np.asarray(owns.any(axis=1))
+    if not is_atom.any():
+        return np.zeros((len(points), 1)), is_atom
+    return np.where(is_atom[:, None] & ~owns, LOG_ZERO, 0.0), is_atom
+
+
+def _residuals(objective: OnRows, x: Array) -> Array:
+    """How improbable each number is at `x`, with the sign of the side of the mode that it is on."""
+    points = objective.points
+    gap = 1 if points.dtype.kind == "i" else 1e-6 * (np.ptp(np.quantile(points, [0.2, 0.8])) or 1)
+    # The widest of the components, and not a point mass.
+    here = objective.model_at(x).log_joint
+    k = int((here > LOG_ZERO).sum(axis=0).argmax())
+    below, above = (each[:, k] for each in _beside(objective, x, gap))
+    surprise = objective.cells.log_volume.max(axis=1) - here[:, k]
+    return np.asarray(np.where(below > above, 1, -1) * (surprise - surprise.min()))

@@ -1,0 +1,86 @@
+"""The score of a minimum, and the rows that it ignores."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.density.options import PilotKDE
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.score import HIGH_FLOOR, USUAL_FLOOR
+from pymc_dm.solver.noise import Noise
+from pymc_dm.solver.part import Part
+from pymc_dm.solver.problem import Problem
+
+# A row with less weight than this counts as ignored.
+IGNORED_BELOW = 0.2
+# What a minimum pays for each unit of the log ratio of its spreads, and the most units that count.
+_UNEVENNESS, _MOST_UNEVEN = 1.5, 2.0
+
+
+class Standing(NamedTuple):
+    """How one minimum does on the data themselves, so that it can be set beside any other."""
+
+    # S, and the same with the floor that chooses between this model's minima.
+    score: float
+    merit: float
+    # These are by row, with the tables end to end.
+    counts: Array
+    is_ignored: Array
+    log_density: Array
+
+    @property
+    def n_ignored(self) -> int:
+        return int(self.counts[self.is_ignored].sum())
+
+    @property
+    def ignored_share(self) -> float:
+        return self.n_ignored / float(self.counts.sum())
+
+    def keeps_of(self, other: "Standing") -> int:
+        """How many of the observations that the other ignores this one keeps."""
+        return int(self.counts[other.is_ignored & ~self.is_ignored].sum())
+
+    def differs_from(self, other: "Standing") -> bool:
+        """Whether they ignore other rows, and not just a little more or less of the same tails."""
+        contested = self.keeps_of(other) + other.keeps_of(self)
+        return contested >= max(
+            3, 0.01 * self.counts.sum(), 0.3 * min(self.n_ignored, other.n_ignored)
+        )
+
+
+def standing(
+    problem: Problem, objective: Objective, at: Evaluation, *, is_likelihood: bool
+) -> Standing:
+    """Judge an evaluation of D. The likelihood ignores nothing, and is its own score."""
+    score, merit, rows = 0.0, 0.0, []
+    for part, own, own_at in problem.by_part(objective, at):
+        log_f, counts = part.log_density(at.x), part.table.counts
+        if is_likelihood:
+            is_ignored, here = np.zeros(len(counts), dtype=bool), float(counts @ log_f)
+            score, merit = score + here, merit + here
+        else:
+            is_ignored = ~(part.row_weights(own, own_at) >= IGNORED_BELOW)
+            background, noise = (
+                part.measures.background,
+                Noise.best(part.table, part.measures, log_f, is_ignored),
+            )
+            log_f = np.nan_to_num(log_f, nan=LOG_ZERO)
+            log_all = np.logaddexp(log_f + np.log1p(-noise.share), noise.log_density)
+            here = counts @ np.logaddexp(log_all, np.log(USUAL_FLOOR.c) + background.log_own)
+            score += here
+            if part.mixture.n_components == 1:
+                # A single distribution has no small component to lose, so its floor can be high.
+                here = counts @ np.logaddexp(log_all, np.log(HIGH_FLOOR.c) + background.log_q())
+            merit += here - _unevenness(part)
+        rows.append((counts, is_ignored, log_f))
+    return Standing(float(score), float(merit), *map(np.concatenate, zip(*rows, strict=True)))
+
+
+def _unevenness(part: Part) -> float:
+    """A slight charge for unequal spreads, which in a small sample are often chance."""
+    option = part.density.option
+    if not isinstance(option, PilotKDE) or not option.clusters:
+        return 0.0
+    spreads = np.log([each[1] for each in option.clusters])
+    return _UNEVENNESS * min(float(np.ptp(spreads)), _MOST_UNEVEN)
