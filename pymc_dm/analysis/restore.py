@@ -55,6 +55,8 @@ class Restored:
     problem: Problem
     objective: Objective
     at: Evaluation
+    # The covariates of values that come with none.
+    row: Array | None = None
 
     @property
     def compiled(self) -> CompiledModel:
@@ -93,6 +95,8 @@ class Restored:
         """One table's objective on any values, at which a point mass shuts out densities."""
         (part,) = self.problem.parts
         if isinstance(part, RowPart):
+            if covariates is None and self.row is not None:
+                covariates = np.tile(self.row, (len(values), 1))
             return part.at_rows(values, covariates, self.at.x)
         subsample = part.density.subsample
         log_volume = np.zeros((len(values), subsample.log_volume.shape[1]))

@@ -91,7 +91,11 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
 def _impossible_values(group: FittedGroup) -> Table:
     if group.part.density.impossible is not None:
         return group.part.density.impossible
-    return Table(group.cells.values, group.cells.counts)[group.at.is_impossible]
+    values = group.cells.values
+    # The square of a larger number overflows, which does not make it impossible.
+    is_huge = (np.abs(values) > 1e150).reshape(len(values), -1).any(axis=1)
+    is_huge &= not group.part.mixture.kind.discrete
+    return Table(values, group.cells.counts)[group.at.is_impossible & ~is_huge]
 
 
 def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:

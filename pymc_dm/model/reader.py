@@ -53,9 +53,9 @@ def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture
     try:
         mixture = _assembled(observed, kind, parameters, [weights, *components], None)
     except UnsupportedModelError:
+        check_rows_are_independent(observed, parameters.variables, parameters.shapes)
         if (covariates := Covariates.find(observed, [weights, *components], parameters)) is None:
             raise
-        check_rows_are_independent(observed, parameters.variables, parameters.shapes)
         mixture = _assembled(observed, kind, parameters, covariates.graphs, covariates)
     if label is not None:
         data = np.nan_to_num(current_value(data_source(parameters.model, observed.variable)))

@@ -22,6 +22,8 @@ from pymc_dm.model.latent import is_label, not_a_label
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
 MOST_DIMENSIONS = 100
+# With no more rows than this, a variable can be as long as the data by chance.
+_FEW_ROWS = 9
 
 
 class Observed(NamedTuple):
@@ -210,7 +212,7 @@ def check_rows_are_independent(
     """Refuse covariates that pick out a latent value of a row's own, or a step of a process."""
     used = set(ancestors([observed.distribution], blockers=parameters))
     for variable, shape in zip(parameters, shapes, strict=True):
-        if variable in used and max(shape, default=1) >= observed.n_rows:
+        if variable in used and observed.n_rows in shape and observed.n_rows > _FEW_ROWS:
             raise UnsupportedModelError(
                 f"{variable.name!r} has a latent value for each observation of {observed.name!r}. "
                 "Integrate it out with dm.Compound, or use the marginal family."

@@ -58,7 +58,7 @@ def collapsed_components(
         found |= _is_thinner_than_rounding(finer, at, shares, heaping)
     # A point mass is meant to be one, and a component with no weight does no harm.
     has_atom = explained[finer.is_point_mass].sum(axis=0) > 0
-    return np.asarray(found & (members > 0.5) & ~has_atom)
+    return np.asarray(found & (np.maximum(members, total * finer.n_observations) > 0.5) & ~has_atom)
 
 
 def _explained(objective: Objective, at: Evaluation) -> Array:

@@ -20,7 +20,7 @@ from pymc_dm.solver.noise import Noise
 # A component with more of its mass than this on unseen values is fitted with a large bias.
 _SPARSE = 0.35
 # A pilot fit takes a longer table in about this many slices, and the subsample's values.
-_PILOT_VALUES = 400
+_PILOT_VALUES = 150
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,13 @@
 """`plot_fit`, and its histogram of numbers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.plane import draw_plane
+from pymc_dm.analysis.plots.rows import Rows, as_table, draw_regression
 from pymc_dm.analysis.plots.shown import Observed, joint_density
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window
@@ -12,7 +15,7 @@ from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
 from pymc_dm.model.scope import given_model
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import chosen_view
+from pymc_dm.results.read import chosen_view, is_by_rows
 
 # Enough for a bar at each grey level.
 _MOST_BARS = 260
@@ -24,8 +27,9 @@ def plot_fit(
 ) -> Axes:
     """Plot the data, the fitted mixture, its components and the values that it down-weighted.
 
-    Numbers are shown as a histogram, and pairs as points with contours. Values too far away to
-    show are counted in a corner.
+    Numbers are shown as a histogram, and pairs as points with contours. With one covariate each
+    component's mean is a curve through the points; with more, the points stand against their
+    fitted means. Values too far away to show are counted in a corner.
 
     Parameters
     ----------
@@ -48,12 +52,37 @@ def plot_fit(
     --------
     >>> ax = dm.plot_fit(dm.fit(model=model, data=[*counts, 10**9]))
     """
+    if is_by_rows(idata):
+        return _plot_rows(idata, Rows.of(idata, group), model, ax)
     whole, (place, _, idata, _) = idata, chosen_view(idata, group)
     data = Observed.of(idata)
     if data.values.ndim > 1:
         return draw_plane(idata, data, restore(whole, model).of_group(place), ax)
     is_stored = given_model(model) is None and _cells_give_density(idata)
-    restored = None if is_stored else restore(whole, model).of_group(place)
+    return _draw_histogram(
+        idata, data, None if is_stored else restore(whole, model).of_group(place), ax
+    )
+
+
+def _plot_rows(idata: Result, rows: Rows, model: pm.Model | None, ax: "Axes | None") -> Axes:
+    if rows.is_regression:
+        return draw_regression(idata, rows, model, ax)
+    restored = restore(idata, model).of_group(rows.variable)
+    if rows.covariates is not None and (rows.covariates != rows.covariates[0]).any():
+        each = Observed(
+            rows.name, rows.values, np.ones(len(rows.values), dtype=int), rows.is_outlier
+        )
+        return draw_plane(
+            idata, each, restored, ax, np.nan_to_num(rows.cells["responsibility"].values)
+        )
+    restored = replace(restored, row=None if rows.covariates is None else rows.covariates[0])
+    draw = draw_plane if rows.values.ndim > 1 else _draw_histogram
+    return draw(idata, as_table(idata, rows), restored, ax)
+
+
+def _draw_histogram(
+    idata: Result, data: Observed, restored: Restored | None, ax: "Axes | None"
+) -> Axes:
     window = Window.around(data.values, data.counts, data.is_outlier)
     is_discrete = _is_discrete(idata, data, restored)
     is_smoothed = read_group(idata, "fit").attrs["density"] != "empirical"
@@ -199,7 +228,7 @@ def _point_masses(restored: Restored) -> dict[float, float]:
     """The fitted probability of each value at which a continuous model has one."""
     cells = restored.problem.parts[0].density.subsample
     # There, the other components have no volume.
-    atoms = cells.values[cells.is_point_mass & (cells.log_volume.min(axis=1) < 0)]
+    atoms = np.unique(cells.values[cells.is_point_mass & (cells.log_volume.min(axis=1) < 0)])
     if not len(atoms):
         return {}
     return dict(zip(atoms, joint_density(restored, atoms).sum(axis=1), strict=True))

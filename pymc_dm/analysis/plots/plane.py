@@ -17,8 +17,17 @@ _SHARES = (0.95, 0.5)
 _MARKERS = "os^Dv"
 
 
-def draw_plane(idata: Result, data: Observed, restored: Restored, ax: "Axes | None") -> Axes:
-    """The first two columns as points, with contours if those are the whole density."""
+def draw_plane(
+    idata: Result,
+    data: Observed,
+    restored: Restored,
+    ax: "Axes | None",
+    shares: Array | None = None,
+) -> Axes:
+    """The first two columns as points, with contours if those are the whole density.
+
+    `shares` are the rows' responsibilities, where covariates give each a density of its own.
+    """
     if data.values.shape[1] < 2:
         raise ValueError(f"{data.name!r} has one column. To plot it, fit it as numbers.")
     x, y = columns = data.values.T[:2].astype(float)
@@ -28,13 +37,13 @@ def draw_plane(idata: Result, data: Observed, restored: Restored, ax: "Axes | No
     limits = [(low - gap, high + gap) for (low, high), gap in zip(windows, margins, strict=True)]
 
     ax = style.axes(ax)
-    kept, ignored = (_some_of(inside & mask) for mask in (~data.is_outlier, data.is_outlier))
+    kept, ignored = (some_of(inside & mask) for mask in (~data.is_outlier, data.is_outlier))
     size = float(np.clip(6000 / max(len(kept), 1), 2, 12))
-    is_continuous = not restored.mixture.kind.discrete
-    if data.values.shape[1] == 2 and is_continuous and _draw_contours(ax, restored, limits):
+    has_contours = not restored.mixture.kind.discrete and shares is None
+    if data.values.shape[1] == 2 and has_contours and _draw_contours(ax, restored, limits):
         ax.scatter(x[kept], y[kept], s=size, color=style.GUIDE, linewidths=0, label="Data")
     else:
-        joint = joint_density(restored, data.values[kept])
+        joint = joint_density(restored, data.values[kept]) if shares is None else shares[kept]
         for k, look in enumerate(style.line_styles(joint.shape[1])):
             rows = kept[joint.argmax(axis=1) == k]
             ax.scatter(
@@ -64,7 +73,7 @@ def draw_plane(idata: Result, data: Observed, restored: Restored, ax: "Axes | No
     return ax
 
 
-def _some_of(mask: Array) -> Array:
+def some_of(mask: Array) -> Array:
     """The masked rows; or, of too many, the same scattered few each time."""
     return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(mask))[:_MOST_POINTS])
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pymc_dm.analysis.plots import style
+from pymc_dm.analysis.plots.rows import Rows
 from pymc_dm.analysis.plots.shown import OUTLIER_WEIGHT, Observed
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import chosen_view
+from pymc_dm.results.read import chosen_view, is_by_rows
 
 # Larger residuals, which reach infinity at a far outlier, are drawn here.
 _CEILING = 1e4
@@ -16,8 +17,9 @@ _CEILING = 1e4
 def plot_residuals(idata: Result, *, group: object = None, ax: "Axes | None" = None) -> Axes:
     """Plot each cell's Pearson residual, ``observed / fitted - 1``, against its value.
 
-    A good fit has residuals near zero, with no pattern. For vectors, the horizontal axis is the
-    number of observations that the fit expects in the cell.
+    A good fit has residuals near zero, with no pattern. For smoothed vectors, the horizontal axis
+    is the number of observations that the fit expects in the cell. For a fit by rows it is the
+    row, whose residual compares the data and the model at its level of surprise.
 
     Parameters
     ----------
@@ -36,14 +38,20 @@ def plot_residuals(idata: Result, *, group: object = None, ax: "Axes | None" = N
     --------
     >>> ax = dm.plot_residuals(dm.fit(model=model))
     """
-    idata = chosen_view(idata, group).result
-    data, cells = Observed.of(idata), read_group(idata, "cells")
+    if is_by_rows(idata):
+        cells, data = Rows.of(idata, group).cells, None
+    else:
+        idata = chosen_view(idata, group).result
+        cells, data = read_group(idata, "cells"), Observed.of(idata)
     residual, is_outlier = cells["pearson_residual"].values, cells["weight"].values < OUTLIER_WEIGHT
 
-    ax = style.axes(ax)
-    if data.values.ndim > 1:
+    ax, is_shown = style.axes(ax), np.ones(len(residual), dtype=bool)
+    if data is None:
+        x = cells["position"].values
+        ax.set_xlabel("Row")
+        style.whole_ticks(ax.xaxis)
+    elif data.values.ndim > 1:
         x = cells["fitted"].values * data.counts.sum()
-        is_shown = np.ones(len(residual), dtype=bool)
         ax.set_xlabel(f"Rows of {data.name} expected in the cell")
     else:
         window, x = Window.around(data.values, data.counts, data.is_outlier), cells["value"].values
