@@ -12,6 +12,7 @@ from pymc_dm.data.table import Table
 _MOST_NOISE, _DEPTH = 0.3, 10.0
 # The share of the point masses that stands for q at one of them, if they differ from row to row.
 _ATOM_SHARE = 0.1
+_TIE = 5
 
 
 class Background(NamedTuple):
@@ -78,4 +79,8 @@ def _log_density(values: Array, counts: Array, step: float) -> Array:
     reach = max(3.0, np.sqrt(n))
     low, high = (np.searchsorted(running, (middle + side * reach).clip(0, n)) for side in (-1, 1))
     inside = running[high] - running[low] + counts[low]
-    return np.asarray(np.log(inside / n) - np.log(values[high] - values[low] + step))
+    log_density = np.log(inside / n) - np.log(values[high] - values[low] + step)
+    # A tie is as dense as it looks, however far away its neighbours are.
+    return np.maximum(
+        log_density, np.where(counts >= _TIE, np.log(counts / n) - np.log(step), -np.inf)
+    )

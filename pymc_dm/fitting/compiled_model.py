@@ -22,7 +22,7 @@ from pymc_dm.density.choice import MOST_SMOOTHED_DIMENSIONS, check_option
 from pymc_dm.density.options import KDE
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
-from pymc_dm.errors import InvalidDataError, held_warnings
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
@@ -86,7 +86,11 @@ class CompiledModel:
             return bool(self.density == "rows")
         if self.density == "auto" and not self.is_likelihood and not self._can_weigh_rows():
             self.density = KDE("gaussian")
-        with suppress(InvalidDataError), held_warnings(), np.errstate(all="ignore"):
+        with (
+            suppress(InvalidDataError, UnsupportedModelError),
+            held_warnings(),
+            np.errstate(all="ignore"),
+        ):
             data = read_data(self.model, self.mixtures, None, None, self.density)
             return bool(data.groups[0].density == "rows")
         return False

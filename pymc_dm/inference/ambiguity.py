@@ -1,5 +1,8 @@
 """Tells the user when the data leave open which rows are the outliers."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import expit
 
@@ -7,47 +10,73 @@ from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.rows import hashes, places_in
 from pymc_dm.data.table import Table
 from pymc_dm.errors import AmbiguityWarning, warn
-from pymc_dm.inference.fitted import Fitted
 from pymc_dm.objective.score import USUAL_FLOOR
 from pymc_dm.solver.choice import component_penalty
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.search import Found
+from pymc_dm.solver.standing import Standing
 
-_FEWEST_ROWS = 3
+_FEWEST_ROWS, _MOST_RIVALS = 3, 3
 # A cluster that holds this share of the ignored rows needs only this gain in S for each row.
 _NEARLY_ALL, _GAIN_A_ROW = 0.8, 1.0
 # The rounds of EM that fit one more component to the ignored rows.
 _ROUNDS = 3
-# It must be this many times as dense as the ignored rows would be, were they spread evenly.
-_DENSER_THAN_NOISE = 2.0
+# A class reaches as far as its log-density is this near its peak.
+_REACH = 2.0
+# It must be this many times as dense as the ignored rows would be, were they spread evenly; and
+# this many times if it is thinner than the score's floor.
+_DENSER_THAN_NOISE, _FAR_DENSER = 2.0, 3.0
 
 
-def warn_if_ambiguous(fitted: Fitted) -> None:
-    """Warn of a rival, and of ignored rows that look like one more component."""
-    ours, sentences = fitted.standing, []
-    places = end_to_end([len(each.part.table) for each in fitted.groups])
+class Ambiguity(NamedTuple):
+    """What the data leave open."""
+
+    # How many of the ignored rows look like one more component.
+    n_in_class: int
+    # Each rival's value of each variable, and its standing.
+    rivals: list[tuple[dict[str, Array], Standing]]
+
+
+def ambiguity(
+    found: Found, ours: Standing, values_at: Callable[[Array], dict[str, Array]]
+) -> Ambiguity:
+    """A rival is a minimum that scores nearly as well, or that keeps an ignored class."""
+    parts, penalty = found.problem.parts, component_penalty(found.problem)
+    places = end_to_end([len(each.table) for each in parts])
     members = sum(
-        _class_among(group.part, ours.is_ignored[rows], component_penalty(fitted.problem))
-        for group, rows in zip(fitted.groups, places, strict=True)
+        _class_among(part, ours.is_ignored[rows], penalty)
+        for part, rows in zip(parts, places, strict=True)
     )
-    if members:
+    rivals = [
+        (values_at(other.problem.labelled(other.x)), other.standing)
+        for other, is_close in found.others
+        if is_close or (members and other.standing.keeps_of(ours) > members / 2)
+    ]
+    return Ambiguity(members, rivals[:_MOST_RIVALS])
+
+
+def warn_if_ambiguous(name: str, ours: Standing, found: Ambiguity) -> None:
+    """Warn of a rival, and of ignored rows that look like one more component."""
+    sentences = []
+    if found.n_in_class:
         sentences.append(
-            f"About {members:,} of them look like one more component. See dm.outliers: if they are "
-            "real, fit more components, or let dm.select_components choose how many."
+            f"About {found.n_in_class:,} of them look like one more component. See dm.outliers: if "
+            "they are real, fit more components, or let dm.select_components choose how many."
         )
-    if fitted.rivals:
-        theirs = fitted.rivals[0][1]
+    if found.rivals:
+        theirs = found.rivals[0][1]
         sentences.append(
-            f"Another fit ignores {theirs.n_ignored:,}, of which this one keeps "
-            f"{ours.keeps_of(theirs):,}, and scores about as well ({theirs.score:.1f} against "
-            f"{ours.score:.1f}), so the data alone cannot say which are outliers. Compare the "
+            f"A rival fit keeps {theirs.keeps_of(ours):,} of them and ignores "
+            f"{ours.keeps_of(theirs):,} others, with a score of {theirs.score:.1f} against "
+            f"{ours.score:.1f}. The data alone cannot say which rows are the outliers. See the "
             "result's 'rivals' group; to take that fit, pass initvals=dm.initvals(idata, rival=0) "
             "and starts=1."
         )
     if sentences:
         warn(
-            f"The fit of {fitted.problem.mixture.name!r} ignores {ours.n_ignored:,} of "
-            f"{fitted.problem.n_observations:,} rows. {' '.join(sentences)}",
+            f"The fit of {name!r} ignores {ours.n_ignored:,} of {ours.counts.sum():,} rows. "
+            + " ".join(sentences),
             AmbiguityWarning,
         )
 
@@ -66,50 +95,51 @@ def _class_among(part: Part, is_ignored: Array, penalty: float) -> int:
     if not is_left.any():
         return 0
     log_volume = subsample.cells.log_volume.max(axis=1)
-    log_floor = np.log(USUAL_FLOOR.c) + measures.background.log_q()[rows]
-    log_noise = np.log(_DENSER_THAN_NOISE * n_ignored / table.n_observations) - _log_range(
-        table, is_ignored
+    log_own, log_floor = (
+        np.log(USUAL_FLOOR.c) + measures.background.log_q(most)[rows] + log_volume
+        for most in (1, np.inf)
     )
-    log_floor = np.maximum(log_floor, log_noise) + log_volume
 
     starter, best = Problem.of([part]).partition_fitter(), (0.0, 0)
-    for shares in starter.pieces(is_left):
+    for shares in starter.pieces(is_left, (0.5, 0.25)):
         for _ in range(_ROUNDS):
             x = starter.fitted_to(shares[:, None] * np.ones(subsample.n_components))
             log_class = subsample.model_at(x).log_fitted + np.log(mass @ shares)
-            shares = np.nan_to_num(is_left * expit(log_class - log_floor))
-            if not (mass @ shares) * table.n_observations > 2:
+            log_even = _log_even_density(table, is_ignored, rows[shares > 0.5]) + log_volume
+            log_base = np.clip(
+                log_floor, log_even + np.log(_DENSER_THAN_NOISE), log_even + np.log(_FAR_DENSER)
+            )
+            log_base = np.maximum(log_base, log_own)
+            shares = np.nan_to_num(is_left * expit(log_class - log_base))
+            if not (mass @ (shares > 0.5)) * table.n_observations > 2:
                 break
         own = mass * (shares > 0.5)
-        gain = float(own[own > 0] @ (log_class - log_floor)[own > 0]) * table.n_observations
+        gain, sure_gain = (
+            float(own[own > 0] @ (log_class - each)[own > 0]) * table.n_observations
+            for each in (log_base, np.maximum(log_base, log_floor))
+        )
         members = round(own.sum() * table.n_observations)
         is_whole = is_plain and members >= _NEARLY_ALL * n_ignored
-        is_class = members >= fewest and gain > min(
-            penalty, _GAIN_A_ROW * members if is_whole else np.inf
-        )
-        if is_class and not _is_spike(part, rows, own, log_class - log_volume):
+        pays = gain > penalty or (is_whole and sure_gain > _GAIN_A_ROW * members)
+        log_height = np.where(is_left, log_class - log_volume, -np.inf)
+        within = mass * ((own > 0) | (log_height > log_height.max() - _REACH))
+        if pays and members >= fewest and not _is_spike(part, rows, within, log_height):
             best = max(best, (gain, members))
     return best[1]
 
 
-def _log_range(table: Table, is_ignored: Array) -> float:
-    """The log size of a box around the kept values and all but the farthest of the others."""
+def _log_even_density(table: Table, is_ignored: Array, members: Array) -> float:
+    """The ignored rows' log density, were they spread over a box around a class and the rest."""
     values = table.values.reshape(len(table), -1).astype(float).clip(-1e300, 1e300)
-    ends = np.quantile(
-        values[is_ignored],
-        [0.02, 0.98],
-        axis=0,
-        weights=table.counts[is_ignored],
-        method="inverted_cdf",
-    )
-    sides = np.ptp(np.vstack([ends, values[~is_ignored]]), axis=0) + (
-        table.values.dtype.kind == "i"
-    )
-    return float(np.log(sides[sides > 0]).sum())
+    both = np.vstack([values[members], values[~is_ignored]])
+    low, high = both.min(axis=0), both.max(axis=0)
+    share = table.counts[is_ignored & ((low <= values) & (values <= high)).all(axis=1)].sum()
+    sides = high - low + (table.values.dtype.kind == "i")
+    return float(np.log(share / table.n_observations) - np.log(sides[sides > 0]).sum())
 
 
 def _is_spike(part: Part, rows: Array, members: Array, log_class: Array) -> bool:
-    """Whether most of a class is one value, and more of it than the family would put there."""
+    """Whether a class is nearly all one value, or has far more of one than its family would."""
     table, kind = part.table, hashes(part.table.values)
     own = rows[members > 0]
     # Among all the rows, since a subsample's value stands for its neighbours too.
@@ -121,4 +151,4 @@ def _is_spike(part: Part, rows: Array, members: Array, log_class: Array) -> bool
     if not part.mixture.kind.discrete:
         return bool(share > 0.5 * members.sum())
     expected = np.exp(log_class[members > 0][place[own] == commonest]).mean()
-    return bool(share > 0.5 * members.sum() and share > 2 * expected)
+    return bool(share > (0.3 if share > 2 * expected else 0.9) * members.sum())

@@ -73,9 +73,8 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             "Try another bandwidth, or fewer components.",
             ConvergenceWarning,
         )
-    if robust and (
-        sparse := {e.name: share for e in groups if (share := e.part.unseen_share(e.at))}
-    ):
+    sparse = {e.name: share for e in groups if (share := e.part.unseen_share(e.at))}
+    if robust and sparse:
         warn(
             f"The frequency table of {listing(map(repr, sparse))} is sparse: "
             f"{max(sparse.values()):.0%} of a fitted component's mass is on values that were never "
@@ -84,8 +83,8 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             DataWarning,
         )
     _warn_if_unidentified(fitted, naming)
-    if robust and not fitted.has_collapsed:
-        warn_if_ambiguous(fitted)
+    if not (sparse or fitted.has_collapsed):
+        warn_if_ambiguous(fitted.problem.mixture.name, fitted.standing, fitted.ambiguity)
 
 
 def _impossible_values(group: FittedGroup) -> Table:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pymc_dm.arrays import Array
+from pymc_dm.inference.ambiguity import ambiguity
 from pymc_dm.inference.checks import check_within_priors
 from pymc_dm.inference.criterion import Structure, structure
 from pymc_dm.inference.delta import Evaluate, report
@@ -30,15 +32,25 @@ def conclude(
         n_parameters, unused = Structure(len(x), np.zeros(len(x), dtype=bool))
     variables = report(quantities, x, covariance, unused, draws, rng)
     groups = fitted_groups(problem, objective, at)
-    ours, rivals = standing(problem, objective, at, is_likelihood=is_likelihood), []
-    for rival in found.rivals:
-        values = quantities(rival.problem.labelled(rival.x)[None])
-        known = {
+    ours = standing(problem, objective, at, is_likelihood=is_likelihood)
+
+    def values_at(x: Array) -> dict[str, Array]:
+        values = quantities(x[None])
+        return {
             n: np.where(np.isnan(v.estimate), np.nan, values[n][0]) for n, v in variables.items()
         }
-        rivals.append((known, rival.standing))
+
     fitted = Fitted(
-        problem, solution, at, covariance, n_parameters, unused, variables, groups, ours, rivals
+        problem,
+        solution,
+        at,
+        covariance,
+        n_parameters,
+        unused,
+        variables,
+        groups,
+        ours,
+        ambiguity(found, ours, values_at),
     )
     check_within_priors(mixture, fitted)
     return fitted

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.cells import Cells
+from pymc_dm.inference.ambiguity import Ambiguity
 from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.objective.base import Evaluation, Objective
@@ -45,8 +46,7 @@ class Fitted(NamedTuple):
     variables: dict[str, Reported]
     groups: list[FittedGroup]
     standing: Standing
-    # Each rival's value of each variable, and its standing.
-    rivals: list[tuple[dict[str, Array], Standing]]
+    ambiguity: Ambiguity
 
     @property
     def has_collapsed(self) -> bool:

@@ -38,7 +38,7 @@ def compare(fits: Mapping[Any, Result]) -> pd.DataFrame:
     Examples
     --------
     >>> with pm.Model():
-    ...     _ = pm.Poisson("y", pm.Gamma("lam", 1, 0.1), observed=counts)
+    ...     _ = pm.NegativeBinomial("y", pm.HalfNormal("mu", 10), 1, observed=counts)
     ...     plain = dm.fit()
     >>> list(dm.compare({"one": plain, "two": dm.fit(model=model)}).index)
     ['two', 'one']

@@ -42,7 +42,7 @@ def build_result(
         "fit": _fit_group(fitted, naming, settings),
         "optimizer_result": _optimizer_group(fitted.solution),
         **tables,
-        **({"rivals": _rivals_group(fitted, naming)} if fitted.rivals else {}),
+        **({"rivals": _rivals_group(fitted, naming)} if fitted.ambiguity.rivals else {}),
         "observed_data": labelled(observed, naming),
         **({"constant_data": labelled(constant, naming)} if constant else {}),
     }
@@ -118,7 +118,7 @@ def _optimizer_group(solution: Solution) -> xr.Dataset:
 
 
 def _rivals_group(fitted: Fitted, naming: Naming) -> xr.Dataset:
-    values, standings = zip(*fitted.rivals, strict=True)
+    values, standings = zip(*fitted.ambiguity.rivals, strict=True)
     group = labelled(
         {name: np.array([each[name] for each in values]) for name in values[0]}, naming, ("rival",)
     )

@@ -11,6 +11,7 @@ from pymc_dm.solver.standing import Standing
 
 # A rival that only spreads a component over the ignored rows must come this close in S.
 _CLOSE = 2.0
+_FEW_ERRORS = 10
 # A component that gains this much for each observation is not idle, even short of its penalty.
 _IDLE = 0.02
 
@@ -27,22 +28,36 @@ class Minimum(NamedTuple):
         return self.tried.run.at.x
 
 
-def choose(minima: list[Minimum]) -> tuple[Minimum, list[Minimum]]:
-    """The winner, and its rivals from the best down."""
+class Other(NamedTuple):
+    """A minimum that did not win, and whether it might have."""
+
+    minimum: Minimum
+    is_close: bool
+
+
+def choose(minima: list[Minimum], *, share_cells: bool) -> tuple[Minimum, list[Other]]:
+    """The winner, and the minima that ignore other rows, from the best down.
+
+    If they `share_cells`, they come with the lowest D first. The score then decides only whether
+    some rows should be ignored at all, since D is the better judge of a dense cluster's shape.
+    """
     fewest = min(each.tried.n_collapsed for each in minima)
-    ranked = sorted(
-        (e for e in minima if e.tried.n_collapsed == fewest), key=lambda e: -e.standing.merit
-    )
-    winner = ranked[0]
-    for each in ranked[1:]:
-        if _lead(each, winner) > 0:
-            winner = each
-    rivals: list[Minimum] = []
+    sound = [each for each in minima if each.tried.n_collapsed == fewest]
+    ranked = sorted(sound, key=lambda each: -each.standing.merit)
+    winner = sound[0] if share_cells else ranked[0]
     for each in ranked:
-        is_new = all(each.standing.differs_from(other.standing) for other in (winner, *rivals))
-        if is_new and _is_rival(each, winner):
-            rivals.append(each)
-    return winner, rivals
+        is_open = (
+            not share_cells
+            or _is_fuller(each.standing, winner.standing)
+            or _is_fuller(winner.standing, each.standing)
+        )
+        if is_open and _lead(each, winner) > 0:
+            winner = each
+    others: list[Minimum] = []
+    for each in ranked:
+        if all(each.standing.differs_from(other.standing) for other in (winner, *others)):
+            others.append(each)
+    return winner, [Other(each, _is_close(each, winner)) for each in others]
 
 
 def component_penalty(problem: Problem) -> float:
@@ -72,7 +87,7 @@ def _allowance(first: Minimum, second: Minimum) -> float:
     return min(1.5 * component_penalty(problem), _IDLE * problem.n_observations)
 
 
-def _is_rival(other: Minimum, winner: Minimum) -> bool:
+def _is_close(other: Minimum, winner: Minimum) -> bool:
     ours, theirs = winner.standing, other.standing
     gap = _lead(winner, other)
     if _is_fuller(ours, theirs) and winner.problem.mixture.n_components > 1:
@@ -80,6 +95,6 @@ def _is_rival(other: Minimum, winner: Minimum) -> bool:
         return gap < _CLOSE and ours.merit < theirs.merit
     if _is_fuller(ours, theirs) or _is_fuller(theirs, ours):
         return gap < _CLOSE
-    # Each explains rows that the other does not, and a few errors among those would turn the order.
-    contested = min(ours.keeps_of(theirs), theirs.keeps_of(ours))
-    return gap < component_penalty(winner.problem) + contested
+    # Each explains rows that the other does not, and a few errors would turn their order.
+    contested = min(ours.keeps_of(theirs), theirs.keeps_of(ours), _FEW_ERRORS)
+    return abs(gap) < component_penalty(winner.problem) + contested

@@ -1,5 +1,7 @@
 """A table as the score sees it: with no kernel, and beside its own density."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_dm.arrays import NEARLY_ZERO, Array
@@ -30,3 +32,20 @@ class Measures:
         volume = np.where(self.is_atom[rows], 0, volume + NEARLY_ZERO * (volume == 0))
         log_volume = self.whole.log_volume[rows] + volume[:, None]
         return Cells.of(few, discrete=self.discrete, log_volume=log_volume), rows
+
+    @property
+    def is_rounded(self) -> bool:
+        return bool(self.background.is_heaped.all()) and not self.discrete
+
+    def unrounded(self, cells: Cells, rows: Array) -> Cells:
+        """Each number as two, with the rounding's variance, so that no tie draws a pilot in."""
+        offsets = (
+            np.outer(~self.is_atom[rows], [-1, 1]).ravel() * self.background.step / np.sqrt(12)
+        )
+        return replace(
+            cells,
+            values=cells.values.repeat(2),
+            mass=cells.mass.repeat(2) / 2,
+            points=cells.points.repeat(2) + offsets,
+            log_volume=cells.log_volume.repeat(2, axis=0) - np.log(2),
+        )

@@ -12,9 +12,11 @@ from pymc_dm.solver.measures import Measures
 
 # The layer covers the ignored rows, less each of these shares of the farthest.
 _TRIMS = (0.0, 0.01, 0.05, 0.2, 0.5)
-_EM_STEPS = 4
+_EM_STEPS = 5
+# The middle half of a layer's ignored rows spans at least this share of it.
+_SCATTERED = 0.12
 # With fewer rows than this, or a smaller share, noise under the components does not matter.
-_FEWEST_ROWS, _LEAST_SHARE = 6, 0.02
+_FEWEST_ROWS, _LEAST_SHARE = 5.5, 0.02
 
 
 class Noise(NamedTuple):
@@ -31,6 +33,8 @@ class Noise(NamedTuple):
     high: Array
     # The share inside the box, if that is many scattered rows and so thin as to need no cap.
     layer_share: float = 0.0
+    # What S owes if the box is small and far from the data, and so is more like a class than noise.
+    charge: float = 0.0
 
     @classmethod
     def best(cls, table: Table, measures: Measures, log_f: Array, is_ignored: Array) -> "Noise":
@@ -45,25 +49,31 @@ class Noise(NamedTuple):
         for low, high in _boxes(table, values, is_ignored & ~measures.is_atom, ~is_ignored):
             is_inside = ((low <= values) & (values <= high)).all(axis=1) & ~measures.is_atom
             log_volume = np.log(high - low + step).sum()
-            outside = float(mass @ (is_ignored & ~is_inside))
-            share = own = least - outside
-            for done in range(_EM_STEPS + 1):
-                own, share = share, min(share + outside, 0.99)
-                level = np.log(own) - log_volume
+            is_layered = is_ignored & is_inside
+            own, outside = float(mass @ is_layered), float(mass @ (is_ignored & ~is_inside))
+            for _ in range(_EM_STEPS):
+                share, level = min(own + outside, 0.99), np.log(own) - log_volume
                 log_noise = np.where(is_inside, np.minimum(level, cap), -np.inf)
                 log_all = np.logaddexp(np.logaddexp(log_f + np.log1p(-share), log_noise), log_own)
-                if done < _EM_STEPS:
-                    # Noise under the components is not ignored, but is noise all the same.
-                    share = (
-                        least - outside + float(mass @ (np.exp(log_noise - log_all) * ~is_ignored))
-                    )
+                # A tie is no part of the layer, and noise under the components is.
+                members = mass * np.exp(log_noise - log_all)
+                seen = float(members @ is_layered)
+                own, outside = float(members.sum()), least - seen
             if (value := float(mass @ log_all)) > highest:
-                is_many = least - outside >= max(
-                    _LEAST_SHARE, _FEWEST_ROWS / table.n_observations, own / 3
-                )
+                is_many = seen >= max(_LEAST_SHARE, _FEWEST_ROWS / table.n_observations, own / 3)
                 is_thin = level < cap[is_inside].max() + np.log(3)
+                quartiles = np.quantile(values[is_layered, 0], [0.25, 0.75])
+                is_many &= np.ptp(quartiles) > _SCATTERED * (high - low)[0]
                 ends = low - step / 2, high + step / 2
-                best, highest = cls(share, log_noise, *ends, own * (is_many and is_thin)), value
+                span = np.ptp(
+                    [*ends, *values[~is_ignored][[0, -1] if least < 0.99 else []]], axis=0
+                )
+                lumpiness = np.clip(np.log(span[0] / 2) - log_volume, 0, 1) * (len(span) == 1)
+                charge = lumpiness * seen * table.n_observations * (level < cap[is_inside].max())
+                best, highest = (
+                    cls(share, log_noise, *ends, own * (is_many and is_thin), charge),
+                    value,
+                )
         return best
 
 
@@ -75,8 +85,13 @@ def _boxes(
         return
     centre, spread = table.centre_and_spread()
     ignored = ignored[np.argsort(np.abs((ignored - centre) / spread).max(axis=1))]
-    for size in {len(ignored) - int(np.ceil(trim * len(ignored))) for trim in _TRIMS} - {0}:
-        yield (low := ignored[:size].min(axis=0)), (high := ignored[:size].max(axis=0))
+    cuts = sorted({int(np.ceil(trim * len(ignored))) for trim in _TRIMS} - {len(ignored)})
+    # A far cluster is also tried without the few stray tails that are nearer.
+    for inside in (
+        *(ignored[: len(ignored) - cut] for cut in cuts),
+        *(ignored[cut:] for cut in cuts[-2:-1] if cut),
+    ):
+        yield (low := inside.min(axis=0)), (high := inside.max(axis=0))
         if values.shape[1] == 1 and is_kept.any():
             wider = np.minimum(low, values[is_kept].min()), np.maximum(high, values[is_kept].max())
             if wider != (low, high):

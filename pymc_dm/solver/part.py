@@ -92,6 +92,11 @@ class Part:
 
     def score(self, floor: Floor) -> Score:
         objective, rows = self.unsmoothed
+        if self.density.piloted is not None and self.measures.is_rounded:
+            objective, rows = (
+                objective.on(self.measures.unrounded(objective.cells, rows)),
+                rows.repeat(2),
+            )
         most = floor.most if self.table.values.ndim == 1 else np.inf
         return Score(objective, np.log(floor.c) + self.measures.background.log_q(most)[rows])
 

@@ -95,9 +95,9 @@ def _of_vectors(
 
 
 def near_the_data(problem: Problem, x: Array) -> Array:
-    """`x`, or if it explains less than half of the data, the pilot that it leads to."""
+    """The pilot that `x` leads to. For rows that is `x` itself, if it explains most of them."""
     scored = problem.scored(LOW_FLOOR)
-    if problem.scored(USUAL_FLOOR).objective.divergence(x).omega.sum() > 0.5:
+    if problem.is_by_rows and problem.scored(USUAL_FLOOR).objective.divergence(x).omega.sum() > 0.5:
         return x
     return Multistart(scored, Budget(short_run=100)).short_runs([x])[0].run.at.x
 

@@ -12,7 +12,7 @@ from pymc_dm.data.groups import Group
 from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.objective.checks import check_estimate, no_finite_start
 from pymc_dm.solver.budget import ROUND_GAIN, ROUNDS, SCORED_MINIMA, Budget
-from pymc_dm.solver.choice import Minimum, choose
+from pymc_dm.solver.choice import Minimum, Other, choose
 from pymc_dm.solver.descent.loop import Run, explore
 from pymc_dm.solver.descent.newton import Iterate
 from pymc_dm.solver.descent.steps import accelerated
@@ -29,7 +29,7 @@ class Found(NamedTuple):
     # With the bandwidths, or the rows' weights, of the winner.
     problem: Problem
     solution: Solution
-    rivals: list[Minimum]
+    others: list[Other]
 
 
 def search(
@@ -58,14 +58,14 @@ def search(
         minimum = _judged(problem, each)
         if all(minimum.standing.differs_from(other.standing) for other in minima):
             minima.append(minimum)
-    winner, rivals = choose(minima)
-    return Found(problem, multistart.finish_best(tried, first=winner.tried), rivals)
+    winner, others = choose(minima, share_cells=True)
+    return Found(problem, multistart.finish_best(tried, first=winner.tried), others)
 
 
 def _from_pilots(
     multistart: Multistart, given: list[Array], rng: np.random.Generator
 ) -> Found | None:
-    """The best of the minima that pilot fits lead to; None if no start has a finite score."""
+    """The best of the minima that pilot fits lead to; None if they lead to no sound one."""
     problem = multistart.problem
     if multistart.budget.keeps_starts:
         starts, ends = given, given
@@ -79,12 +79,15 @@ def _from_pilots(
     ]
     if not (minima := [each for each in minima if each.tried.run.at.value < np.inf]):
         return None
-    winner, rivals = choose(minima)
+    if not problem.is_by_rows and all(each.tried.n_collapsed for each in minima):
+        # The score has no bound at a tie, where a smoothed D may still have a sound minimum.
+        return None
+    winner, others = choose(minima, share_cells=False)
     solution = replace(multistart, problem=winner.problem).finish_best([winner.tried])
     # The starts' ends are set side by side on the winner's cells.
     values = np.array([winner.problem.rough_value(x) for x in ends])
     values[values.argmin()] = solution.run.at.value
-    return Found(winner.problem, solution._replace(start_values=values), rivals)
+    return Found(winner.problem, solution._replace(start_values=values), others)
 
 
 def settled(
@@ -93,6 +96,16 @@ def settled(
     """A short run from `x` with the pilot's bandwidth; for rows, rounds of weights and refits."""
     problem = multistart.problem.made_for(pilot)
     if not problem.is_by_rows:
+        (tried,) = replace(multistart, problem=problem).short_runs([pilot])
+        # A bandwidth from the minimum itself does not depend on which pilot led there.
+        again = problem.made_for(tried.run.at.x)
+        if any(
+            a.density.option != b.density.option
+            for a, b in zip(again.parts, problem.parts, strict=True)
+        ):
+            problem, x = again, x if is_alone else tried.run.at.x
+        elif not is_alone:
+            return problem, tried
         return problem, replace(multistart, problem=problem).short_runs([x], is_alone=is_alone)[0]
     x, n, curvature = pilot, problem.n_observations, None
     for left in reversed(range(ROUNDS)):

@@ -68,7 +68,7 @@ def standing(
             log_f = np.nan_to_num(log_f, nan=LOG_ZERO)
             log_all = np.logaddexp(log_f + np.log1p(-noise.share), noise.log_density)
             here = counts @ np.logaddexp(log_all, np.log(USUAL_FLOOR.c) + background.log_own)
-            score += here
+            score += here - noise.charge
             if part.mixture.n_components == 1:
                 # A single distribution has no small component to lose, so its floor can be high.
                 here = counts @ np.logaddexp(log_all, np.log(HIGH_FLOOR.c) + background.log_q())

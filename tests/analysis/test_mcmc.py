@@ -139,7 +139,10 @@ def test_single_precision_gives_the_conjugate_posterior_under_the_users_names():
 
 def test_initvals_in_a_poor_minimum_are_warned_about():
     start = {"w": np.array([0.2, 0.8]), "lam": np.array([50.0, 10.0])}
-    with pytest.warns(dm.ConvergenceWarning, match="initvals lead"):
+    with (
+        pytest.warns(dm.AmbiguityWarning),
+        pytest.warns(dm.ConvergenceWarning, match="initvals lead"),
+    ):
         trace = dm.sample(5, tune=0, model=poisson_model(DIRTY), initvals=start, **SAMPLING)
     assert (trace["posterior"]["lam"][:, 0] > 2).all(), "that minimum misses the rate of 0.5"
 

@@ -88,7 +88,7 @@ def test_frequencies_may_repeat_be_zero_and_be_huge():
         ([], None, "no observations"),
         (np.ones((4, 3)), None, "shape"),
         ([[1, 2], [3]], None, "ragged"),
-        ({"y": [1, 2]}, None, "array of numbers"),
+        ({"z": [1, 2]}, None, "unknown key 'z'"),
         ([1, 2], [1, -1], "negative.*position 1"),
         ([1, 2], [1, 0.5], "whole numbers.*position 1"),
         ([1, 2], [1, np.nan], "missing.*position 1"),
@@ -195,7 +195,10 @@ def test_other_starts_rescue_bad_initvals():
     data = np.append(COUNTS, [50] * 200)
     bad = initvals_of([0.2, 50, 10])
     # Alone, this start lets the weight of the component on the outliers fall to zero.
-    with pytest.warns(dm.IdentifiabilityWarning, match=r"lam\[0\]"):
+    with (
+        pytest.warns(dm.AmbiguityWarning),
+        pytest.warns(dm.IdentifiabilityWarning, match=r"lam\[0\]"),
+    ):
         alone = shared_fitter().fit(data, initvals=bad, starts=1, **QUIET)
     helped = shared_fitter().fit(data, initvals=bad, **QUIET)
     assert alone["estimate"]["lam"].max() > 45

@@ -91,7 +91,7 @@ def test_five_dimensions_on_the_c_backend():
 CHANCES = np.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
 
 
-@pytest.mark.parametrize(("trials", "density"), [(8, "empirical"), (500, "KDE")])
+@pytest.mark.parametrize(("trials", "density"), [(8, "empirical"), (500, "rows")])
 def test_vectors_of_counts(trials, density):
     rng = np.random.default_rng(0)
     data = rng.multinomial(trials, CHANCES[(rng.random(1000) < 0.7).astype(int)])
@@ -114,8 +114,8 @@ def test_proportions():
 def test_too_many_dimensions_are_refused():
     with pm.Model() as model:
         pm.MvNormal("y", pm.Normal("mu", shape=9), np.eye(9), observed=np.zeros((20, 9)))
-    with pytest.raises(dm.UnsupportedModelError, match=r"9 dimensions.*limit is 8"):
-        dm.fit(model=model)
+    with pytest.raises(dm.UnsupportedModelError, match=r"9 dimensions.*limit of dm.KDE is 8"):
+        dm.fit(model=model, density=dm.KDE())
 
 
 def test_rows_of_the_wrong_length_are_refused():

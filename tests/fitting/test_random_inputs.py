@@ -113,7 +113,12 @@ def samples(draw):
 
 def fit(fitter, data):
     with warnings.catch_warnings(record=True) as caught:
-        for kind in (dm.DataWarning, dm.IdentifiabilityWarning, dm.ConvergenceWarning):
+        for kind in (
+            dm.DataWarning,
+            dm.IdentifiabilityWarning,
+            dm.ConvergenceWarning,
+            dm.AmbiguityWarning,
+        ):
             warnings.simplefilter("always", kind)
         return fitter.fit(data, starts=2, draws=0, maxiter=100, **QUIET), caught
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 from support import QUIET, within_errors
 
 import pymc_dm as dm
@@ -238,3 +238,11 @@ def test_a_hundred_items():
     idata = dm.fit(model=models.latent_classes(2, answers), **QUIET)
     expected = [answers[label == k].mean(axis=0) for k in (0, 1)]
     np.testing.assert_allclose(idata["estimate"]["p"], expected, atol=0.01)
+
+
+def test_lagged_values_as_covariates():
+    y = signal.lfilter([1], [1, -0.6], np.random.default_rng(12).normal(size=300))
+    with pm.Model():
+        pm.Normal("y", pm.Normal("rho") * y[:-1], observed=y[1:])
+        idata = dm.fit("kl", **PYTHON)
+    assert float(idata["estimate"]["rho"]) == pytest.approx(y[1:] @ y[:-1] / (y[:-1] @ y[:-1]))

@@ -130,7 +130,9 @@ def test_bad_arguments(keywords, error, message):
 
 
 def test_compare_ranks_by_gdic(tmp_path):
-    one, two = fit(poissons(1)), saved_and_read(fit(poissons(2), COUNTS[::-1]), tmp_path)
+    with pytest.warns(dm.AmbiguityWarning, match="one more component"):
+        one = fit(poissons(1))
+    two = saved_and_read(fit(poissons(2), COUNTS[::-1]), tmp_path)
     table = dm.compare({"one": one, "two": two})
     assert list(table.index) == ["two", "one"]
     assert_allclose(table.at["two", "gdic"], expected_fit()[1] + 3 * np.log(2000) / 4000)

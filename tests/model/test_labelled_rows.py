@@ -78,7 +78,7 @@ def square():
 
 
 def wide():
-    pm.Bernoulli("y", pm.Beta("p", 1, 1, shape=(2, 12))[label()], observed=np.tile(ANSWERS, 3))
+    pm.Bernoulli("y", pm.Beta("p", 1, 1, shape=(2, 104))[label()], observed=np.tile(ANSWERS, 26))
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -89,7 +89,7 @@ def wide():
         (censored, "columns of 'y' share a label, and are censored"),
         (by_column, "'z' is discrete"),
         (square, "'z' is discrete"),
-        (wide, "12 dimensions, and the limit is 8"),
+        (wide, "104 dimensions, and the limit is 100"),
     ],
 )
 def test_other_matrices_are_refused(build, message):

@@ -122,6 +122,6 @@ def test_limits_are_stated():
     with pytest.raises(dm.UnsupportedModelError, match="101 components, and the limit is 100"):
         dm.fit(model=poisson_model(k=101))
     with pm.Model() as model:
-        pm.Poisson("y", pm.Gamma("own", 1, 1, shape=N), observed=COUNTS)
-    with pytest.raises(dm.UnsupportedModelError, match=r"'own'.*limit is 1000"):
+        pm.Poisson("y", pm.Gamma("own", 1, 1, shape=5001), observed=np.ones(5001))
+    with pytest.raises(dm.UnsupportedModelError, match=r"'own'.*limit is 5000"):
         dm.fit(model=model)

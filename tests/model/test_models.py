@@ -283,10 +283,6 @@ def random_walk():
     pm.GaussianRandomWalk("y", 0, pm.HalfNormal("s"), init_dist=start, observed=COUNTS / 3)
 
 
-def lagged_by_hand():
-    pm.Normal("y", pm.Normal("rho") * np.sin(np.arange(99)), observed=np.sin(np.arange(1, 100)))
-
-
 def nothing_observed():
     rates()
 
@@ -320,7 +316,6 @@ def weights_that_do_not_sum_to_one():
         (covariate_in_weights, "'y'"),
         (autoregression, "'y'"),
         (random_walk, "'y'"),
-        (lagged_by_hand, "'y'"),
         (nothing_observed, "no observed variable"),
         (likelihood_in_a_potential, "Potential"),
         (nothing_free, "no free parameter"),

@@ -84,9 +84,10 @@ def test_groups_with_nothing_in_common_are_separate_fits():
         idata = python_fit()
     for g in (0, 1):
         alone = shared_fitter().fit(Y[g == GROUP], **QUIET)
-        for group in ("estimate", "standard_error"):
+        # V is not centred within a group, which adds the square of a mean of order 1 / sqrt(n).
+        for group, tolerance in (("estimate", 1e-4), ("standard_error", 1 / sum(g == GROUP))):
             for name in ("w", "lam"):
-                assert_allclose(idata[group][name][g], alone[group][name], rtol=1e-4)
+                assert_allclose(idata[group][name][g], alone[group][name], rtol=tolerance)
 
 
 def rates():
@@ -232,7 +233,7 @@ def test_data_must_match_the_labels():
         ),
         (
             lambda: pm.Gamma("lam", 1, 1, shape=len(Y) // 2)[np.arange(len(Y)) // 2],
-            "'y'.*too small",
+            r"'y\[0\]' is too small.*'rows'",
         ),
         (lambda: pm.Gamma("lam", 1, 1, shape=2)[GROUP].cumsum(), "'y'.*other observations"),
         (lambda: pm.Gamma("lam", 1, 1, shape=2)[GROUP][::-1], "'y'.*other observations"),

@@ -106,14 +106,15 @@ def test_only_fits_with_the_same_groups_are_compared(idata):
     with pm.Model():
         lam = pt.tile(pm.Gamma("lam", 1, 0.1, shape=2), (2, 1))[GROUP]
         pm.Mixture("y", pm.Dirichlet("w", [1, 1]), pm.Poisson.dist(lam), observed=Y)
-        alike = python_fit(starts=1)
+        with pytest.warns(dm.AmbiguityWarning):
+            alike = python_fit(starts=1)
     table = dm.compare({"alike": alike, "apart": idata})
     assert table["n_parameters"].to_dict() == {"apart": 5, "alike": 3}
     assert table.index[0] == "apart"
     with pytest.raises(ValueError, match="2 and 1 tables"):
         dm.compare({"apart": idata, "pooled": shared_fitter().fit(Y, **QUIET)})
-    with pytest.raises(dm.UnsupportedModelError, match="single table"):
-        dm.select_components(lambda k, data: grouped_model(data=data), Y)
+    with pytest.raises(dm.UnsupportedModelError, match="compared by rows"):
+        dm.select_components(lambda k, data: grouped_model(data=data), Y, density="empirical")
 
 
 def test_plots_show_one_group(idata, model):

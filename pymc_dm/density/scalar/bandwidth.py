@@ -87,6 +87,11 @@ def pilot_clusters(position: Array, members: Array, origin: float, unit: float) 
     for counts in members.T[members.sum(axis=0) >= 1]:
         centre = np.average(position, weights=counts)
         spread = np.sqrt(np.average((position - centre) ** 2, weights=counts))
+        # Silverman's rule: a peaked cluster needs a narrower kernel than its variance suggests.
+        quartiles = np.interp(
+            [0.25, 0.75], (np.cumsum(counts) - counts / 2) / counts.sum(), position
+        )
+        spread = min(spread, max(np.ptp(quartiles) / 1.349, spread / 3))
         if spread > 1e-12 * abs(centre) and (counts > 0.1 * counts.max()).sum() > 1:
             spread = unit * 2 ** (np.round(4 * np.log2(spread / unit)) / 4)
             centre = origin + spread * np.round((centre - origin) / spread)

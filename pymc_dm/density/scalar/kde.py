@@ -62,10 +62,12 @@ class ScalarKDE:
             )
             at, unit = self._line_position(values[is_smooth]), quartile - origin or 1.0
             clusters = pilot_clusters(at, members[is_smooth], origin, unit)
-            return self.piloted(PilotKDE(tuple(map(tuple, clusters.tolist())), noise))
+            found = PilotKDE(tuple(map(tuple, clusters.tolist())), noise)
+            return density if found == option else self.piloted(found)
 
         estimate = self._estimate(panels, np.ones(len(position), dtype=bool), KDE(), option.noise)
-        return replace(estimate, name=repr(KDE()), piloted=after_pilot, option=option)
+        density: Density = replace(estimate, name=repr(KDE()), piloted=after_pilot, option=option)
+        return density
 
     def kernel_estimate(self, options: KDE) -> Density:
         """The data's kernel estimate, with the map that smooths the model alike."""

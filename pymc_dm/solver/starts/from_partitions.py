@@ -1,6 +1,6 @@
 """Turns partitions of the cells into starting points, whatever the parametrisation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice, permutations, zip_longest
@@ -70,10 +70,13 @@ class Starter:
         shares = robust_responsibilities(self.subsample.divergence(x), self.subsample.mass)
         return [self.fitted_to(each) for each in self._rearrangements(shares)]
 
-    def pieces(self, is_ignored: Array) -> list[Array]:
-        """Shares for one more component: all of the masked values, and each half of them."""
-        halves = self.partitioner.halves(self.subsample.mass * is_ignored) > 0.5
-        return [each * 1.0 for each in (is_ignored, *(halves.T & is_ignored)) if each.any()]
+    def pieces(self, is_ignored: Array, levels: Sequence[float] = (0.5,)) -> list[Array]:
+        """Shares for one more component: all of the masked values, and some from either end."""
+        halves = self.partitioner.halves(self.subsample.mass * is_ignored).T
+        sides = [(each > level) & is_ignored for level in levels for each in halves]
+        return list(
+            {each.tobytes(): each * 1.0 for each in (is_ignored, *sides) if each.any()}.values()
+        )
 
     def fitted_to(self, shares: Array) -> Array:
         """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
