@@ -15,6 +15,7 @@ nav:
   - When not to use it: when-not-to-use.md
   - Fitting:
       - Models that fit: models.md
+      - Regressions and vectors: rows.md
       - Groups: groups.md
       - Compound distributions: distributions.md
       - Choosing a divergence: divergences.md

@@ -99,7 +99,11 @@ def _of_rows(restored: Restored, values: Array, covariates: Array | None) -> Arr
         values, covariates = values.repeat(len(few), axis=0), np.tile(few.covariates, (count, 1))
         shares = few.counts / few.n_observations
     objective = part.at_rows(values, covariates, x)
-    weight = np.ones(len(values)) if part.weigher is None else part.weigher(x, objective).weight
+    weight = (
+        np.ones(len(values))
+        if part.weigher is None
+        else part.weigher(x, part.noise_layer(x), objective).weight
+    )
     weight = np.where(objective.model_at(x).is_impossible & (weight > 0), np.nan, weight)
     scores = objective.exact_scores(x)
     assert scores is not None

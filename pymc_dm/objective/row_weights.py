@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pymc.exceptions import TruncationError
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.data.rows import distinct_rows
@@ -36,11 +36,19 @@ class Weigher:
         self._first, self._covariates = first, objective.covariates[first]
         self._mass = np.bincount(self._kind, objective.mass)
 
-    def __call__(self, x: Array, seen: OnRows | None = None) -> RowWeights:
-        """The weights at `x`: of the rows themselves, or of each row `seen`, were it added."""
+    def __call__(
+        self, x: Array, noise: tuple[float, ...], seen: OnRows | None = None
+    ) -> RowWeights:
+        """The weights at `x`: of the rows themselves, or of each row `seen`, were it added.
+
+        `noise` is the share and the ends of any uniform layer, which takes its part of a row first.
+        """
         objective, n = self._objective, self._objective.n_observations
         surprises, shares, pi, drawn = self._surprises(x)
         own = (surprises, shares) if seen is None else Weigher(seen)._surprises(x)[:2]
+        signal = _signal(objective, x, noise)
+        mass = objective.mass * signal / (1 - noise[0] if noise else 1)
+        signal = signal if seen is None else _signal(seen, x, noise)
         weight, tau = np.zeros((2, len(own[0])))
         for k in range(objective.n_components):
             expected = np.broadcast_to(
@@ -52,7 +60,7 @@ class Weigher:
                 tau += own[1][:, k]
                 continue
             expected = expected[is_sound] * (self._mass @ pi[:, k] / expected[is_sound].sum())
-            members = objective.mass * shares[:, k]
+            members = mass * shares[:, k]
             scale = DepthScale.of(drawn[..., k][is_sound], expected)
             log_tau = scale.log_ratio(surprises[:, k], members, 0.0 if seen is None else 1 / n)
             depth = scale.depth(own[0][:, k])
@@ -64,8 +72,8 @@ class Weigher:
         is_impossible = own[1].sum(axis=1) == 0
         far = float(self._compiled.weight(np.array([100.0]))[0])
         return RowWeights(
-            np.where(is_impossible, 0 if far < 1e-3 else far, weight.clip(0, 1)),
-            np.where(is_impossible, 0, 1 / tau),
+            np.where(is_impossible, 0 if far < 1e-3 else far, weight.clip(0, 1) * signal),
+            np.where(is_impossible, 0, signal / tau),
         )
 
     def _surprises(self, x: Array) -> tuple[Array, Array, Array, Array]:
@@ -135,3 +143,13 @@ class Weigher:
         uniform = np.random.default_rng(seed).random((len(kind), objective.n_components))
         index = sum(level[kind] < uniform for level in running[:-1])
         return np.asarray(-log_h[index, kind[:, None], np.arange(objective.n_components)])
+
+
+def _signal(objective: OnRows, x: Array, noise: tuple[float, ...]) -> Array:
+    """The probability that each row came from the model, and not from the layer of noise."""
+    if not noise:
+        return np.ones(len(objective.mass))
+    (share, low, high), cells = noise, objective.cells
+    log_f = objective.model_at(x).log_fitted - cells.log_volume.max(axis=1)
+    is_inside = (low <= cells.points) & (cells.points <= high) & ~cells.is_point_mass
+    return np.where(is_inside, expit(log_f + np.log((1 - share) / share * (high - low))), 1.0)

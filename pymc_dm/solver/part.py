@@ -111,13 +111,18 @@ class Part:
             return self
         score = self.score(LOW_FLOOR)
         members = np.nan_to_num(score.divergence(x).omega) * score.n_observations
+        density = self.density.piloted(score.cells.values, members, self.noise_layer(x))
+        return replace(self, density=density, objective=self.objective.on(density.cells))
+
+    def noise_layer(self, x: Array) -> tuple[float, ...]:
+        """The share and the ends of any uniform noise among numbers that `x` leaves unexplained."""
+        if self.table.values.ndim > 1:
+            return ()
         log_f, floor = self.log_density(x), self.measures.background.log_q(LOW_FLOOR.most)
         noise = Noise.best(self.table, self.measures, log_f, log_f < floor + np.log(LOW_FLOOR.c))
         # Rounded, so that nearly equal pilots agree.
-        share = 2 ** (np.round(8 * np.log2(noise.layer_share)) / 8)
-        layer = (float(share), *noise.low.tolist(), *noise.high.tolist()) if 0 < share < 0.5 else ()
-        density = self.density.piloted(score.cells.values, members, layer)
-        return replace(self, density=density, objective=self.objective.on(density.cells))
+        share = float(2 ** (np.round(8 * np.log2(noise.layer_share)) / 8))
+        return (share, *noise.low.tolist(), *noise.high.tolist()) if 0 < share < 0.5 else ()
 
     def log_density(self, x: Array) -> Array:
         """log f at each of the table's rows."""

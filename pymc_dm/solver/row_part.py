@@ -48,7 +48,7 @@ class RowPart(Part):
 
     def made_for(self, x: Array) -> Self:
         """The same, with the weights that the rows have at `x`."""
-        return self if self.weigher is None else self.weighted(self.weigher(x))
+        return self if self.weigher is None else self.weighted(self.weigher(x, self.noise_layer(x)))
 
     def weighted(self, weights: RowWeights) -> Self:
         objective, (plain, rows) = self.objective.weighted(weights.weight), self.unsmoothed
