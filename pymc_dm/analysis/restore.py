@@ -135,7 +135,9 @@ def restore(result: Result, model: pm.Model | None) -> Restored:
 def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restored:
     fit = read_group(result, "fit")
     backend = "auto" if fit.attrs["backend"] == "c" else fit.attrs["backend"]
-    spec = ModelSpec(divergence, model, backend=backend)
+    spec = ModelSpec(divergence, model, backend=backend, priors=bool(fit.attrs.get("priors")))
+    if "components_in_use" in fit.attrs:
+        spec.in_use = int(fit.attrs["components_in_use"])
     compiled = spec.compiled
     mixture = compiled.mixture
     with compiled.in_use():
@@ -156,7 +158,9 @@ def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restor
         problem = compiled.prepare(data.groups, x, is_near=True)
         if problem.is_by_rows:
             problem = _with_saved_weights(problem, data, result)
-        objective, at = _at_divergence(problem, x, float(fit["divergence"]))
+        objective, at = _at_divergence(
+            problem, x, float(read_group(result, "optimizer_result")["fun"])
+        )
     return Restored(spec, data, problem, objective, at)
 
 

@@ -4,8 +4,11 @@ PyTensor's default builds a module for each Op, which takes many times as long.
 """
 
 import re
+import subprocess
+from functools import cache
 from typing import Any
 
+import pytensor
 from pytensor.link.c.basic import CLinker
 
 from pymc_dm.backends.callbacks import Callback, call_back_where_needed
@@ -59,8 +62,20 @@ class WholeGraphLinker(CLinker):
 
     def compile_args(self) -> list[str]:
         # The run time is spent in exp, log and lgamma, which a higher level does not speed up.
-        return ["-O1" if flag == "-O3" else flag for flag in super().compile_args()] + ["-g0"]
+        flags = ["-O1" if flag == "-O3" else flag for flag in super().compile_args()] + ["-g0"]
+        # Each Op is a block inside the last, and clang stops at a depth of 256.
+        return flags + ["-fbracket-depth=4096"] * _is_clang(pytensor.config.cxx)
 
 
 def _is_callback(entry: Any) -> bool:
     return isinstance(entry, tuple) and bool(entry) and isinstance(entry[0], Callback)
+
+
+@cache
+def _is_clang(compiler: str) -> bool:
+    """On a Mac it also answers to the name g++."""
+    try:
+        found = subprocess.run([compiler, "--version"], capture_output=True, text=True, check=False)
+    except OSError:
+        return False
+    return "clang" in found.stdout

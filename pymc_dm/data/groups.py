@@ -46,6 +46,15 @@ class Data(NamedTuple):
     # The pm.Data that the user gave with the observations, by name.
     given: Mapping[str, Array]
 
+    def by_rows(self, mixtures: Sequence[Mixture]) -> "Data":
+        """The same, with each variable's rows as what is fitted."""
+        if self.groups and self.groups[0].density == "rows":
+            return self
+        pairs = enumerate(zip(mixtures, self.samples, strict=True))
+        return self._replace(
+            groups=[Group(m.name, i, (), tabulate_rows(s), "rows") for i, (m, s) in pairs]
+        )
+
 
 def gather(
     mixtures: Sequence[Mixture], samples: list[Sample], density: Any, given: Mapping[str, Array]
@@ -64,13 +73,10 @@ def gather(
             if density not in ("auto", "rows"):
                 raise
             members, tables = None, []
-    groups = tables
+    data = Data(samples, members, tables, tables, given)
     if not tables or density == "rows" or (density == "auto" and _suits_rows(mixtures, tables)):
-        groups = [
-            Group(name, variable, (), tabulate_rows(sample), "rows")
-            for variable, (name, sample) in enumerate(zip(names, samples, strict=True))
-        ]
-    return Data(samples, members, tables, groups, given)
+        return data.by_rows(mixtures)
+    return data
 
 
 def _suits_rows(mixtures: Sequence[Mixture], tables: list[Group]) -> bool:

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -13,16 +14,17 @@ import pymc as pm
 
 from pymc_dm.arguments import FitOptions, one_of
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import BACKENDS
+from pymc_dm.backends.functions import BACKENDS, compile_for
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.data.groups import Data, Group
 from pymc_dm.data.read import read_data
 from pymc_dm.data.sample import Sample
+from pymc_dm.data.table import is_sparse
 from pymc_dm.density.choice import MOST_SMOOTHED_DIMENSIONS, check_option
 from pymc_dm.density.options import KDE
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
-from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings, listing, warn
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
@@ -33,11 +35,14 @@ from pymc_dm.model.naming import Naming
 from pymc_dm.model.observations import constant_data, current_value, data_source
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.scope import given_model
+from pymc_dm.model.sparsity import expects_empty
+from pymc_dm.objective.prior import log_prior_graph
 from pymc_dm.results.cells import cell_tables
 from pymc_dm.results.container import Result
 from pymc_dm.results.write import build_result
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.descent.steps import STEPS
+from pymc_dm.solver.growth import grow, prior_in_use
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.prepare import CompiledVariable, prepare
 from pymc_dm.solver.problem import Problem
@@ -57,7 +62,13 @@ class CompiledModel:
         density: object = "auto",
         algorithm: str = "auto",
         backend: str = "auto",
+        priors: bool = False,
+        for_sampling: bool = False,
     ) -> None:
+        if not isinstance(priors, bool | np.bool_):
+            raise ValueError(f"priors must be True or False; got {priors!r}.")
+        # With a prior, a kernel would understate the data's evidence, and rows take its place.
+        self.priors, self._avoids_kernels = bool(priors), bool(priors or for_sampling)
         self.divergence = as_divergence(divergence)
         self.algorithm = one_of("algorithm", algorithm, STEPS)
         self.backend = one_of("backend", backend, BACKENDS)
@@ -67,6 +78,19 @@ class CompiledModel:
         self.is_likelihood = likelihood = is_likelihood(self.divergence)
         for each in mixtures:
             self.density: Any = check_option(density, each.name, each.kind, likelihood=likelihood)
+        if priors and not isinstance(self.density, str):
+            raise ValueError(
+                "A kernel flattens the divergence, and would give the priors too much weight. With "
+                "priors=True, use density='auto' or 'rows'."
+            )
+        if self.model.potentials and not self._avoids_kernels:
+            warn(
+                f"The Potential {listing(repr(each.name) for each in self.model.potentials)} is "
+                "not part of the divergence. Like a prior, it only chooses between equivalent "
+                "labellings, so the estimate is biased if it holds data, such as censored rows. "
+                "Pass priors=True to include it.",
+                UserWarning,
+            )
         self._quantities = Quantities(mixtures)
         self.empty_cost = empty_cell_cost(self.divergence, log_form(self.divergence))
         self.variables = [CompiledVariable.of(each, self.divergence, backend) for each in mixtures]
@@ -75,14 +99,26 @@ class CompiledModel:
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
         self._default: tuple[list[Group], Problem] | None = None
-        by_rows = self._starts_by_rows()
+        self.is_upper_bound = (
+            self.density in ("auto", "rows")
+            and len(mixtures) == 1
+            and not for_sampling
+            and expects_empty(self.mixture)
+        )
+        by_rows = self.is_upper_bound or self._starts_by_rows()
         functions = [each.on_rows() if by_rows else each.on_cells() for each in self.variables]
         self.backend_used = functions[0].backend
+        self.log_prior = None
+        if priors:
+            graphs = log_prior_graph(self.mixture.parameters, jacobian=False)
+            self.log_prior, _ = compile_for(
+                self.backend_used, [self.mixture.parameters.vector], graphs
+            )
 
     def _starts_by_rows(self) -> bool:
         """Whether the model's own data are fitted by rows. Other data compile what they need."""
         first, *others = self.mixtures
-        if not (others or first.covariates or first.kind.dimension):
+        if not (others or first.covariates or first.kind.dimension or self._avoids_kernels):
             return bool(self.density == "rows")
         if self.density == "auto" and not self.is_likelihood and not self._can_weigh_rows():
             self.density = KDE("gaussian")
@@ -91,8 +127,7 @@ class CompiledModel:
             held_warnings(),
             np.errstate(all="ignore"),
         ):
-            data = read_data(self.model, self.mixtures, None, None, self.density)
-            return bool(data.groups[0].density == "rows")
+            return bool(self.read().groups[0].density == "rows")
         return False
 
     def _can_weigh_rows(self) -> bool:
@@ -116,6 +151,13 @@ class CompiledModel:
         other.model, other._default = model, None
         return other
 
+    def with_first(self, k: int) -> "CompiledModel":
+        """The same, as a fit that grew to `k` components left it."""
+        other = copy(self)
+        other.variables = [self.variables[0].first(k)]
+        other.log_prior = prior_in_use(other.variables[0], self.log_prior)
+        return other
+
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Hold the compiled functions for this thread."""
@@ -127,21 +169,33 @@ class CompiledModel:
     def read(self, data: Any = None, frequencies: Any = None) -> Data:
         """The given data, or else the model's current observed values, checked and tabulated."""
         with self._lock:
-            return read_data(self.model, self.mixtures, data, frequencies, self.density)
+            found = read_data(self.model, self.mixtures, data, frequencies, self.density)
+        if self._avoids_kernels and not self.is_likelihood and self.density == "auto":
+            is_dense = (
+                self.mixtures[g.variable].kind.discrete and not is_sparse(g.table)
+                for g in found.groups
+            )
+            return found if all(is_dense) else found.by_rows(self.mixtures)
+        return found
 
     def prepare(
         self, groups: Sequence[Group], initial: Array | None = None, *, is_near: bool = False
     ) -> Problem:
         """The problem for these tables. `initial` is a point known to be worth trying."""
-        return prepare(self.variables, groups, initial, is_near=is_near)
+        return prepare(self.variables, groups, initial, is_near=is_near).with_prior(self.log_prior)
 
-    def estimate(self, data: Data, options: FitOptions) -> Fitted:
-        """The minimum of D, and all that is known of it."""
+    def estimate(self, data: Data, options: FitOptions) -> tuple[Fitted, Data]:
+        """The minimum of D with all that is known of it, and the data as they were fitted."""
         # Separate streams, so that the draws do not depend on how many starts were made.
         seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3)
-        given = _given_starts(self.mixture, options, int(seeds[0]))
-        groups: list[Group] | None = data.groups
+        given, found = _given_starts(self.mixture, options, int(seeds[0])), None
         with Progress(options.progressbar) as progress:
+            if self.is_upper_bound and options.starts != len(given):
+                rows, rng = data.by_rows(self.mixtures), np.random.default_rng(seeds[1])
+                budget = Budget(options.tol, options.maxiter)
+                found = grow(self.variables[0], rows.groups, self.log_prior, budget, rng, progress)
+                data = data if found is None else rows
+            groups = None if found else data.groups
             while groups:
                 problem = self.prepare(groups, given[0] if given else None)
                 _check_starts(problem, given if options.initvals else [])
@@ -153,7 +207,10 @@ class CompiledModel:
                     if self.is_likelihood
                     else resmoothed(groups, found.problem, found.solution)
                 )
-        return self.conclude(found, data, options.draws, np.random.default_rng(seeds[2]))
+                if groups and self._avoids_kernels:
+                    groups = (data := data.by_rows(self.mixtures)).groups
+        assert found is not None
+        return self.conclude(found, data, options.draws, np.random.default_rng(seeds[2])), data
 
     def conclude(self, found: Found, data: Data, draws: int, rng: np.random.Generator) -> Fitted:
         return conclude(found, self.quantities(data), draws, rng, is_likelihood=self.is_likelihood)
@@ -185,14 +242,25 @@ class CompiledModel:
         budget = Budget(
             options.tol, options.maxiter, options.starts, keeps_starts=options.starts == len(given)
         )
-        return search(
-            Multistart(problem, budget, self.step, progress), given, rng, name_of(self.divergence)
+        multistart, name = (
+            Multistart(problem, budget, self.step, progress),
+            name_of(self.divergence),
         )
+        if not problem.has_prior or budget.keeps_starts:
+            return search(multistart, given, rng, name)
+        # Priors can put the mode where no partition of the data leads, or prefer other labels.
+        usual = [] if options.starts else [self.mixture.parameters.initial_vector()]
+        found = search(multistart, given + usual, rng, name)
+        x = found.problem.labelled(found.solution.run.at.x)
+        if np.array_equal(x, found.solution.run.at.x):
+            return found
+        again = replace(multistart, budget=budget._replace(starts=1, keeps_starts=True))
+        return search(again, [x], rng, name)._replace(others=found.others)
 
     def fit(self, data: Data, options: FitOptions) -> Result:
         """The whole fit, with its warnings."""
         with self.in_use():
-            fitted = self.estimate(data, options)
+            fitted, data = self.estimate(data, options)
             warn_about(self.mixture, fitted, self.naming(), robust=not self.is_likelihood)
             return self.result(fitted, data)
 
@@ -210,13 +278,17 @@ class CompiledModel:
             "density": names.pop() if len(names) == 1 else "by group",
             "density_option": self.density if isinstance(self.density, str) else repr(self.density),
             "bandwidth": bandwidths.pop() if len(bandwidths) == 1 else np.nan,
+            "priors": int(self.priors),
+            **(
+                {"components_in_use": k}
+                if (k := fitted.problem.mixture.n_components) < self.mixture.n_components
+                else {}
+            ),
             "algorithm": self.algorithm,
             "backend": self.backend_used,
         }
         tables = cell_tables(fitted.groups, data)
-        observed: dict[str, Array] = {}
-        for mixture, sample in zip(self.mixtures, data.samples, strict=True):
-            observed |= self._observed_data(mixture, sample)
+        observed = self.observed_data(data)
         constant = constant_data(self.model)
         constant |= {name: values for name, values in data.given.items() if name in constant}
         return build_result(fitted, self.naming(), settings, tables, observed, constant)
@@ -227,6 +299,10 @@ class CompiledModel:
         free_names = [variable.name for variable in parameters.variables]
         layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
         return Naming(self.model.named_vars_to_dims, self.model.coords, layout)
+
+    def observed_data(self, data: Data) -> dict[str, Array]:
+        pairs = zip(self.mixtures, data.samples, strict=True)
+        return {name: each for pair in pairs for name, each in self._observed_data(*pair).items()}
 
     def _observed_data(self, mixture: Mixture, sample: Sample) -> dict[str, Array]:
         observed = self.model.named_vars[mixture.observed.name]

@@ -38,6 +38,9 @@ class DMFit(BlockedStep):
         How to iterate. All lower the divergence at every step; ``"auto"`` is much the fastest.
     backend : {"auto", "c", "numba", "python"}
         ``"auto"`` is C, or Python with a warning where there is no compiler.
+    priors : bool
+        Whether to add the log prior and any Potentials, as `pymc.find_MAP` does. The covariance is
+        then the inverse Hessian of the whole.
 
     Raises
     ------
@@ -69,9 +72,15 @@ class DMFit(BlockedStep):
         density: str | KDE | DiscreteKernel = "auto",
         algorithm: str = "auto",
         backend: str = "auto",
+        priors: bool = False,
     ) -> None:
         self._compiled = CompiledModel(
-            divergence, model=model, density=density, algorithm=algorithm, backend=backend
+            divergence,
+            model=model,
+            density=density,
+            algorithm=algorithm,
+            backend=backend,
+            priors=priors,
         )
         self._mixture = self._compiled.mixture
 
@@ -89,6 +98,7 @@ class DMFit(BlockedStep):
             density=compiled.density,
             algorithm=compiled.algorithm,
             backend=compiled.backend,
+            priors=compiled.priors,
         )
         # Plain pickle cannot take a pm.Model.
         return _unpickled, (cloudpickle.dumps(recipe),)

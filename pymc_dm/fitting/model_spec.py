@@ -13,7 +13,12 @@ from pymc_dm.errors import held_warnings, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.model.fingerprint import fingerprint
 
-DEFAULT_SETTINGS = {"density": "auto", "algorithm": "auto", "backend": "auto"}
+DEFAULT_SETTINGS: dict[str, Any] = {
+    "density": "auto",
+    "algorithm": "auto",
+    "backend": "auto",
+    "priors": False,
+}
 
 
 class _Built(NamedTuple):
@@ -35,6 +40,8 @@ class ModelSpec:
             DEFAULT_SETTINGS | settings,
         )
         self._compiled: CompiledModel | None = None
+        # How many components a fit to be restored had in use, if not all.
+        self.in_use: int | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compiled": None}
@@ -53,6 +60,8 @@ class ModelSpec:
             for each in built.warnings:
                 warn(str(each), type(each))
             self._compiled = built.compiled.on(self._model)
+            if self.in_use is not None:
+                self._compiled = self._compiled.with_first(self.in_use)
         return self._compiled
 
     def _build(self) -> _Built:

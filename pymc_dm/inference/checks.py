@@ -37,6 +37,18 @@ def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
 def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool) -> None:
     """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
     run, groups = fitted.solution.run, fitted.groups
+    is_vanished = fitted.problem.vanished_scales(fitted.at.x) & fitted.problem.has_prior
+    if is_vanished.any():
+        parameters = mixture.parameters
+        pairs = zip(parameters.variables, parameters.slices, strict=True)
+        names = listing(repr(each.name) for each, where in pairs if is_vanished[where].any())
+        warn(
+            f"The joint mode has {names} at "
+            "zero, as the mode of a hierarchical scale often is. The estimates under it are pooled "
+            "completely, and their standard errors mean nothing. Use dm.sample for this model.",
+            IdentifiabilityWarning,
+        )
+        return
     if not run.reason.success and not fitted.has_collapsed:
         warn(
             f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
@@ -82,7 +94,8 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             "spread. Smooth them with density=dm.KDE(), or use divergence='kl'.",
             DataWarning,
         )
-    _warn_if_unidentified(fitted, naming)
+    if not fitted.problem.mixture.is_truncated:
+        _warn_if_unidentified(fitted, naming)
     if not (sparse or fitted.has_collapsed):
         warn_if_ambiguous(fitted.problem.mixture.name, fitted.standing, fitted.ambiguity)
 

@@ -20,17 +20,25 @@ def conclude(
     """Check a minimum, label its components and measure its uncertainty."""
     problem, solution, mixture = found.problem, found.solution, found.problem.mixture
     check_solution(problem, solution)
-    x = problem.labelled(solution.run.at.x)
+    # A prior in the objective has chosen the labels already.
+    x = solution.run.at.x if problem.has_prior else problem.labelled(solution.run.at.x)
     objective, at = around(solution.objective, x)
     covariance = godambe(objective, at)
-    if covariance.flat.size:
+    if mixture.is_truncated:
+        n_parameters = mixture.n_components * (mixture.coordinates_a_component + 1) - 1
+        unused = np.zeros(len(x), dtype=bool)
+    elif covariance.flat.size or problem.has_prior:
         n_parameters, unused = structure(problem.subsample, problem.base_point.x, at)
         if not n_parameters:
             # No score could be computed, which does not show that the parameters are unused.
             n_parameters, unused = int(mixture.used_coordinates.sum()), ~mixture.used_coordinates
     else:
         n_parameters, unused = Structure(len(x), np.zeros(len(x), dtype=bool))
-    variables = report(quantities, x, covariance, unused, draws, rng)
+    # A prior gives every coordinate a meaning.
+    unused = unused & (not problem.has_prior)
+    variables = report(
+        quantities, x, covariance, unused, draws, rng, holds_flat=mixture.is_truncated
+    )
     groups = fitted_groups(problem, objective, at)
     ours = standing(problem, objective, at, is_likelihood=is_likelihood)
 

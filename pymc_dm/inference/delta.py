@@ -32,8 +32,13 @@ def report(
     unused: Array,
     draws: int,
     rng: np.random.Generator,
+    *,
+    holds_flat: bool = False,
 ) -> dict[str, Reported]:
-    """Each variable's estimate, delta-method standard error, normal draws and range."""
+    """Each variable's estimate, delta-method standard error, normal draws and range.
+
+    What is not identified has NaN draws, or with `holds_flat` stays where it is.
+    """
     steps = _steps(x, godambe.unit)
     batches = {
         "estimate": x[None],
@@ -47,7 +52,9 @@ def report(
     }
     ends = np.cumsum([len(batch) for batch in batches.values()])[:-1]
     return {
-        name: _report_one(dict(zip(batches, np.split(values, ends), strict=True)), steps, godambe)
+        name: _report_one(
+            dict(zip(batches, np.split(values, ends), strict=True)), steps, godambe, holds_flat
+        )
         for name, values in evaluate(np.concatenate(list(batches.values()))).items()
     }
 
@@ -67,7 +74,9 @@ def _steps(x: Array, unit: Array) -> Array:
     return np.asarray((x + np.maximum(1e-4 * unit, 1e-12 * np.abs(x))) - x)
 
 
-def _report_one(values: dict[str, Array], steps: Array, godambe: Godambe) -> Reported:
+def _report_one(
+    values: dict[str, Array], steps: Array, godambe: Godambe, holds_flat: bool
+) -> Reported:
     (estimate,) = values["estimate"]
     gradients = np.moveaxis(values["ahead"] - values["behind"], 0, -1) / (2 * steps)
     factor = gradients @ godambe.root
@@ -83,7 +92,7 @@ def _report_one(values: dict[str, Array], steps: Array, godambe: Godambe) -> Rep
     return Reported(
         np.where(arbitrary, np.nan, estimate),
         np.where(missing, np.nan, error),
-        np.where(missing, np.nan, values["draws"]),
+        np.where(missing & (not holds_flat), np.nan, values["draws"]),
         np.where(missing[..., None], np.nan, factor),
         *_range(values["far"], values["further"], estimate),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.prior import WithPrior
 from pymc_dm.solver.descent.curvature import hessian
 
 # A direction with less information than this, relative to its coordinates', is not identified.
@@ -63,6 +64,8 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     sensitivity = hessian(
         objective.divergence, at, central=central, scores=scores if exact is None else None
     )
+    if isinstance(objective, WithPrior):
+        return _laplace(objective, at, sensitivity, scores)
     psi = psi_of(at.adjustment_slope, scores)
     by_observation, mass = objective.around_observations(psi - objective.mass @ psi)
     centred = by_observation * np.sqrt(mass)[:, None]
@@ -98,6 +101,17 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     return Godambe(
         sensitivity, variability, root, unit, flat, inverse * unit * unit[:, None], scores
     )
+
+
+def _laplace(objective: Objective, at: Evaluation, sensitivity: Array, scores: Array) -> Godambe:
+    """With a prior, the covariance is the inverse Hessian of the whole, so V is taken to be H."""
+    n = objective.n_observations
+    unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(sensitivity)), at.natural_step**-2 / n))
+    bends, directions = np.linalg.eigh(_in_units(sensitivity, unit))
+    is_curved = bends > 10 * _NO_INFORMATION
+    root = unit[:, None] * directions[:, is_curved] / np.sqrt(bends[is_curved])
+    flat = directions[:, ~is_curved]
+    return Godambe(sensitivity, sensitivity, root / np.sqrt(n), unit, flat, root @ root.T, scores)
 
 
 def psi_of(slope: Array, scores: Array) -> Array:

@@ -61,6 +61,8 @@ class Mixture:
     # Whether some component is a mixture; and if it can be had, the same density as one mixture.
     is_nested: bool = False
     flattened: "Mixture | None" = None
+    # Whether the model has more components than these, which are not in use.
+    is_truncated: bool = False
 
     @property
     def group_inputs(self) -> list[TensorVariable]:
@@ -75,7 +77,9 @@ class Mixture:
     @property
     def coordinates_a_component(self) -> int:
         """About how many coordinates each component has to itself, its weight apart."""
-        return int(np.any(self.component_coordinates, axis=0).sum()) // self.n_components
+        is_batch = np.array_equal(self.component_coordinates[0], self.component_coordinates[-1])
+        moved = int(np.any(self.component_coordinates, axis=0).sum())
+        return int(moved // (self.values.type.shape[1] if is_batch else self.n_components))
 
     @property
     def has_custom_density(self) -> bool:

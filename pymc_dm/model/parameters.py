@@ -118,6 +118,12 @@ class Parameters:
                 )
         return vector
 
+    def prior_draws(self, variables: Sequence[TensorVariable], count: int) -> list[Array]:
+        """Vectors in which some variables, and their hyperparameters, are drawn from the prior."""
+        drawn = set(ancestors(variables)) & set(self.variables)
+        function = self._initial_point_function(dict.fromkeys(drawn, "prior"))
+        return [self.flatten(function(seed)) for seed in range(count)]
+
     def _own(self, key: Any) -> Any:
         """A free variable of an equal model stands for this one's."""
         is_drawn = isinstance(key, TensorVariable) and key.owner is not None

@@ -16,7 +16,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_dm.arrays import Array
 from pymc_dm.distributions.pymc_private import is_mixture
-from pymc_dm.errors import UnsupportedModelError, listing, warn
+from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.model.kind import DataKind
 from pymc_dm.model.latent import is_label, not_a_label
 from pymc_dm.model.observations import current_value, data_source, observed_variables
@@ -68,12 +68,6 @@ def read_scope(model: Model) -> Scope:
     for label in labels:
         if sum(each.label is label for each in observed) != 1:
             raise not_a_label(label)
-    if model.potentials:
-        warn(
-            f"The Potential {listing(repr(each.name) for each in model.potentials)} is not part "
-            "of the divergence. Like a prior, it only chooses between equivalent labellings.",
-            UserWarning,
-        )
     return Scope(observed, parameters)
 
 

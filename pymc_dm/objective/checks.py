@@ -13,14 +13,24 @@ from pymc_dm.objective.on_rows import OnRows
 
 
 def check_weights(mixture: Mixture, near: Array) -> None:
-    """Refuse weights that do not sum to one for all values of the parameters."""
+    """Refuse weights that do not sum to one, unless they are sticks that a fit can use up."""
+    if mixture.is_truncated:
+        return
     for x in near + np.random.default_rng(0).uniform(-0.5, 0.5, (2, len(near))):
         total = float(mixture.weights(x)[0].sum())
+        if total < 1 - 1e-5 and _are_sticks(mixture, x):
+            continue
         if abs(total - 1) > 1e-5:
             raise UnsupportedModelError(
                 f"The weights of {mixture.name!r} can sum to {total:.4g}, not 1. Give them a "
                 "pm.Dirichlet prior, or divide them by their sum."
             )
+
+
+def _are_sticks(mixture: Mixture, x: Array) -> bool:
+    """Whether the weights sum to one, and no more, when each break takes all that is left."""
+    whole = mixture.weights(np.where(mixture.weight_coordinates, 30.0, x))[0]
+    return bool(abs(whole.sum() - 1) < 1e-9 and whole.max() > 1 - 1e-9 and len(whole) > 1)
 
 
 def no_valid_point(mixture: Mixture, objective: OnCells | OnRows, initial: Array) -> ValueError:
@@ -65,7 +75,7 @@ def check_estimate(mixture: Mixture, objective: OnCells, density: Density, at: E
             f"The model cannot produce any of the values of {name!r} ({listing(cells.values)}). "
             "Check the data against the components' support."
         )
-    if cells.covariates is None:
+    if cells.covariates is None and not mixture.is_truncated:
         check_normalised(mixture, objective.on(density.subsample), at.x)
     is_huge = (np.abs(cells.values) > LARGEST_COUNT).reshape(len(cells.mass), -1).any(axis=1)
     clipped = is_huge & (np.abs(at.omega.sum(axis=1)) > 1e-12 * cells.mass)

@@ -13,6 +13,7 @@ from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.graph import CompiledObjective
 from pymc_dm.objective.on_cells import OnCells
+from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
 
 # From a group's place and its part of the given (cell, component) array, to its evaluation.
@@ -153,11 +154,15 @@ class GroupSum(Objective):
 
 def parts_of(objective: Objective) -> list[Any]:
     """The objective of each group, of whichever kind its `Part` makes."""
+    if isinstance(objective, WithPrior):
+        return parts_of(objective.of)
     return objective.parts if isinstance(objective, GroupSum) else [objective]
 
 
 def with_parts(objective: Objective, parts: Sequence[Objective]) -> Objective:
     """The same sum, of other objectives."""
+    if isinstance(objective, WithPrior):
+        return WithPrior(with_parts(objective.of, parts), objective.log_prior)
     return objective.of(parts) if isinstance(objective, GroupSum) else parts[0]
 
 

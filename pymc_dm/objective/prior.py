@@ -1,25 +1,37 @@
-"""The log prior and its gradient."""
+"""The log prior, and an objective that has it added."""
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import Function
 from pymc_dm.backends.lock import builds_graphs
+from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.model.parameters import Parameters
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.wrapper import Wrapper
 
 
 @builds_graphs
-def log_prior_graph(parameters: Parameters) -> list[TensorVariable]:
-    """The priors with their Jacobians, and the Potentials; and the gradient of their sum."""
+def log_prior_graph(parameters: Parameters, *, jacobian: bool = True) -> list[TensorVariable]:
+    """The sum of the priors and the Potentials, and its gradient."""
     model = parameters.model
     # Not model.logp, which also builds the likelihood.
     terms = transformed_conditional_logp(
         parameters.variables,
         rvs_to_values={each: model.rvs_to_values[each] for each in parameters.variables},
         rvs_to_transforms={each: model.rvs_to_transforms[each] for each in parameters.variables},
+        jacobian=jacobian,
     )
+    if tied := [repr(each.name) for each in model.potentials if not parameters.determine(each)]:
+        raise UnsupportedModelError(
+            f"The Potential {listing(tied)} depends on latent labels or missing values, which are "
+            "summed out. Write it in terms of the parameters alone."
+        )
     totals = parameters.in_terms_of_vector([each.sum() for each in (*terms, *model.potentials)])
     # By block, as a gradient through slices of the vector cannot be part of one C module.
     blocks = {block: block.type() for block in parameters.blocks}
@@ -27,3 +39,28 @@ def log_prior_graph(parameters: Parameters) -> list[TensorVariable]:
     gradients = pt.grad(total, list(blocks.values()), disconnected_inputs="ignore")
     outputs = [total, pt.concatenate([each.ravel() for each in gradients])]
     return list(graph_replace(outputs, {new: old for old, new in blocks.items()}, strict=False))
+
+
+class WithPrior(Wrapper):
+    """Another objective, less the log prior over n. Its evaluations by cell are the other's."""
+
+    def __init__(self, of: Objective, log_prior: Function) -> None:
+        """`log_prior` maps a parameter vector to its value and its gradient."""
+        super().__init__(of)
+        self.log_prior = log_prior
+
+    def divergence(self, x: Array) -> Evaluation:
+        return self._added(self.of.divergence(x))
+
+    def log_target(self, given: Evaluation) -> Array:
+        return self.of.log_target(given)
+
+    def surrogate(self, x: Array, log_target: Array) -> Evaluation:
+        return self._added(self.of.surrogate(x, log_target))
+
+    def _added(self, at: Evaluation) -> Evaluation:
+        value, gradient = self.log_prior(at.x)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return at._replace(value=np.inf)
+        n = self.n_observations
+        return at._replace(value=at.value - float(value) / n, gradient=at.gradient - gradient / n)

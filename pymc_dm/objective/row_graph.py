@@ -1,5 +1,7 @@
 """The weighted likelihood of rows as one compiled function, with the model's random draws."""
 
+from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,6 +57,33 @@ class CompiledRows:
             *self._function(x, values, covariates, log_volume, weight, log_floor, omega)
         )
 
+    def first(self, k: int) -> "CompiledRows":
+        """The first k components alone. A fit then takes the weight of the others to zero."""
+        other, whole, mixture = copy(self), self._function, self.mixture
+
+        def padded(array: Array, **how: Any) -> Array:
+            widths = [(0, 0), (0, self.n_components - k), *[(0, 0)] * (array.ndim - 2)]
+            return np.ascontiguousarray(np.pad(array, widths, **how))
+
+        def function(*arguments: Array) -> list[Array]:
+            x, values, covariates, log_volume, weight, log_floor, omega = arguments
+            values, log_volume = (
+                padded(values, mode="edge"),
+                padded(log_volume, constant_values=LOG_ZERO),
+            )
+            found = whole(x, values, covariates, log_volume, weight, log_floor, padded(omega))
+            return [each[:, :k] if each.ndim == 2 else each for each in found]
+
+        other._function, other.n_components = function, k
+        other.mixture = replace(
+            mixture,
+            n_components=k,
+            component_coordinates=mixture.component_coordinates[:k],
+            is_truncated=True,
+            flattened=None,
+        )
+        return other
+
     def log_probabilities(self, x: Array, values: Array, covariates: Array) -> RowOutputs:
         """`log_joint` and `log_weights` at (row, component or 1, ...) values."""
         shape = (len(values), self.n_components)
@@ -77,7 +106,9 @@ class CompiledRows:
         function, generators = self._sampler
         shape = (len(covariates), *self.mixture.values.type.shape[1:])
         reseed_rngs(generators, seed)
-        return function(x, np.zeros(shape, self.mixture.values.dtype), covariates)[0]
+        return function(x, np.zeros(shape, self.mixture.values.dtype), covariates)[0][
+            :, : self.n_components
+        ]
 
     @graph_property
     def _sampler(self) -> tuple[Function, list[Any]]:

@@ -81,6 +81,11 @@ class Weigher:
         objective, kinds = self._objective, len(self._covariates)
         # A vector's surprise is a sum over its entries, and has a smoother distribution.
         m = max(_FEWEST_DRAWS, _ENOUGH_DRAWS // (kinds * min(objective.points[0].size, 3)))
+        if (mixture := self._compiled.mixture).is_truncated:
+            # The components that are not in use are drawn too.
+            m = max(
+                _FEWEST_DRAWS, m // min(mixture.values.type.shape[1] // mixture.n_components, 4)
+            )
         size = max(_CHUNK // (m * objective.n_components * objective.points[0].size), 1)
         means, pooled = [], []
         for start in range(0, kinds, size):

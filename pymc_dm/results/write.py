@@ -11,6 +11,7 @@ from pymc_dm.inference.criterion import penalty
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.inference.theory import local_theory
 from pymc_dm.model.naming import Naming
+from pymc_dm.objective.prior import WithPrior
 from pymc_dm.results.container import (
     FORMAT_VERSION,
     Result,
@@ -53,6 +54,8 @@ def build_result(
 
 def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | float]) -> xr.Dataset:
     divergence, n = fitted.solution.run.at.value, fitted.problem.n_observations
+    if isinstance(objective := fitted.solution.objective, WithPrior):
+        divergence = objective.of.divergence(fitted.at.x).value
     is_scored = fitted.problem.is_scored
     misfit = -fitted.standing.score / n if is_scored else divergence
     square, rows = ("rows", "columns"), np.array(naming.coordinate_labels())

@@ -36,6 +36,14 @@ def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
     )
 
 
+def has_symmetric_prior(mixture: Mixture) -> bool:
+    """Whether the prior is the same after the components have each moved up one place."""
+    parameters, order = mixture.parameters, (*range(1, mixture.n_components), 0)
+    x = parameters.initial_vector() + np.random.default_rng(0).uniform(0, 0.3, parameters.size)
+    moved = (parameters.log_priors(each).sum() for each in guesses(mixture, x, order))
+    return any(isclose(each, parameters.log_priors(x).sum(), abs_tol=1e-6) for each in moved)
+
+
 def label(mixture: Mixture, objective: Objective, x: Array) -> Array:
     """The same density, with its components in the order that the rule gives."""
     labellings = _Labellings(mixture, objective, objective.divergence(x))

@@ -63,6 +63,11 @@ class CompiledVariable:
         mixture = self.mixture.of_group(group.label, group.inputs).moved_by(mask)
         return replace(self, mixture=mixture, on_cells=lambda: function, flattened=None)
 
+    def first(self, k: int) -> "CompiledVariable":
+        """The same with only its first k components, to be fitted by rows."""
+        function = self.on_rows().first(k)
+        return replace(self, mixture=function.mixture, on_rows=lambda: function, flattened=None)
+
     def part(
         self, table: Table, option: DensityOption, initial: Array, *, is_near: bool = False
     ) -> Part:

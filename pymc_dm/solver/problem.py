@@ -9,16 +9,21 @@ from typing import Any
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import Function
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.checks import check_weights, invalid_everywhere
 from pymc_dm.objective.group_sum import GroupSum, parts_of, with_parts
+from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
 from pymc_dm.objective.score import Floor, Score
 from pymc_dm.solver import labels
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.scaling import around
 from pymc_dm.solver.starts.from_partitions import Starter
+
+# On the log scale. A joint density has no bound there, and the run does not come back.
+_VANISHED = -12.0
 
 
 @dataclass(frozen=True)
@@ -109,6 +114,21 @@ class Problem:
         subsample = with_parts(self.subsample, [each.subsample for each in parts])
         return replace(self, parts=parts, objective=objective, subsample=subsample)
 
+    @property
+    def has_prior(self) -> bool:
+        return isinstance(self.objective, WithPrior)
+
+    def with_prior(self, log_prior: Function | None) -> "Problem":
+        """The same, with a log prior added to the objective if there is one."""
+        if log_prior is None:
+            return self
+        return replace(self, objective=WithPrior(self.objective, log_prior), flattened=None)
+
+    def vanished_scales(self, x: Array) -> Array:
+        """A mask of the hyperparameters that a joint mode has taken to zero."""
+        is_hyper = ~self.masks.any(axis=0) & ~self.mixture.parameters.identity_coordinates
+        return np.asarray(is_hyper & (x < _VANISHED))
+
     def made_for(self, x: Array) -> "Problem":
         """The problem with the bandwidths, or the rows' weights, that go with `x`."""
         return self.with_parts([each.made_for(x) for each in self.parts])
@@ -160,6 +180,10 @@ class Problem:
 
     def is_symmetric(self) -> bool:
         """Whether the components are plainly interchangeable."""
+        if self.mixture.is_truncated:
+            return True
+        if self.has_prior and not labels.has_symmetric_prior(self.mixture):
+            return False
         return labels.is_symmetric(self.mixture, self.subsample, self.base_point.x)
 
     def exchanges(self) -> Iterator[tuple[Mixture, Objective]]:
@@ -184,6 +208,8 @@ class Problem:
 
     def labelled(self, x: Array) -> Array:
         """The same densities, with their components in the order that the label rule gives."""
+        if self.mixture.is_truncated:
+            return x
         x = x if self.flattened is None else self.flattened().labelled(x)
         for mixture, subsample in self.exchanges():
             x = labels.label(mixture, around(subsample, x)[0], x)
@@ -191,6 +217,8 @@ class Problem:
 
     def aligned(self, x: Array, reference: Array) -> Array:
         """The same densities, with their components in the order that they have at `reference`."""
+        if self.mixture.is_truncated:
+            return x
         x = x if self.flattened is None else self.flattened().aligned(x, reference)
         for mixture, subsample in self.exchanges():
             x = labels.aligned(mixture, subsample, x, reference)
@@ -210,7 +238,8 @@ class Problem:
         return found
 
     def n_collapsed(self, x: Array) -> int:
-        return int(sum(each.sum() for each in self.collapsed(x)))
+        vanished = self.vanished_scales(x).sum() if self.has_prior else 0
+        return int(vanished + sum(each.sum() for each in self.collapsed(x)))
 
     @cached_property
     def _variables(self) -> Array:

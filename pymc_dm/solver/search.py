@@ -11,6 +11,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Group
 from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.objective.checks import check_estimate, no_finite_start
+from pymc_dm.objective.prior import WithPrior
 from pymc_dm.solver.budget import ROUND_GAIN, ROUNDS, SCORED_MINIMA, Budget
 from pymc_dm.solver.choice import Minimum, Other, choose
 from pymc_dm.solver.descent.loop import Run, explore
@@ -129,9 +130,12 @@ def settled(
 
 
 def _judged(problem: Problem, tried: ShortRun) -> Minimum:
-    return Minimum(
-        problem, tried, standing(problem, tried.objective, tried.run.at, is_likelihood=False)
-    )
+    found = standing(problem, tried.objective, tried.run.at, is_likelihood=False)
+    if isinstance(tried.objective, WithPrior):
+        found = found._replace(
+            merit=found.merit + float(tried.objective.log_prior(tried.run.at.x)[0])
+        )
+    return Minimum(problem, tried, found)
 
 
 def _rank(tried: ShortRun) -> tuple[bool, int, float]:

@@ -1,6 +1,5 @@
 """`compare_to_mcmc`: the robust estimate beside a posterior, with the labels aligned."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -13,7 +12,7 @@ import xarray as xr
 from pymc_dm.analysis.mcmc.relabelling import ByAxes, ByModel, Draws, closest
 from pymc_dm.analysis.mcmc.starts import free_variables
 from pymc_dm.arrays import Array
-from pymc_dm.errors import listing, warn
+from pymc_dm.errors import held_warnings, listing, warn
 from pymc_dm.model.scope import given_model, parameters_of
 from pymc_dm.model.symmetry import Permutation
 from pymc_dm.results.container import Result, read_group
@@ -148,7 +147,6 @@ def _relabellers(idata: Result, traced: list[str], given: object) -> Sequence[By
         )
     if not free <= set(traced):
         return [ByAxes(idata)]
-    with warnings.catch_warnings():
-        # The fit has said this already.
-        warnings.filterwarnings("ignore", "The Potential .* is not part of the divergence")
+    with held_warnings():
+        # The fit has given any of these already.
         return ByModel.each_of(model, idata)

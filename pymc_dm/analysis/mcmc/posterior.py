@@ -1,6 +1,5 @@
 """The divergence posterior's log density, in the form that PyMC's NUTS takes."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from pytensor.compile.mode import Mode
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -24,7 +24,7 @@ from pymc_dm.data.groups import Group
 from pymc_dm.density.cells import Cells
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.fitting.compiled_model import CompiledModel
-from pymc_dm.model.scope import parameters_of
+from pymc_dm.inference.fitted import Fitted
 from pymc_dm.objective.group_sum import with_parts
 from pymc_dm.objective.prior import log_prior_graph
 
@@ -33,18 +33,57 @@ def compiled_for(
     divergence: object, model: pm.Model | None, backend: str = "auto"
 ) -> CompiledModel:
     """A compiled model whose model's Potentials are going to count, as part of the prior."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The Potential .* is not part of the divergence")
-        return CompiledModel(divergence, model=model, backend=backend)
+    return CompiledModel(divergence, model=model, backend=backend, for_sampling=True)
 
 
-def check_only_parameters(model: pm.Model) -> None:
-    """Refuse free variables that the divergence sums out, but `pm.sample` would have to draw."""
-    if others := [repr(v.name) for v in model.free_RVs if v not in parameters_of(model)]:
-        raise UnsupportedModelError(
-            f"dm.sample cannot draw {listing(others)}: labels and missing values are not part of "
-            "the divergence. Write the likelihood with pm.Mixture, on the values that were seen."
+def of_parameters(compiled: CompiledModel) -> pm.Model:
+    """A view of the model with no likelihood, and none of the variables that a fit sums out.
+
+    It shares the user's variables, and changes nothing of theirs.
+    """
+    model, parameters = compiled.model, compiled.mixture.parameters
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    observed = set(model.observed_RVs)
+    view.free_RVs, view.observed_RVs = list(parameters.variables), []
+    view.deterministics = [each for each in model.deterministics if parameters.determine(each)]
+    view.potentials = list(model.potentials)
+    left_out = {*observed, *model.free_RVs, *model.deterministics} - {
+        *view.free_RVs,
+        *view.deterministics,
+    }
+    view.named_vars = {
+        name: each for name, each in model.named_vars.items() if each not in left_out
+    }
+    return view
+
+
+@builds_graphs
+def weighted_likelihood(fitted: Fitted) -> TensorVariable:
+    """A fit's weighted log-likelihood as a graph of the model's variables, for another sampler."""
+    parameters, terms = fitted.problem.mixture.parameters, []
+    transforms = parameters.model.rvs_to_transforms
+    blocks = {
+        block: pt.specify_shape(
+            (v if transforms[v] is None else transforms[v].forward(v, *v.owner.inputs)).astype(
+                "float64"
+            ),
+            block.type.shape,
         )
+        for block, v in zip(parameters.blocks, parameters.variables, strict=True)
+    }
+    for group in fitted.groups:
+        mixture, cells, rows = group.part.mixture, group.cells, group.objective
+        form, kept = mixture.row_form(), rows.weights > 1e-12
+        values = np.repeat(cells.points[kept, None], mixture.n_components, axis=1)
+        data = {
+            mixture.values: pt.constant(values),
+            form.covariates: pt.constant(rows.covariates[kept]),
+        }
+        log_volume = (cells.log_volume - cells.log_volume.max(axis=1, keepdims=True))[kept]
+        log_joint = graph_replace(form.log_joint, blocks | data, strict=False) + log_volume
+        terms.append((pt.logsumexp(log_joint, axis=1) * (cells.counts * rows.weights)[kept]).sum())
+    return pt.add(*terms)
 
 
 def check_proper(model: pm.Model) -> None:

@@ -11,9 +11,10 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pymc_dm.analysis.mcmc.posterior import (
     LogPosterior,
-    check_only_parameters,
     check_proper,
     compiled_for,
+    of_parameters,
+    weighted_likelihood,
 )
 from pymc_dm.analysis.mcmc.starts import scattered, settled, widths
 from pymc_dm.arguments import FitOptions, whole_number
@@ -26,11 +27,11 @@ from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
-from pymc_dm.results.container import Result
+from pymc_dm.results.container import Result, labelled
 from pymc_dm.version import __version__
 
 # Keywords that would replace the sampler or its start, with the values that do not.
-_FIXED = {"step": (None,), "nuts_sampler": (None, "pymc"), "init": ("auto", "adapt_diag")}
+_FIXED = {"step": (None,), "init": ("auto", "adapt_diag")}
 # What is given to NUTS here.
 _SUPPLIED = {"self", "vars", "model", "rng", "initial_point", "kwargs", "pytensor_kwargs"}
 # A minimum whose n D is higher by this much holds next to none of the posterior's mass.
@@ -47,7 +48,8 @@ def sample(
     """Draw from the divergence posterior, ``prior * exp(-n D)``, which outliers do not move.
 
     The model is fitted first, and PyMC's NUTS starts its chains around that fit. With ``"kl"``
-    this is the ordinary posterior.
+    this is the ordinary posterior. For all data but dense counts, the likelihood with the fit's
+    weights for the rows takes the place of ``exp(-n D)``. Latent labels are summed out.
 
     Parameters
     ----------
@@ -59,7 +61,8 @@ def sample(
         By default, the model in context. Its priors must be proper.
     **pm_sample_keywords
         Keywords of `pymc.sample`, such as ``chains``, ``target_accept`` and ``random_seed``, but
-        not ``step``, ``init`` or ``nuts_sampler``. ``initvals`` are where the fit starts.
+        not ``step`` or ``init``. ``initvals`` are where the fit starts. Another ``nuts_sampler``,
+        such as ``"nutpie"``, needs a posterior that is a weighted likelihood.
 
     Returns
     -------
@@ -85,25 +88,44 @@ def sample(
     seeds = np.random.default_rng(options.random_seed).integers(2**30, size=3).tolist()
     options.random_seed = seeds[0]
     model = pm.modelcontext(model)
-    if isinstance(model, pm.Model):
-        check_only_parameters(model)
-        if not is_likelihood(divergence):
-            check_proper(model)
-
+    if isinstance(model, pm.Model) and not is_likelihood(divergence):
+        check_proper(model)
     compiled = compiled_for(divergence, model)
+    view, is_external = of_parameters(compiled), keywords.get("nuts_sampler") not in (None, "pymc")
     with compiled.in_use():
         data = compiled.read()
-        fitted = _fit(compiled, data, options)
+        if is_external and compiled.is_likelihood:
+            data = data.by_rows(compiled.mixtures)
+        if is_external and data.groups[0].density != "rows":
+            raise ValueError(
+                "dm.sample cannot take this 'nuts_sampler' for a dense table of counts: its "
+                "divergence is not a weighted likelihood. Leave it out."
+            )
+        fitted, data = _fit(compiled, data, options)
         by_rows = fitted.problem.is_by_rows
         groups = [each._replace(density="rows") for each in data.groups] if by_rows else data.groups
         held = [each.objective.weights if by_rows else each.cells for each in fitted.groups]
         posterior = LogPosterior(compiled, groups, held)
-        step, starts = _prepare(posterior, compiled, fitted, keywords["chains"], seeds[1], for_nuts)
-    trace = pm.sample(
-        draws, step=step, initvals=starts, model=model, random_seed=seeds[2], **keywords
-    )
+        step, starts = _prepare(
+            posterior, view, fitted, keywords["chains"], seeds[1], {} if is_external else for_nuts
+        )
+
+    keywords["idata_kwargs"] = dict(keywords.get("idata_kwargs") or {})
+    wants_likelihood = keywords["idata_kwargs"].pop("log_likelihood", False)
+    if is_external:
+        view.potentials.append(weighted_likelihood(fitted))
+        view.potentials[-1].name = "weighted likelihood"
+        keywords |= {name: for_nuts[name] for name in ("target_accept",) if name in for_nuts}
+        keywords["initvals"] = starts[0]
+    else:
+        keywords |= {"step": step, "initvals": starts}
+    trace = pm.sample(draws, model=view, random_seed=seeds[2], **keywords)
     if keywords.get("return_inferencedata", True) and hasattr(trace, "posterior"):
         trace["posterior"].attrs.update(divergence=name_of(divergence), pymc_dm_version=__version__)
+        trace["observed_data"] = labelled(compiled.observed_data(data), compiled.naming())
+        if wants_likelihood:
+            names = None if wants_likelihood is True else wants_likelihood
+            pm.compute_log_likelihood(trace, var_names=names, model=model, progressbar=False)
     return trace
 
 
@@ -140,12 +162,13 @@ def _count_chains(chains: object, cores: object) -> int:
     return max(2, n_cores) if chains is None else whole_number("chains", chains, 1)
 
 
-def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Fitted:
+def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> tuple[Fitted, Data]:
     """The lowest minimum of D; or the one that `initvals` lead to, if there are any."""
-    fitted = best = compiled.estimate(data, options)
+    best, data = compiled.estimate(data, options)
+    fitted = best
     if options.initvals:
         options.starts = len(options.initvals)
-        fitted = compiled.estimate(data, options)
+        fitted, data = compiled.estimate(data, options)
     excess = (fitted.at.value - best.at.value) * fitted.problem.n_observations
     if fitted.problem.is_scored:
         excess = best.standing.score - fitted.standing.score
@@ -158,19 +181,20 @@ def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Fitted:
     # With no variables, there is no warning about those that only their priors determine.
     robust = not compiled.is_likelihood
     warn_about(compiled.mixture, fitted._replace(variables={}), compiled.naming(), robust=robust)
-    return fitted
+    return fitted, data
 
 
 def _prepare(
     posterior: LogPosterior,
-    compiled: CompiledModel,
+    model: pm.Model,
     fitted: Fitted,
     chains: int,
     seed: int,
     for_nuts: dict[str, Any],
 ) -> tuple[pm.NUTS, list[dict[str, Any]]]:
     """NUTS, with the posterior's scales as its first mass matrix, and each chain's start."""
-    parameters = compiled.mixture.parameters
+    mixture = fitted.problem.mixture
+    parameters = mixture.parameters
 
     def log_density(x: Array) -> float:
         return posterior(x)[0]
@@ -179,7 +203,7 @@ def _prepare(
     centre = settled(log_density, fitted.at.x, loose, parameters.initial_vector(seed=seed))
     if log_density(centre) == -np.inf:
         raise UnsupportedModelError(
-            f"The priors or Potentials rule out the robust fit of {compiled.mixture.name!r}, where "
+            f"The priors or Potentials rule out the robust fit of {mixture.name!r}, where "
             "the chains start. Widen them, or pass `initvals` that lead to a fit which they allow."
         )
     width = widths(log_density, centre, fitted.godambe.unit / fitted.problem.n_observations**0.5)
@@ -190,7 +214,7 @@ def _prepare(
         for_nuts = {"potential": potential, **for_nuts}
     step = pm.NUTS(
         parameters.value_variables,
-        model=compiled.model,
+        model=model,
         initial_point=parameters.unflatten(centre),
         logp_dlogp_func=posterior.for_nuts(),
         **for_nuts,

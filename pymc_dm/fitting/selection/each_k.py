@@ -27,7 +27,7 @@ from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
 from pymc_dm.solver.search import Found, resmoothed, search
 from pymc_dm.solver.standing import standing
-from pymc_dm.solver.starts.from_partitions import Starter, robust_responsibilities
+from pymc_dm.solver.starts.from_partitions import grown, robust_responsibilities
 
 
 class Candidate(NamedTuple):
@@ -146,8 +146,8 @@ class KSearch:
                 lower = below if below is not None and _is_next(below, problem) else None
                 if lower is not None:
                     starter = problem.partition_fitter()
-                    grown = islice(_grown(starter, lower.shares), None if can_win else 1)
-                    points += map(starter.fitted_to, grown)
+                    more = islice(grown(starter, lower.shares), None if can_win else 1)
+                    points += map(starter.fitted_to, more)
                 fresh = starts if can_win or starts == 0 else budget.starts
                 budget = budget._replace(starts=None if fresh is None else len(points) + fresh)
                 found = search(Multistart(problem, budget), points, rng, self.divergence_name)
@@ -193,19 +193,6 @@ def _or_doubled(problem: Problem, budget: Budget, at: Evaluation, below: KFit | 
     multistart = Multistart(problem, budget._replace(maxiter=0))
     twin = multistart.finish_best(multistart.short_runs([_doubled(problem, below)], is_alone=True))
     return twin.run.at if twin.run.at.value < value else at
-
-
-def _grown(starter: Starter, shares: Array) -> Iterator[Array]:
-    """Partitions with one more component: each one split, and one for what the fit left out."""
-    mass = starter.subsample.mass
-    sizes = mass @ shares
-    for split in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
-        grown = np.column_stack([shares, shares[:, split]])
-        grown[:, [int(split), -1]] *= starter.partitioner.halves(mass * shares[:, split])
-        yield grown
-    left_out = (1 - shares.sum(axis=1)).clip(0)
-    if (left_out > 0.5).any():
-        yield np.column_stack([shares, left_out * (left_out > 0.5)])
 
 
 def _doubled(problem: Problem, below: KFit) -> Array:

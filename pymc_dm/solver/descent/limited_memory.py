@@ -33,7 +33,8 @@ def descent(
 ) -> Iterator[tuple[Evaluation, float]]:
     """Ever lower points, each with an estimate of the distance that is left. It ends if stuck."""
     while True:
-        inverse = 1 / (information(objective, at) + 1e-4 * at.natural_step**-2)
+        # A coordinate that only its prior moves has about one observation's information.
+        inverse = 1 / (information(objective, at) + at.natural_step**-2 / objective.n_observations)
         pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         direction = -inverse * at.gradient
         for done in range(_STEPS_A_SCALING):

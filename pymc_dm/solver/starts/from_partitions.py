@@ -183,3 +183,16 @@ def _within_support(shares: Array, possible: Array) -> Array:
     """Pass on each share that its component cannot produce to the components that can."""
     refused = (shares * ~possible).sum(axis=1, keepdims=True)
     return possible * (shares + refused / np.maximum(possible.sum(axis=1, keepdims=True), 1))
+
+
+def grown(starter: Starter, shares: Array) -> Iterator[Array]:
+    """Partitions with one more component: each one split, and one for what the fit left out."""
+    mass = starter.subsample.mass
+    sizes = mass @ shares
+    for split in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
+        more = np.column_stack([shares, shares[:, split]])
+        more[:, [int(split), -1]] *= starter.partitioner.halves(mass * shares[:, split])
+        yield more
+    left_out = (1 - shares.sum(axis=1)).clip(0)
+    if (left_out > 0.5).any():
+        yield np.column_stack([shares, left_out * (left_out > 0.5)])
