@@ -10,6 +10,9 @@ import numpy as np
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
 
+# More than these would take days, or all the memory there is.
+MOST_DRAWS, MOST_REFITS = 10**8, 10**6
+
 
 def one_of(name: str, value: object, valid: Collection[str]) -> str:
     """Check a named choice."""
@@ -18,10 +21,12 @@ def one_of(name: str, value: object, valid: Collection[str]) -> str:
     return value
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """Check a count."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} can be at most {most:,}; got {int(value):,}.")
     return int(value)
 
 
@@ -48,12 +53,14 @@ class FitOptions:
     ) -> None:
         self.initvals = _as_list(initvals)
         is_auto = isinstance(starts, str) and starts == "auto"
-        self.starts = None if is_auto else whole_number("starts, unless 'auto',", starts, 1)
+        self.starts = (
+            None if is_auto else whole_number("starts, unless 'auto',", starts, 1, MOST_REFITS)
+        )
         if self.starts is not None and len(self.initvals) > self.starts:
             raise ValueError(
                 f"initvals holds {len(self.initvals)} starts, but starts={starts}. Raise starts."
             )
-        self.draws = whole_number("draws", draws, 0)
+        self.draws = whole_number("draws", draws, 0, MOST_DRAWS)
         self.tol = finite_number("tol", tol)
         if self.tol < 0:
             raise ValueError(f"tol cannot be negative; got {tol}.")

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import xarray as xr
+from sklearn.mixture import GaussianMixture
 
 import pymc_dm as dm
 from benchmarks import models
@@ -111,6 +113,19 @@ def squared_error(idata: Any, truth: dict[str, Any]) -> float:
     return float(sum(np.square(each).sum() for each in gaps))
 
 
+def by_scikit_learn(y: Any, truth: dict[str, Any]) -> dict[str, Any]:
+    """Maximum likelihood for vectors, laid out as a result is."""
+    roots, lower = np.zeros((3, *y.shape[1:] * 2)), np.tril_indices(y.shape[1])
+    roots[:, *lower] = [truth[f"root{k}"] for k in range(3)]
+    precisions = np.linalg.inv(roots @ roots.mT)
+    peer = GaussianMixture(
+        3, means_init=truth["mu"], precisions_init=precisions, weights_init=truth["w"], tol=1e-8
+    ).fit(y)
+    roots = np.linalg.cholesky(peer.covariances_)[:, *lower]
+    found = {"mu": peer.means_, "w": peer.weights_, **{f"root{k}": roots[k] for k in range(3)}}
+    return {"estimate": {name: xr.DataArray(each) for name, each in found.items()}}
+
+
 def study(setting: str, samples: int) -> dict[str, float]:
     """The samples lost, the ratio of the errors, the samples that warned, and the time of a fit."""
     fitters, found = [], []
@@ -124,7 +139,10 @@ def study(setting: str, samples: int) -> dict[str, float]:
             ours = fitters[0].fit(case.data, random_seed=rng, **QUIET)
             seconds, has_warned = time.perf_counter() - began, bool(caught)
             clean = {name: each[case.is_clean] for name, each in case.data.items()}
-            best = fitters[1].fit(clean, initvals=case.truth, starts=1, **QUIET)
+            if "root0" in case.truth:
+                best = by_scikit_learn(clean["y"], case.truth)
+            else:
+                best = fitters[1].fit(clean, initvals=case.truth, starts=1, **QUIET)
         found.append([*(squared_error(e, case.truth) for e in (ours, best)), has_warned, seconds])
     errors, least, warned, seconds = np.array(found).T
     kept = errors < 10 * least.mean()

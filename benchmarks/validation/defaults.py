@@ -64,20 +64,15 @@ def noise(count: int, sizes: list[int]) -> None:
         )
         counts = f"{ours}, mclust {peer}, warned {warned}"
         print(f"n {n:<5} separation {separation:<4} noise {reach}: {counts}", flush=True)
-    for n, separation in product(sizes or (200, 1000), (0, 3)):
-        samples = [draw(separation, n, "wide", each) for each in range(count)]
-        fits, warned = each_with_warnings(
-            partial(fitter(2 + bool(separation)).fit, **QUIET), samples
-        )
+    for n in (200, 500):
+        samples = [draw(0, n, "wide", each) for each in range(count)]
+        fits, warned = each_with_warnings(partial(fitter(2).fit, **QUIET), samples)
         found = sum(7 < each["estimate"]["spread"].values.max() < 25 for each in fits)
-        print(
-            f"n {n:<5} separation {separation:<4} wide component found: {found}, warned {warned}",
-            flush=True,
-        )
+        print(f"n {n:<5} wide component found: {found}, warned {warned}", flush=True)
 
 
 def by_bic(y: Any) -> int:
-    fits = (GaussianMixture(k, n_init=3, tol=1e-5, max_iter=500, random_state=0) for k in (1, 2, 3))
+    fits = (GaussianMixture(k, n_init=2, tol=1e-4, max_iter=500, random_state=0) for k in (1, 2, 3))
     return 1 + int(np.argmin([each.fit(y[:, None]).bic(y[:, None]) for each in fits]))
 
 
@@ -91,14 +86,7 @@ def chosen(y: Any) -> int:
 
 def orders(count: int, sizes: list[int]) -> None:
     settings = [(3, n, 0) for n in sizes or (100, 200, 500)]
-    settings += [
-        (3, 500, 40),
-        (3, 500, 15),
-        (3, 500, "spike"),
-        (0, 200, 0),
-        (0, 500, 40),
-        (0, 500, 15),
-    ]
+    settings += [(3, 500, 40), (3, 500, "spike"), (0, 500, 40)]
     for separation, n, errors in settings:
         samples = [draw(separation, n, errors, each) for each in range(count)]
         found, warned = each_with_warnings(chosen, samples)

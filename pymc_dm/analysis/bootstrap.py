@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_dm.analysis.restore import restore
-from pymc_dm.arguments import FitOptions, Seed, whole_number
+from pymc_dm.arguments import MOST_REFITS, FitOptions, Seed, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Group
 from pymc_dm.data.table import Table
@@ -64,7 +64,7 @@ def bootstrap(
     >>> boot["posterior"]["lam"].std(("chain", "draw")).values.round(1)
     array([0. , 0.1])
     """
-    replicates = whole_number("replicates", replicates, 1)
+    replicates = whole_number("replicates", replicates, 1, MOST_REFITS)
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
     check_executor(executor)
     restored = restore(idata, model)

@@ -1,4 +1,4 @@
-"""The graph rewrites of a fit: PyTensor's, less BLAS, and two of our own."""
+"""The graph rewrites of a fit: PyTensor's, less BLAS, and a few of our own."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,6 +24,17 @@ def _inline(fgraph: Any, node: Any) -> Any:
         return None
     core = node.op.core_op.make_node(*(each.type() for each in node.op.core_op.inner_inputs))
     return vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, node.inputs, strict=True)))
+
+
+@node_rewriter(None)
+def _eagerly(fgraph: Any, node: Any) -> Any:
+    """One module cannot skip a branch. This comes after the gradient, so no NaN can leak."""
+    # The two stacks keep this Op in different modules.
+    if type(node.op).__name__ != "IfElse":
+        return None
+    condition, *branches = node.inputs
+    pairs = zip(branches, branches[len(node.outputs) :], node.outputs, strict=False)
+    return [pt.specify_shape(pt.switch(condition, a, b), out.type.shape) for a, b, out in pairs]
 
 
 @node_rewriter([Blockwise])
@@ -54,7 +65,7 @@ def with_inverses(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
 _WITHOUT_BLAS = RewriteDatabaseQuery(["fast_run"], exclude=["BlasOpt", "c_blas", "local_usmm"])
 # Ours run before PyTensor's, and again before it specialises the graph.
 FOR_C = _WITHOUT_BLAS.register(
-    *((dfs_rewriter(_inline, _invert_once), position) for position in (0.05, 1.9))
+    *((dfs_rewriter(_inline, _eagerly, _invert_once), position) for position in (0.05, 1.9))
 )
 # A fused Op runs element by element in Python, where separate ones run in NumPy.
 FOR_NUMPY = FOR_C.excluding("fusion", "inplace")

@@ -4,8 +4,12 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
+
+_LIBRARIES = ("pymc", "pymc_dm", "pytensor")
 
 
 class Structure:
@@ -38,8 +42,8 @@ class Structure:
         return self._places[variable]
 
     def op(self, op: Any) -> Hashable:
-        """PyTensor's Ops are equal if they do the same."""
-        return op.__class__, op
+        """PyTensor's Ops are equal if they do the same. The user's code may have changed since."""
+        return object() if holds_user_code(op) else (op.__class__, op)
 
     def root(self, variable: Variable) -> Hashable:
         """A constant by its value. Anything else is equal only to itself."""
@@ -56,3 +60,17 @@ class Structure:
         self._entries.append(entry)
         for index, each in enumerate(variables):
             self._places[each] = len(self._entries), index
+
+
+def is_library(definition: Any) -> bool:
+    return str(definition.__module__).partition(".")[0] in _LIBRARIES
+
+
+def holds_user_code(op: Any) -> bool:
+    """Whether an Op, or one inside it, runs Python code that is not a library's."""
+    if isinstance(op, FromFunctionOp) or not is_library(type(op)):
+        return True
+    inner = [getattr(op, name) for name in ("core_op", "scalar_op") if hasattr(op, name)]
+    if isinstance(op, HasInnerGraph):
+        inner += [node.op for node in toposort(op.inner_outputs)]
+    return any(map(holds_user_code, inner))

@@ -49,10 +49,6 @@ class DaskBlocks:
         return summary
 
 
-def _unwrapped(data: Any) -> Any:
-    return data.data if isinstance(data, xr.DataArray) else data
-
-
 def _shape(data: Any, rules: Rules) -> tuple[float, ...]:
     """Without computing anything: a length that is not known is NaN."""
     if hasattr(data, "chunks"):
@@ -114,3 +110,7 @@ def _task(function: Callable[..., Any], name: str) -> Any:
     import dask
 
     return dask.delayed(function, name=name, pure=False)
+
+
+def _unwrapped(data: Any) -> Any:
+    return data.data if isinstance(data, xr.DataArray | xr.Variable) else data

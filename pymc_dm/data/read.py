@@ -37,8 +37,18 @@ def read_sample_of(
 ) -> Sample:
     """One variable's observations, checked, with the `given` or the model's covariates."""
     name, covariates = mixture.name, mixture.covariates
+    if mixture.kind.is_transposed and np.shape(values)[:1] == (mixture.kind.dimension,):
+        values = np.transpose(values)
     sample = check_sample(name, values, frequencies, mixture.kind)
     length = len(sample.values)
+    if (
+        mixture.is_circular
+        and ((sample.values > np.pi + 1e-6) & (sample.values <= 2 * np.pi)).mean() > 0.02
+    ):
+        raise InvalidDataError(
+            f"{name!r} has angles above pi, where pm.VonMises has no density. Wrap them: "
+            "(angles + np.pi) % (2 * np.pi) - np.pi."
+        )
     if not is_out_of_core(values) and np.size(values) > sample.values.size:
         missing = pd.isna(np.asarray(values))
         missing = missing | np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else missing

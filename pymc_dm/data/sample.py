@@ -35,6 +35,11 @@ def check_sample(name: str, data: Any, frequencies: Any, kind: DataKind) -> Samp
     Data in memory are copied in their order. Data that are `is_out_of_core` become their table.
     """
     rules = Rules(f"The data for {name!r}", kind.discrete, kind.dimension)
+    if type(data).__module__ == "dask.delayed":
+        raise InvalidDataError(
+            f"{rules.what} are a dask.delayed, which has no length. Pass its .compute(), or make "
+            "an array of it with dask.array.from_delayed."
+        )
     if is_dask(data):
         return _as_table(name, DaskBlocks(data, frequencies, rules), rules)
     rows, counts = rules.as_rows(data), None

@@ -26,9 +26,11 @@ class DepthScale(NamedTuple):
     slope: float
     # The component's smoothed mass at each of `DEPTHS`.
     expected: Array
+    # The rows that the component has beyond its parameters.
+    freedom: float
 
     @classmethod
-    def of(cls, drawn: Array, masses: Array) -> "DepthScale":
+    def of(cls, drawn: Array, masses: Array, freedom: float) -> "DepthScale":
         """From the surprises of draws, whose masses add up to the component's weight."""
         levels, place = np.unique(drawn, return_inverse=True)
         mass = np.bincount(place, masses / masses.sum()) + 1e-300
@@ -42,11 +44,15 @@ class DepthScale(NamedTuple):
             np.append(mass[:edge], tail / tail.sum() * mass[edge:].sum()),
         )
         slope = slope if slope > 1e-9 else 1.0
-        return cls(levels[: edge + 1], depths[: edge + 1], slope, smooth * masses.sum())
+        return cls(levels[: edge + 1], depths[: edge + 1], slope, smooth * masses.sum(), freedom)
 
     def depth(self, surprises: Array) -> Array:
         beyond = (surprises - self.levels[-1]).clip(0, 1e100) / self.slope
-        return np.minimum(np.interp(surprises, self.levels, self.depths) + beyond, DEEPEST)
+        depth = np.interp(surprises, self.levels, self.depths) + beyond
+        if self.freedom < np.inf:
+            # A spread from few rows is uncertain, so their tail is Student's and not the normal's.
+            depth = self.freedom / 2 * np.log1p(2 * depth / self.freedom)
+        return np.minimum(depth, DEEPEST)
 
     def log_ratio(self, surprises: Array, masses: Array, added: float) -> Array:
         """log tau at each of `DEPTHS`, for data with these masses and an `added` one just there."""

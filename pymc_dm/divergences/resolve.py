@@ -1,5 +1,10 @@
 """Turns the `divergence` argument into the form that the objective uses."""
 
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_dm.backends.functions import interpret
+from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import Divergence, LogForm
 from pymc_dm.divergences.derived import DerivedForm
 from pymc_dm.divergences.families import KL, NED, VNED, Hellinger, PowerDivergence
@@ -44,3 +49,13 @@ def is_likelihood(divergence: Divergence) -> bool:
         and divergence.alpha == 0
         and divergence.empty_cell_weight in (None, 1)
     )
+
+
+@builds_graphs
+def signature(divergence: Divergence) -> str:
+    """A few of the generator's values, which tell apart two divergences that print alike."""
+    delta = pt.dvector("delta")
+    (values,) = interpret([delta], [pt.as_tensor(divergence.generator(delta))])(
+        np.array([-0.5, 1, 9])
+    )
+    return " ".join(f"{each:.9g}" for each in values)

@@ -23,7 +23,7 @@ from pymc_dm.data.table import is_sparse
 from pymc_dm.density.choice import MOST_SMOOTHED_DIMENSIONS, check_option
 from pymc_dm.density.options import KDE
 from pymc_dm.divergences.base import empty_cell_cost
-from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of
+from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of, signature
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings, listing, warn
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.conclude import conclude
@@ -38,7 +38,7 @@ from pymc_dm.model.scope import given_model
 from pymc_dm.model.sparsity import expects_empty
 from pymc_dm.objective.prior import log_prior_graph
 from pymc_dm.results.cells import cell_tables
-from pymc_dm.results.container import Result
+from pymc_dm.results.container import Result, check_storable
 from pymc_dm.results.write import build_result
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.descent.steps import STEPS
@@ -91,8 +91,10 @@ class CompiledModel:
                 "Pass priors=True to include it.",
                 UserWarning,
             )
+        check_storable(self.model)
         self._quantities = Quantities(mixtures)
         self.empty_cost = empty_cell_cost(self.divergence, log_form(self.divergence))
+        self._signature = signature(self.divergence)
         self.variables = [CompiledVariable.of(each, self.divergence, backend) for each in mixtures]
         # What this says of the parameters holds for every observed variable.
         self.mixture = mixtures[0]
@@ -274,6 +276,7 @@ class CompiledModel:
         names, bandwidths = {e.name for e in densities}, {e.bandwidth for e in densities}
         settings: dict[str, str | float] = {
             "divergence": name_of(self.divergence),
+            "generator_values": self._signature,
             "empty_cell_weight": self.empty_cost,
             "density": names.pop() if len(names) == 1 else "by group",
             "density_option": self.density if isinstance(self.density, str) else repr(self.density),
@@ -298,7 +301,14 @@ class CompiledModel:
         parameters = self.mixture.parameters
         free_names = [variable.name for variable in parameters.variables]
         layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
-        return Naming(self.model.named_vars_to_dims, self.model.coords, layout)
+        dims = dict(self.model.named_vars_to_dims)
+        # A result has each observation as a row.
+        dims |= {
+            e.name: dims[e.name][::-1]
+            for e in self.mixtures
+            if e.kind.is_transposed and e.name in dims
+        }
+        return Naming(dims, self.model.coords, layout)
 
     def observed_data(self, data: Data) -> dict[str, Array]:
         pairs = zip(self.mixtures, data.samples, strict=True)

@@ -15,6 +15,7 @@ from pymc_dm.errors import DataWarning, InvalidDataError, held_warnings, listing
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
+from pymc_dm.model.scope import given_model
 from pymc_dm.results.container import Result
 from pymc_dm.solver.progress import Progress
 
@@ -65,7 +66,7 @@ def fit_many(
     asked = Keywords.of("fit_many", fit_keywords, without=["data"])
     options = asked.options
     tasks = _tasks(datasets, fit_keywords.get("frequencies"), options)
-    job = _Fitter(asked.spec(pm.modelcontext(model)), options)
+    job = _Fitter(asked.spec(pm.modelcontext(given_model(model))), options)
     # A fault of the model is raised here, and the workers of this machine find it compiled.
     job.spec.compiled  # noqa: B018
 

@@ -33,6 +33,9 @@ class Quantities:
 
         # A Deterministic of the observations must see the data that were fitted.
         self._sources = [data_source(model, each.observed) for each in mixtures]
+        self._transposed = [
+            s for s, m in zip(self._sources, mixtures, strict=True) if m.kind.is_transposed
+        ]
         data = [pt.tensor(dtype=each.dtype, shape=(None,) * each.ndim) for each in self._sources]
         # So must one of covariates that were passed with them.
         self._covariates = {
@@ -97,7 +100,7 @@ class Quantities:
                 )
             data = np.repeat(data, sample.frequencies, axis=0)
         if data.ndim > 1:
-            return data
+            return data.T if source in self._transposed else data
         if data.size == np.prod(original):
             return data.reshape(original)
         return data.reshape((-1,) + (1,) * (len(original) - 1))

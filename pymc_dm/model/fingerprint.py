@@ -17,12 +17,11 @@ from pytensor.tensor import dscalar
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_dm.backends.structure import Structure
+from pymc_dm.backends.structure import Structure, holds_user_code, is_library
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
 # A kept compiled model keeps its model's data alive.
 _MOST_BYTES = 20_000_000
-_LIBRARIES = ("pymc", "pymc_dm", "pytensor")
 # What any Op with an inner graph holds. The graph itself is written down in its place.
 _MACHINERY = {*vars(OpFromGraph([_x := dscalar()], [-_x])), "_fn"}
 
@@ -60,7 +59,7 @@ class _ModelStructure(Structure):
         self._lengths, self._bytes = set(model.dim_lengths.values()), 0
 
     def op(self, op: Any) -> Hashable:
-        if not _is_library(type(op)) or isinstance(op, CustomDistRV | CustomSymbolicDistRV):
+        if holds_user_code(op) or isinstance(op, CustomDistRV | CustomSymbolicDistRV):
             raise _UnknowableError
         if not isinstance(op, MeasurableOp):
             return super().op(op)
@@ -107,16 +106,12 @@ class _ModelStructure(Structure):
             return self.array(value)
         if isinstance(value, Op):
             return self.op(value)
-        if isinstance(value, FunctionType) and _is_library(value):
+        if isinstance(value, FunctionType) and is_library(value):
             held = [cell.cell_contents for cell in value.__closure__ or ()]
             return value.__code__, self.value([held, value.__defaults__, value.__kwdefaults__])
-        if _is_library(type(value)) and hasattr(value, "__dict__"):
+        if is_library(type(value)) and hasattr(value, "__dict__"):
             return value.__class__, self.value(vars(value))
         raise _UnknowableError
-
-
-def _is_library(definition: Any) -> bool:
-    return str(definition.__module__).partition(".")[0] in _LIBRARIES
 
 
 def _only_observed(model: pm.Model) -> set[Variable]:

@@ -10,3 +10,5 @@ class DataKind:
     discrete: bool
     # The length of a vector, or None for a number.
     dimension: int | None = None
+    # Whether the model has each vector as a column.
+    is_transposed: bool = False

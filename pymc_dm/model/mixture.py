@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import VonMisesRV
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
@@ -89,6 +91,13 @@ class Mixture:
             each.owner and isinstance(each.owner.op, custom)
             for each in ancestors([self.observed], blockers=self.parameters.variables)
         )
+
+    @cached_property
+    def is_circular(self) -> bool:
+        """Whether the observations are angles, which PyMC takes to be from -pi to pi."""
+        found = ancestors([self.observed], blockers=self.parameters.variables)
+        parts = (each for each in found if each.owner and each not in self.parameters.variables)
+        return any(isinstance(each.owner.op, VonMisesRV) for each in parts)
 
     @property
     def may_hide_components(self) -> bool:

@@ -45,6 +45,16 @@ class Naming:
         """The summary's label for each element of a variable."""
         return element_labels(name, self.axes(name, shape).values())
 
+    def lengths_of_text_dims(self) -> dict[str, int]:
+        """The length of each dim whose labels are not stored as they were given."""
+        given = {dim: labels for dim, labels in self._coords.items() if labels is not None}
+        return {
+            dim: len(labels)
+            for dim, labels in given.items()
+            if not all(isinstance(each, str) for each in labels)
+            and _as_coordinates(labels).dtype.kind in "UM"
+        }
+
     def coordinate_labels(self) -> list[str]:
         """A label for each coordinate of the unconstrained vector."""
         return [
@@ -58,4 +68,7 @@ def _as_coordinates(labels: Any) -> Array:
     index = pd.Index(list(labels), tupleize_cols=False)
     # Anything but numbers and times is stored as text, which netCDF can hold.
     plain = isinstance(index.dtype, np.dtype) and index.dtype.kind != "O"
+    if plain and index.dtype.kind in "mM":
+        # The unit in which times are read back.
+        index = index.as_unit("ns")
     return index.to_numpy() if plain else np.array([str(label) for label in index])

@@ -8,13 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.mixture import MixtureRV
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.distributions.pymc_private import is_mixture
-from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.model.bounds import (
     bounds_in,
     may_hide_infinity,
@@ -35,6 +36,10 @@ from pymc_dm.model.substitution import SHAPE_ERRORS
 MOST_COMPONENTS = 100
 
 
+class _VariesError(UnsupportedModelError):
+    """A graph suits one number of rows only. Covariates may explain it."""
+
+
 @builds_graphs
 def read_mixtures(model: pm.Model) -> list[Mixture]:
     """Read the mixture of each observed variable. A plain distribution has one component."""
@@ -52,13 +57,16 @@ def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture
         components = [given_label(distribution, label, each, parameters) for each in range(k)]
     try:
         mixture = _assembled(observed, kind, parameters, [weights, *components], None)
-    except UnsupportedModelError:
+    except UnsupportedModelError as error:
         check_rows_are_independent(observed, parameters.variables, parameters.shapes)
         if (covariates := Covariates.find(observed, [weights, *components], parameters)) is None:
+            if isinstance(error, _VariesError):
+                raise UnsupportedModelError(f"{error}{_shapes(observed, parameters)}") from error
             raise
         mixture = _assembled(observed, kind, parameters, covariates.graphs, covariates)
     if label is not None:
         data = np.nan_to_num(current_value(data_source(parameters.model, observed.variable)))
+        data = data.T if observed.is_transposed else data
         if observed.seen is not None:
             data = data[(observed.seen.cumsum() - 1).clip(0)]
         data = data.astype(mixture.values.dtype)
@@ -234,10 +242,22 @@ def _check_no_draws(graphs: list[TensorVariable], observed: TensorVariable) -> N
 
 
 def _varies_by_observation(observed: TensorVariable, what: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
+    return _VariesError(
         f"The {what} of {observed.name!r} do not have one value for each component: they vary "
         "between observations or do not match the number of components. Use scalars, or vectors "
         "with one entry a component. For covariates or groups, observe one column, as in "
         "`a + b * x` or `lam[group]`. If each observation has a latent value of its own, "
         "integrate it out with dm.Compound, or use the marginal family."
     )
+
+
+def _shapes(observed: Observed, parameters: Parameters) -> str:
+    """A sentence that gives the shape of each array that the observations depend on."""
+    used = set(ancestors([observed.distribution], blockers=parameters.variables))
+    pairs = zip(
+        parameters.variables, parameters.constrain(parameters.initial_vector()), strict=True
+    )
+    found = [
+        f"{v.name!r} has shape {value.shape}" for v, value in pairs if v in used and value.ndim
+    ]
+    return f" Here {listing(found)}." if found else ""

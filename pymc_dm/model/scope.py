@@ -5,13 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc import Model
 from pymc.data import MinibatchOp
 from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.abstract import MeasurableOp
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorType, TensorVariable
+from pytensor.scalar import Ceil, Clip, Floor, RoundHalfAwayFromZero, RoundHalfToEven
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_dm.arrays import Array
@@ -19,11 +24,13 @@ from pymc_dm.distributions.pymc_private import is_mixture
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.model.kind import DataKind
 from pymc_dm.model.latent import is_label, not_a_label
+from pymc_dm.model.lowering import lowered
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
 MOST_DIMENSIONS = 100
 # With no more rows than this, a variable can be as long as the data by chance.
 _FEW_ROWS = 9
+_ROUNDINGS = Ceil | Floor | RoundHalfAwayFromZero | RoundHalfToEven
 
 
 class Observed(NamedTuple):
@@ -38,6 +45,8 @@ class Observed(NamedTuple):
     n_rows: int
     seen: Array | None
     n_imputed: int
+    # Whether each observation is a column of the model's data. `distribution` has it as a row.
+    is_transposed: bool = False
 
     @property
     def name(self) -> str:
@@ -79,13 +88,13 @@ def parameters_of(model: Model) -> list[TensorVariable]:
 def _read_observed(
     variable: TensorVariable, labels: list[TensorVariable], model: Model
 ) -> Observed:
-    distribution, seen, n_imputed = variable, None, 0
+    distribution, seen, n_imputed = _as_censored(variable), None, 0
     if isinstance(variable.owner.op, PartialObservedRV):
         distribution, seen = variable.owner.inputs[0], ~current_value(variable.owner.inputs[1])
         n_imputed = int((~seen).sum())
     _check_observed(variable, distribution, model)
     imputed = model.named_vars.get(variable.name.removesuffix("_observed") + "_unobserved")
-    if seen is None and imputed is not None and variable.name.endswith("_observed"):
+    if seen is None and imputed is not None and _is_imputed(imputed, model):
         distribution, seen = _unmasked(variable)
         n_imputed = int(np.prod(current_value(imputed.owner.op.size_param(imputed.owner))))
 
@@ -99,7 +108,30 @@ def _read_observed(
     if extra:
         raise not_a_label(extra[0])
     shape = current_value(data_source(model, variable)).shape if seen is None else seen.shape
+    if label is not None and len(shape) == 2 and isinstance(distribution.owner.op, RandomVariable):
+        is_by_column = label.type.shape[0] == shape[1] != shape[0] and not n_imputed
+        if is_by_column and distribution.owner.op.ndim_supp == 0:
+            return Observed(
+                variable, _transposed(distribution, shape), label, shape[1], None, 0, True
+            )
     return Observed(variable, distribution, label, shape[0] if shape else 1, seen, n_imputed)
+
+
+def _as_censored(variable: TensorVariable) -> TensorVariable:
+    """A clipped draw, as `pm.observe` can make one, is a censored distribution."""
+    if not isinstance(getattr(variable.owner.op, "scalar_op", None), Clip):
+        return variable
+    drawn, *bounds = variable.owner.inputs
+    if not _made_by(drawn, MeasurableOp) or drawn.name:
+        return variable
+    return pm.Censored.dist(drawn, *(None if each is drawn else each for each in bounds))
+
+
+def _transposed(distribution: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
+    """The same independent entries, with the axes exchanged."""
+    node = distribution.owner
+    inputs = [pt.atleast_2d(each).T for each in node.op.dist_params(node)]
+    return node.op.make_node(node.op.rng_param(node), shape[::-1], *inputs).default_output()
 
 
 def _unmasked(variable: TensorVariable) -> tuple[TensorVariable, Array | None]:
@@ -115,8 +147,16 @@ def _unmasked(variable: TensorVariable) -> tuple[TensorVariable, Array | None]:
 
 
 def _is_imputed(variable: TensorVariable, model: Model) -> bool:
+    """Whether PyMC made this for missing values, and joined it to the seen ones."""
     stem = variable.name.removesuffix("_unobserved")
-    return stem != variable.name and f"{stem}_observed" in model.named_vars
+    joined, seen = (model.named_vars.get(name) for name in (stem, f"{stem}_observed"))
+    if (
+        stem == variable.name
+        or joined not in model.deterministics
+        or seen not in model.observed_RVs
+    ):
+        return False
+    return {variable, seen} <= set(ancestors([joined])) and variable not in ancestors([seen])
 
 
 def _check_observed(observed: TensorVariable, distribution: TensorVariable, model: Model) -> None:
@@ -126,10 +166,6 @@ def _check_observed(observed: TensorVariable, distribution: TensorVariable, mode
         raise UnsupportedModelError(
             f"{name!r} is observed in minibatches. Observe all the data, without total_size: "
             "the cost of a fit does not grow with their number."
-        )
-    if not isinstance(observed.type, TensorType):
-        raise UnsupportedModelError(
-            f"{name!r} is a pymc.dims variable. Write it with the plain distribution and `dims=`."
         )
     n_axes = getattr(op, "ndim_supp", None)
     if n_axes == 1 and distribution is not observed:
@@ -147,16 +183,20 @@ def data_kind(scope: Observed, model: Model) -> DataKind:
     observed, is_discrete = scope.variable, _is_discrete(scope.distribution)
     shape = current_value(data_source(model, observed)).shape
     if scope.distribution.owner.op.ndim_supp == 0:
-        if scope.label is None or scope.distribution.ndim == 1 or shape[1:] == (1,):
+        if (
+            scope.label is None
+            or scope.distribution.ndim == 1
+            or (shape[1:] == (1,) and not scope.is_transposed)
+        ):
             return DataKind(is_discrete)
         _check_labelled_rows(scope, is_discrete)
-    dimension = shape[-1]
+    dimension = shape[0 if scope.is_transposed else -1]
     if dimension > MOST_DIMENSIONS:
         raise UnsupportedModelError(
             f"{observed.name!r} has {dimension} dimensions, and the limit is {MOST_DIMENSIONS}. "
             "Fit fewer columns, or their leading principal components."
         )
-    return DataKind(is_discrete, dimension)
+    return DataKind(is_discrete, dimension, scope.is_transposed)
 
 
 def _check_labelled_rows(scope: Observed, is_discrete: bool) -> None:
@@ -191,11 +231,6 @@ def _check_parameters(observed: TensorVariable, parameters: list[TensorVariable]
             "be estimated."
         )
     for variable in parameters:
-        if not isinstance(variable.type, TensorType):
-            raise UnsupportedModelError(
-                f"{variable.name!r} is a pymc.dims variable. Write it with the plain "
-                "distribution and `dims=`."
-            )
         if not variable.dtype.startswith("float"):
             raise not_a_label(variable)
 
@@ -227,6 +262,11 @@ def _is_discrete(distribution: TensorVariable) -> bool:
     """Whether all of a distribution's mass is on the integers."""
     if not distribution.dtype.startswith("float"):
         return True
+    if isinstance(op := distribution.owner.op, CustomSymbolicDistRV):
+        made_by = op.inner_outputs[distribution.index].owner
+        return made_by is not None and isinstance(
+            getattr(made_by.op, "scalar_op", None), _ROUNDINGS
+        )
     # An infinite bound makes a censored count a float, and so any mixture that holds one.
     parts = distribution_parts(distribution)
     return bool(parts) and all(map(_is_discrete, parts))
@@ -243,6 +283,11 @@ def distribution_parts(distribution: TensorVariable) -> list[TensorVariable]:
 def given_model(model: object) -> pm.Model | None:
     """The `model` argument, or else the model in context, if there is one."""
     found = pm.Model.get_context(error_if_none=False) if model is None else model
-    if found is not None and not isinstance(found, pm.Model):
+    if found is not None and not is_model(found):
         raise TypeError(f"model must be a pm.Model; got {type(found).__name__}.")
-    return found
+    return found if found is None else lowered(found)
+
+
+def is_model(candidate: object) -> bool:
+    """Whether this is a model. A frozen one is no `pm.Model`, but shares a base with it."""
+    return isinstance(candidate, getattr(pm.model.core, "BaseModel", pm.Model))

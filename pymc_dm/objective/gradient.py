@@ -1,11 +1,15 @@
 """The parts that the graphs on cells and on rows share."""
 
+from collections.abc import Callable
+
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import Function
 from pymc_dm.backends.rewrites import with_inverses
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bounds import stopped_at_infinities
@@ -62,3 +66,13 @@ def summed(log_joint: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
 def log_add(first: TensorVariable, second: TensorVariable) -> TensorVariable:
     """``log(exp(first) + exp(second))``, for numbers of any size."""
     return pt.maximum(first, second) + pt.log1p(pt.exp(-pt.abs(first - second)))
+
+
+def in_part(function: Function, filled: Callable[[Array], Array], free: Array) -> Function:
+    """A function that gives a total, a gradient and more, in the masked coordinates alone."""
+
+    def restricted(part: Array, *arguments: Array) -> list[Array]:
+        total, gradient, *others = function(filled(part), *arguments)
+        return [total, gradient[free], *others]
+
+    return restricted

@@ -13,7 +13,7 @@ from pymc_dm.backends.functions import compile_for
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.gradient import Differentiable, log_add, summed
+from pymc_dm.objective.gradient import Differentiable, in_part, log_add, summed
 
 # What the function's `given` argument holds: for D, for Q, for the weighted likelihood, and in its
 # first column for the score.
@@ -58,13 +58,11 @@ class CompiledObjective:
 
     def restricted(self, filled: Callable[[Array], Array], free: Array) -> "CompiledObjective":
         """The function of the masked coordinates, which `filled` makes into a whole vector."""
-
-        def function(part: Array, *arguments: Array) -> list[Array]:
-            total, gradient, *others = self._function(filled(part), *arguments)
-            return [total, gradient[free], *others]
-
         other = copy(self)
-        other._function, other.n_coordinates = function, int(free.sum())
+        other._function, other.n_coordinates = (
+            in_part(self._function, filled, free),
+            int(free.sum()),
+        )
         other.weight_coordinates = self.weight_coordinates[free]
         return other
 

@@ -65,5 +65,9 @@ def _integral(subsample: OnCells, x: Array, parts: int) -> float:
 
 def _density(subsample: OnCells, x: Array, points: Array) -> Array:
     """(point, component): pi_k h_k, taking NaN for a value outside the support."""
-    log_density = subsample.on(Cells.at(points)).log_mass_at_points(x) if len(points) else -np.inf
+    log_density = (
+        subsample.on(Cells.at(points)).log_mass_at_points(x)
+        if len(points)
+        else np.zeros((0, subsample.n_components))
+    )
     return np.asarray(np.nan_to_num(np.exp(log_density), posinf=0))

@@ -1,5 +1,6 @@
 """The weighted likelihood of rows as one compiled function, with the model's random draws."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from pymc_dm.backends.lock import builds_graphs, graph_property
 from pymc_dm.density.cells import as_points
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture, RowForm
-from pymc_dm.objective.gradient import Differentiable, log_add, summed
+from pymc_dm.objective.gradient import Differentiable, in_part, log_add, summed
 
 
 class RowOutputs(NamedTuple):
@@ -81,6 +82,18 @@ class CompiledRows:
             component_coordinates=mixture.component_coordinates[:k],
             is_truncated=True,
             flattened=None,
+        )
+        return other
+
+    def restricted(self, filled: Callable[[Array], Array], free: Array) -> "CompiledRows":
+        """The function of the masked coordinates, which `filled` makes into a whole vector."""
+        other = copy(self)
+        other._function, other.n_coordinates = (
+            in_part(self._function, filled, free),
+            int(free.sum()),
+        )
+        other.mixture = replace(
+            self.mixture, weight_coordinates=self.mixture.weight_coordinates[free]
         )
         return other
 

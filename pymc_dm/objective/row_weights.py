@@ -18,6 +18,8 @@ _FEWEST_DRAWS, _ENOUGH_DRAWS = 16, 20_000
 # The most numbers that are drawn at once, and the most surprises that are pooled.
 _CHUNK, _MOST_POOLED = 400_000, 100_000
 _GRID_SIZE = 400
+# With heavier tails than this, gross errors in a small component would keep some weight.
+_LEAST_FREEDOM = 12.0
 
 
 class RowWeights(NamedTuple):
@@ -61,7 +63,7 @@ class Weigher:
                 continue
             expected = expected[is_sound] * (self._mass @ pi[:, k] / expected[is_sound].sum())
             members = mass * shares[:, k]
-            scale = DepthScale.of(drawn[..., k][is_sound], expected)
+            scale = DepthScale.of(drawn[..., k][is_sound], expected, self._freedom(members))
             log_tau = scale.log_ratio(surprises[:, k], members, 0.0 if seen is None else 1 / n)
             depth = scale.depth(own[0][:, k])
             by_depth = self._compiled.weight(log_tau.clip(max=200))
@@ -106,6 +108,13 @@ class Weigher:
         surprises = np.nan_to_num(log_pi + log_volume - at.log_joint, nan=np.inf) - mean[self._kind]
         shares = np.exp(at.log_responsibility) * ~at.is_impossible[:, None]
         return surprises, shares, np.exp(log_pi[self._first]), np.concatenate(pooled, axis=1)
+
+    def _freedom(self, members: Array) -> float:
+        mixture = self._compiled.mixture
+        if mixture.kind.dimension is not None:
+            return np.inf
+        spare = members.sum() * self._objective.n_observations - mixture.coordinates_a_component
+        return max(float(spare), _LEAST_FREEDOM)
 
     def _drawn(self, x: Array, covariates: Array, seed: int) -> Array:
         """(row, component): -log h at a draw; NaN where none can be had."""

@@ -21,6 +21,7 @@ class Floor(NamedTuple):
 
 # The low one lets a pilot find a thin class, and the high one lets it leave much noise alone.
 LOW_FLOOR, USUAL_FLOOR, HIGH_FLOOR = Floor(0.003, 50), Floor(0.03), Floor(0.3)
+NO_FLOOR = Floor(1e-12)
 
 
 class Score(Wrapper):

@@ -107,6 +107,9 @@ def _table_difference(*tables: tuple[Sample, Result], is_scored: bool) -> str | 
     settings = [read_group(each, "fit").attrs for each in pair]
     if is_scored and not all("score" in read_group(each, "fit") for each in pair):
         return "one was saved in format version 1, which has no score. Fit that model again"
+    generators = {each["generator_values"] for each in settings if "generator_values" in each}
+    if len(generators) > 1 and settings[0]["divergence"] == settings[1]["divergence"]:
+        return "their divergence differs, though the two print alike. Fit both with the same"
     is_automatic = all(each.get("density_option") in ("auto", "rows") for each in settings)
     for name in ("divergence", "empty_cell_weight", "density")[: 3 - (is_scored and is_automatic)]:
         if (first := settings[0][name]) != (second := settings[1][name]):

@@ -6,10 +6,12 @@ from typing import Any
 
 import arviz as az
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from xarray.indexes import PandasIndex
 
 from pymc_dm.arrays import Array
+from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.naming import Naming
 from pymc_dm.version import __version__
 
@@ -17,6 +19,7 @@ from pymc_dm.version import __version__
 Result = Any
 
 FORMAT_VERSION = 2
+IS_TREE = int(az.__version__.partition(".")[0]) >= 1
 
 
 def is_result(candidate: object) -> bool:
@@ -38,7 +41,7 @@ def as_posterior(draws: Mapping[str, Array], naming: Naming) -> xr.Dataset:
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Result:
-    if int(az.__version__.partition(".")[0]) >= 1:
+    if IS_TREE:
         return xr.DataTree.from_dict(groups)
     return az.InferenceData(**groups)
 
@@ -94,3 +97,12 @@ def dataset(
     }
     coords = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
     return xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
+
+
+def check_storable(model: pm.Model) -> None:
+    """Refuse a name that the container would take for a path."""
+    dims = [dim for each in model.named_vars_to_dims.values() for dim in each if dim]
+    if IS_TREE and (odd := [name for name in (*model.named_vars, *dims) if "/" in str(name)]):
+        raise UnsupportedModelError(
+            f"ArviZ cannot store the name {odd[0]!r}, which holds a '/'. Rename it."
+        )

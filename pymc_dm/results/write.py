@@ -14,6 +14,7 @@ from pymc_dm.model.naming import Naming
 from pymc_dm.objective.prior import WithPrior
 from pymc_dm.results.container import (
     FORMAT_VERSION,
+    IS_TREE,
     Result,
     as_posterior,
     container,
@@ -45,8 +46,14 @@ def build_result(
         **tables,
         **({"rivals": _rivals_group(fitted, naming)} if fitted.ambiguity.rivals else {}),
         "observed_data": labelled(observed, naming),
-        **({"constant_data": labelled(constant, naming)} if constant else {}),
     }
+    # PyMC 5 redraws from the prior whatever has a dim that seems to have changed, as one whose
+    # labels are stored as text does, unless it finds that dim's length here.
+    lengths = {} if IS_TREE else naming.lengths_of_text_dims()
+    if constant or lengths:
+        group = labelled(constant, naming)
+        renamed = {dim: f"{dim}_label" for dim in lengths if dim in group.dims}
+        groups["constant_data"] = group.rename(renamed).assign(lengths)
     if len(next(iter(each("draws").values()))):
         groups = {"posterior": as_posterior(each("draws"), naming), **groups}
     return container(groups)

@@ -11,7 +11,7 @@ from pymc_dm.solver.standing import Standing
 
 # A rival that only spreads a component over the ignored rows must come this close in S.
 _CLOSE = 2.0
-_FEW_ERRORS = 10
+_FEW_ERRORS, _DROPPED_ROW = 10, 4.0
 # A component that gains this much for each observation is not idle, even short of its penalty.
 _IDLE = 0.02
 
@@ -78,6 +78,13 @@ def _lead(first: Minimum, second: Minimum) -> float:
 def _allowance(first: Minimum, second: Minimum) -> float:
     """What the first's score gains if it gives a component to rows that the second ignores."""
     problem, ours, theirs = first.problem, first.standing, second.standing
+    if problem.is_by_rows and problem.mixture.n_components > 1 and not ours.differs_from(theirs):
+        # A light component gains much by narrowing, if it may drop a row or two.
+        return (
+            _DROPPED_ROW
+            * float(np.clip(theirs.n_ignored - ours.n_ignored, 0, 2))
+            * (not ours.n_ignored)
+        )
     if problem.mixture.n_components == 1 or not _is_fuller(ours, theirs):
         return 0.0
     if ours.n_ignored > 0.3 * theirs.n_ignored:

@@ -171,7 +171,7 @@ class Part:
         heaping = background.step * background.is_heaped
         return collapsed_components(rough, finer, x, self.mixture.weights(x)[0], needed, heaping)
 
-    def restricted(self, x: Array, free: Array) -> "Part":
+    def restricted(self, x: Array, free: Array) -> Self:
         """The same in the masked coordinates alone, with the others as in `x`."""
         base = x.copy()
 
@@ -181,9 +181,13 @@ class Part:
             return whole
 
         compiled = self.objective.compiled.restricted(filled, free)
-        objective = OnCells(compiled, self.density.cells, self.objective.scales.part(free))
+        objective = type(self.objective)(
+            compiled, self.density.cells, self.objective.scales.part(free)
+        )
         mixture = replace(self.mixture, weights=lambda part: self.mixture.weights(filled(part)))
-        return Part.of(mixture, self.table, self.density, objective, x[free])
+        return self.of(
+            mixture, self.table, self.density, objective, x[free], known={"measures": self.measures}
+        )
 
     def unseen_share(self, at: Evaluation) -> float:
         """How much of a component's mass the frequencies miss, or 0 if none misses too much."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.objective.score import HIGH_FLOOR, LOW_FLOOR, USUAL_FLOOR, Floor
+from pymc_dm.objective.score import HIGH_FLOOR, LOW_FLOOR, NO_FLOOR, USUAL_FLOOR, Floor
 from pymc_dm.solver.budget import PILOT_GAIN, PILOT_STEPS, PILOTS_A_FLOOR, Budget
 from pymc_dm.solver.descent.loop import Run
 from pymc_dm.solver.descent.steps import accelerated
@@ -16,7 +16,7 @@ from pymc_dm.solver.starts.from_groups import GroupedStarter
 from pymc_dm.solver.starts.trial import Starts, try_starts
 
 # Two pilots are one if their log-densities differ by less than this, on average.
-_SAME_PILOT = 0.03
+_SAME_PILOT, _NEARLY_ALL = 0.03, 0.98
 
 
 def starts_for(
@@ -68,6 +68,9 @@ def pilots(
         promising = _distinct(tried)[: budget.finished]
         finished = climbing(floor, 100).short_runs([each.run.at.x for each in promising])
         ends += _distinct(finished)[:PILOTS_A_FLOOR]
+    if problem.is_by_rows and ends and not is_single and ends[0].run.at.omega.sum() > _NEARLY_ALL:
+        # A light component can narrow at the cost of a row or two, which the likelihood would keep.
+        ends += _distinct(climbing(NO_FLOOR, 100).short_runs([ends[0].run.at.x]))
     sound = [each for each in ends if not each.n_collapsed] or ends[:1]
     return [each.run.at.x for each in _distinct(sound, is_ranked=True)], [
         each.run.at.x for each in first
@@ -107,8 +110,13 @@ def _distinct(tried: list[ShortRun], *, is_ranked: bool = False) -> list[ShortRu
     found: list[ShortRun] = []
     for each in tried if is_ranked else sorted(tried, key=lambda each: each.rank):
         at = each.run.at
+        # Each component is looked at too, since a light one's change may hide in the mean.
         kept = at.omega.sum(axis=1)
         gaps = (np.abs(at.log_fitted - other.run.at.log_fitted).clip(max=3) for other in found)
-        if at.value < np.inf and all(kept @ gap > _SAME_PILOT * kept.sum() for gap in gaps):
+        members = at.omega / (at.omega.sum(axis=0) + 1e-300)
+        if at.value < np.inf and all(
+            kept @ gap > _SAME_PILOT * kept.sum() or (gap @ members).max() > 5 * _SAME_PILOT
+            for gap in gaps
+        ):
             found.append(each)
     return found

@@ -16,7 +16,7 @@ from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.row_weights import RowWeights, Weigher
 from pymc_dm.objective.scales import Scales
-from pymc_dm.objective.score import Floor
+from pymc_dm.objective.score import USUAL_FLOOR, Floor
 from pymc_dm.solver.descent.limited_memory import information
 from pymc_dm.solver.descent.lowest import lowest
 from pymc_dm.solver.measures import Measures
@@ -57,6 +57,12 @@ class RowPart(Part):
 
     def objective_for(self, x: Array, roughly: bool) -> Any:
         return self.subsample if roughly else self.objective
+
+    def restricted(self, x: Array, free: Array) -> Self:
+        """It has no weights, so a robust one takes the score."""
+        plain = super().restricted(x, free)
+        plain.known["unsmoothed"] = plain.subsample, self.unsmoothed[1]
+        return plain if self.weigher is None else plain.scored(USUAL_FLOOR)
 
     def at_rows(self, values: Array, covariates: Array | None, x: Array) -> OnRows:
         """The plain likelihood of any rows. `x` is a valid point."""

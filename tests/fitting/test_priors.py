@@ -66,7 +66,7 @@ def model_of(build, errors=False):
     return model
 
 
-@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
+@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS", "ignore:`find_MAP` will")
 @pytest.mark.parametrize("build", MODELS)
 def test_likelihood_with_priors_is_the_posterior_mode(build):
     model = model_of(build)
@@ -158,11 +158,12 @@ def test_a_few_sticks_that_sum_to_less_than_one():
 
 @pytest.mark.parametrize("errors", [False, True])
 def test_posterior_of_a_mean_and_a_spread_is_the_conjugate_one(errors):
+    y = stats.norm.ppf((np.arange(120) + 0.5) / 120)
     with pm.Model():
         sd = pm.Deterministic("sd", pm.InverseGamma("variance", 2, 2) ** 0.5)
-        pm.Normal("y", pm.Normal("mu", 0, 10 * sd), sd, observed=spoilt(NOISE, errors))
+        pm.Normal("y", pm.Normal("mu", 0, 10 * sd), sd, observed=spoilt(y, errors))
         posterior = dm.sample(1000, **SAMPLING)["posterior"]
-    variance = stats.invgamma(62, scale=2 + 60 * NOISE.var())
+    variance = stats.invgamma(62, scale=2 + 60 * y.var())
     assert float(posterior["variance"].std()) == pytest.approx(variance.std(), rel=0.15)
     assert float(posterior["variance"].mean()) == pytest.approx(variance.mean(), rel=0.05)
     assert float(posterior["mu"].std()) == pytest.approx((variance.mean() / 120) ** 0.5, rel=0.15)
@@ -185,7 +186,7 @@ def test_sampling_censored_components_after_predictions():
     with pm.Model():
         components = pm.Censored.dist(pm.Normal.dist(pm.Normal("mu", [0, 5], 3), 1), None, 5.5)
         pm.Mixture("y", pm.Dirichlet("w", [1, 1]), components, observed=y)
-        idata = dm.fit(draws=5, **QUIET)
+        idata = dm.fit("kl", draws=5, **QUIET)
         pm.sample_posterior_predictive(idata, compile_kwargs={"mode": "FAST_COMPILE"}, **QUIET)
         trace = dm.sample(200, **SAMPLING)
     within_errors(idata, {"mu": trace["posterior"]["mu"].mean(("chain", "draw")).values}, 0.5)

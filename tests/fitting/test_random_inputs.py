@@ -15,6 +15,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, event, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from pymc.distributions.shape_utils import change_dist_size
 from support import QUIET
 
 import pymc_dm as dm
@@ -45,6 +46,7 @@ class Form(NamedTuple):
     k: int
     weights: str
     layout: str
+    priors: bool = False
 
     @classmethod
     def random(cls, seed):
@@ -53,19 +55,20 @@ class Form(NamedTuple):
             ["ned", "ned", "kl", "hellinger", "vned"],
             [1, 2, 2, 3],
             ["dirichlet", *WEIGHTS],
-            ["batch", "batch", "list", "twice"],
+            ["batch", "batch", "list", "twice", "covariate", "covariate", "vectors"],
+            [False, False, True],
         )
         rng = np.random.default_rng(seed)
         return cls(*(each[rng.integers(len(each))] for each in choices))
 
-    def components(self, index):
+    def components(self, index, factor=1):
         def free(name, prior, shape):
             model = pm.modelcontext(None)
             return model[name] if name in model.named_vars else prior(name, shape=shape)
 
         return FAMILIES[self.family](
-            lambda: free("size", pm.HalfNormal, self.k)[index],
-            lambda: free("place", pm.Normal, self.k)[index],
+            lambda: free("size", pm.HalfNormal, self.k)[index] * factor,
+            lambda: free("place", pm.Normal, self.k)[index] * factor,
             lambda: free("shared", pm.HalfNormal, ()),
         )
 
@@ -73,6 +76,18 @@ class Form(NamedTuple):
         with pm.Model() as model:
             w = np.ones(1) if self.k == 1 else WEIGHTS[self.weights](self.k)
             is_list = self.layout == "list" and self.k > 1
+            if self.layout == "covariate":
+                x = pm.Data("x", np.linspace(-1, 1, 40))
+                factor = pm.math.exp(pm.Normal("slope") * x)[:, None]
+                pm.Mixture("y", w, self.components(slice(None), factor), observed=np.arange(1, 41))
+                return model
+            if self.layout == "vectors":
+                label = pm.Categorical("label", w, shape=20)
+                columns = self.components(label[:, None])
+                model.register_rv(
+                    change_dist_size(columns, (20, 2)), "y", observed=np.ones((20, 2))
+                )
+                return model
             for name in "yz" if self.layout == "twice" else "y":
                 parts = [*map(self.components, range(self.k) if is_list else [slice(None)])]
                 pm.Mixture(name, w, parts if is_list else parts[0], observed=np.arange(1, 41))
@@ -82,19 +97,25 @@ class Form(NamedTuple):
         sample = sample // 1 if self.family in COUNT_FAMILIES else sample
         if self.layout == "twice":
             return {"y": sample[::2][::step], "z": sample[1::2][::step]}
+        if self.layout == "covariate":
+            return {"y": sample[::step], "x": np.sin(np.arange(len(sample)))[::step]}
+        if self.layout == "vectors":
+            return np.column_stack([sample, np.roll(sample, 1)])[::step]
         return sample[::step]
 
 
 FORMS = [
     Form("poisson", "ned", 2, "dirichlet", "batch"),
     Form("normal", "ned", 2, "dirichlet", "batch"),
-    *map(Form.random, range(int(os.environ.get("DM_MODELS", "5")) - 2)),
+    Form("gamma", "ned", 2, "dirichlet", "covariate", priors=True),
+    Form("normal", "ned", 2, "dirichlet", "vectors"),
+    *map(Form.random, range(int(os.environ.get("DM_MODELS", "6")) - 4)),
 ]
 
 
 @lru_cache(1)
 def fitter(form):
-    return dm.DMFit(form.divergence, model=form.model())
+    return dm.DMFit(form.divergence, model=form.model(), priors=form.priors)
 
 
 @st.composite
@@ -143,7 +164,7 @@ def test_fit_is_consistent_or_refused(form, sample):
     run, kinds = idata["optimizer_result"], {each.category for each in caught}
     assert np.isfinite(run["history"]).all()
     assert (np.diff(run["history"]) <= 0).all()
-    assert idata["fit"]["divergence"] == run["history"][-1]
+    assert form.priors or idata["fit"]["divergence"] == run["history"][-1]
     assert form.k == 1 or float(idata["estimate"]["w"].sum()) == pytest.approx(1)
     assert run["success"] or kinds & {dm.ConvergenceWarning, dm.IdentifiabilityWarning}
     table = dm.summary(idata)

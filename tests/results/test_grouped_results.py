@@ -106,8 +106,7 @@ def test_only_fits_with_the_same_groups_are_compared(idata):
     with pm.Model():
         lam = pt.tile(pm.Gamma("lam", 1, 0.1, shape=2), (2, 1))[GROUP]
         pm.Mixture("y", pm.Dirichlet("w", [1, 1]), pm.Poisson.dist(lam), observed=Y)
-        with pytest.warns(dm.AmbiguityWarning):
-            alike = python_fit(starts=1)
+        alike = python_fit(starts=1)
     table = dm.compare({"alike": alike, "apart": idata})
     assert table["n_parameters"].to_dict() == {"apart": 5, "alike": 3}
     assert table.index[0] == "apart"

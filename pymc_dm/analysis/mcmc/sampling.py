@@ -17,7 +17,7 @@ from pymc_dm.analysis.mcmc.posterior import (
     weighted_likelihood,
 )
 from pymc_dm.analysis.mcmc.starts import scattered, settled, widths
-from pymc_dm.arguments import FitOptions, whole_number
+from pymc_dm.arguments import MOST_DRAWS, FitOptions, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
 from pymc_dm.distributions.pymc_private import pymc_private
@@ -27,6 +27,7 @@ from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
+from pymc_dm.model.scope import given_model
 from pymc_dm.results.container import Result, labelled
 from pymc_dm.version import __version__
 
@@ -76,7 +77,7 @@ def sample(
     (1, 100, 2)
     """
     # A mistake should not cost the user a compile.
-    draws, divergence = whole_number("draws", draws, 0), as_divergence(divergence)
+    draws, divergence = whole_number("draws", draws, 0, MOST_DRAWS), as_divergence(divergence)
     keywords, for_nuts = _split(pm_sample_keywords)
     keywords["chains"] = _count_chains(keywords.get("chains"), keywords.get("cores"))
     options = FitOptions(
@@ -87,8 +88,8 @@ def sample(
     )
     seeds = np.random.default_rng(options.random_seed).integers(2**30, size=3).tolist()
     options.random_seed = seeds[0]
-    model = pm.modelcontext(model)
-    if isinstance(model, pm.Model) and not is_likelihood(divergence):
+    model = pm.modelcontext(given_model(model))
+    if not is_likelihood(divergence):
         check_proper(model)
     compiled = compiled_for(divergence, model)
     view, is_external = of_parameters(compiled), keywords.get("nuts_sampler") not in (None, "pymc")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_dm.arguments import finite_number, one_of, whole_number
+from pymc_dm.arguments import MOST_REFITS, finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import first_rows
 from pymc_dm.data.groups import Data, Group
@@ -22,6 +22,8 @@ from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_densi
 from pymc_dm.fitting.selection.pooling import averaged, selection_group
 from pymc_dm.fitting.selection.splits import Split, Splitter
 from pymc_dm.inference.checks import warn_about
+from pymc_dm.model.lowering import lowered
+from pymc_dm.model.scope import is_model
 from pymc_dm.results.container import Result, with_groups
 from pymc_dm.solver.budget import EACH_K
 from pymc_dm.solver.problem import Problem
@@ -91,7 +93,9 @@ def select_components(
     """
     max_components = whole_number("max_components", max_components, 1)
     is_auto, weight = isinstance(splits, str) and splits == "auto", _penalty_weight(penalty)
-    splits = _USUAL_SPLITS if is_auto else whole_number("splits, unless 'auto',", splits, 0)
+    splits = (
+        _USUAL_SPLITS if is_auto else whole_number("splits, unless 'auto',", splits, 0, MOST_REFITS)
+    )
     if not isinstance(refit, bool | np.bool_):
         raise ValueError(f"refit must be True or False; got {refit!r}.")
     if not refit and not splits:
@@ -223,9 +227,9 @@ def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list
         )
     models = [build(k, data) for k in range(1, most + 1)]
     for k, model in enumerate(models, start=1):
-        if not isinstance(model, pm.Model):
+        if not is_model(model):
             raise TypeError(f"build({k}, data) must return a pm.Model; got {type(model).__name__}.")
-    return models
+    return list(map(lowered, models))
 
 
 def _check_growth(candidates: list[Candidate]) -> None:
