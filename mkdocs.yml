@@ -21,6 +21,7 @@ nav:
       - Choosing a divergence: divergences.md
       - Choosing a density: densities.md
       - Options of a fit: fitting.md
+      - Priors: priors.md
       - Choosing K: choosing-k.md
       - Large data and clusters: large-data.md
       - Image segmentation: segmentation.md

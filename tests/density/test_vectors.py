@@ -121,3 +121,17 @@ def test_too_many_dimensions_are_refused():
 def test_rows_of_the_wrong_length_are_refused():
     with pytest.raises(dm.InvalidDataError, match=r"2 columns; got shape \(5, 3\)"):
         pair_fitter().fit(np.zeros((5, 3)))
+
+
+def test_an_explicit_kernel_still_fits_vectors():
+    data = np.concatenate([*PAIR, np.full((50, 2), 50)])
+    idata = dm.fit(
+        model=normal_mixture(data, 2),
+        density=dm.KDE("gaussian"),
+        starts=1,
+        backend="python",
+        **QUIET,
+    )
+    assert idata["fit"].attrs["density"].startswith("KDE")
+    within_errors(idata, moments(PAIR), limit=1)
+    assert dm.outliers(idata)["count"].max() == 50

@@ -19,6 +19,7 @@ from support import (
 )
 
 import pymc_dm as dm
+from benchmarks import models
 
 GROUPS = {"posterior", "estimate", "standard_error", "fit", "optimizer_result", "cells"}
 
@@ -62,3 +63,36 @@ def test_saved_result_with_groups_opens_whole():
     joint = w * stats.poisson.pmf(9, rates[1])
     shares = dm.responsibilities(idata, [9], model=grouped_model(), group=1)
     assert_allclose(shares[0], joint / joint.sum())
+
+
+def test_saved_fit_by_rows_opens_whole():
+    """A default fit of `models.lines` to two lines, with 20 scattered errors in 200 rows."""
+    idata = az.from_netcdf(str(Path(__file__).parent / "saved" / "format2_rows.nc"))
+    assert idata["fit"].attrs["format_version"] == 2
+    assert all(idata[group].data_vars for group in GROUPS)
+    x, y = idata["constant_data"]["x"].values, idata["observed_data"]["y"].values
+    w, beta, sigma = (idata["estimate"][name].values for name in ("w", "beta", "sigma"))
+    within_errors(idata, {"beta": [[0, -1.5, 1], [1, 2, -0.5]], "sigma": [1, 0.7]})
+    assert 15 <= len(dm.outliers(idata)) == (dm.outliers(idata)["row"] < 20).sum()
+    joint, model = w * stats.norm.pdf(y[20:, None], x[20:] @ beta.T, sigma), models.lines(2, x, y)
+    shares = dm.responsibilities(idata, {"x": x[20:], "y": y[20:]}, model=model)
+    assert_allclose(shares, joint / joint.sum(axis=1, keepdims=True))
+
+
+def test_saved_smoothed_fit_with_a_pilot_opens_whole():
+    """A default fit of two normals, 3 apart, with a tenth of 500 values uniform on (-15, 15)."""
+    idata = az.from_netcdf(str(Path(__file__).parent / "saved" / "format2_smoothed.nc"))
+    assert {"pilot_clusters", "noise_layers", "score", "ignored_share"} <= set(
+        idata["fit"].data_vars
+    )
+    within_errors(idata, {"mu": [0, 3], "spread": 1})
+    null = {"mu[1]": float(idata["estimate"]["mu"][1] + 2 * idata["standard_error"]["mu"][1])}
+    verdict = dm.wilks_test(idata, null, model=models.scalars("normal", 2, [0.0]))
+    assert verdict.pvalue == pytest.approx(2 * stats.norm.sf(2), abs=0.03)
+
+
+def test_a_newer_format_is_refused_by_name():
+    idata = az.from_netcdf(str(Path(__file__).parent / "saved" / "format2_rows.nc"))
+    idata["fit"].attrs["format_version"] = 3
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+        dm.summary(idata)

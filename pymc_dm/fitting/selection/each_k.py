@@ -23,6 +23,7 @@ from pymc_dm.solver.descent.newton import minimise
 from pymc_dm.solver.labels import mismatch
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.part import Part
+from pymc_dm.solver.prepare import prepare
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
 from pymc_dm.solver.search import Found, resmoothed, search
@@ -49,13 +50,13 @@ class Candidate(NamedTuple):
     def prepare(
         self, compiled: CompiledModel, groups: list[Group], other: Problem | None
     ) -> Problem:
-        """This order's problem, on another order's density estimate if that will do."""
+        """This order's problem, with no prior, on another order's density if that will do."""
         variable, part = compiled.variables[0], other and other.parts[0]
         if not part or groups[0].density == "rows" or variable.flattened:
-            return compiled.prepare(groups, self.base_point)
+            return prepare(compiled.variables, groups, self.base_point)
         # Cells at point masses say which components own them.
         if part.density.cells.log_volume.shape[1] > 1:
-            return compiled.prepare(groups, self.base_point)
+            return prepare(compiled.variables, groups, self.base_point)
         objective = OnCells(variable.function, part.density.cells, self.scales)
         own = Part.of(
             variable.mixture,

@@ -26,6 +26,7 @@ from pymc_dm.model.lowering import lowered
 from pymc_dm.model.scope import is_model
 from pymc_dm.results.container import Result, with_groups
 from pymc_dm.solver.budget import EACH_K
+from pymc_dm.solver.prepare import prepare
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
 
@@ -142,7 +143,9 @@ def select_components(
         chosen = int(votes.argmax()) if is_voted else whole.choice
         compiled, problem, read = specs[chosen].compiled, problems[chosen], by_order[chosen]
         with compiled.in_use():
-            best = compiled.search(problem, [k_fits[chosen].x], options, rng, progress)
+            best = compiled.search(
+                problem.with_prior(compiled.log_prior), [k_fits[chosen].x], options, rng, progress
+            )
             fitted = compiled.conclude(best, read, options.draws, rng)
 
     compiled_models = [each.compiled for each in specs]
@@ -196,7 +199,7 @@ def _prepared(
     candidates = []
     for spec, own in zip(specs, groups, strict=True):
         with spec.compiled.in_use():
-            problem = spec.compiled.prepare(own)
+            problem = prepare(spec.compiled.variables, own)
             candidates.append(Candidate.of(problem, problems[-1] if problems else None))
         problems.append(problem)
         _check_growth(candidates)
