@@ -9,6 +9,7 @@ from support import COUNTS, QUIET, poisson_model
 
 import pymc_dm as dm
 from pymc_dm.arguments import FitOptions
+from pymc_dm.fitting.finish import whole_fit
 from pymc_dm.fitting.model_spec import ModelSpec
 
 _rng = np.random.default_rng(0)
@@ -33,7 +34,7 @@ def normals(k):
 def fit(model, data=COUNTS, frequencies=None, backend="auto", **options):
     """The default fit, on the compiled model that the calls under test will use too."""
     compiled = ModelSpec(dm.NED(), model, backend=backend).compiled
-    return compiled.fit(compiled.read(data, frequencies), FitOptions(**{**QUIET, **options}))
+    return whole_fit(compiled, compiled.read(data, frequencies), FitOptions(**{**QUIET, **options}))
 
 
 def saved_and_read(idata, folder):

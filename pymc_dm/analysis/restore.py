@@ -21,8 +21,9 @@ from pymc_dm.errors import listing
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.inference.delta import Evaluate
+from pymc_dm.model.given import given_model
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.model.scope import given_model, parameters_of
+from pymc_dm.model.scope import parameters_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.objective.row_weights import RowWeights

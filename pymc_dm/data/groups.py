@@ -48,7 +48,7 @@ class Data(NamedTuple):
 
     def by_rows(self, mixtures: Sequence[Mixture]) -> "Data":
         """The same, with each variable's rows as what is fitted."""
-        if self.groups and self.groups[0].density == "rows":
+        if self.groups is not self.tables:
             return self
         pairs = enumerate(zip(mixtures, self.samples, strict=True))
         return self._replace(

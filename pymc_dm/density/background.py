@@ -12,7 +12,7 @@ from pymc_dm.data.table import Table
 _MOST_NOISE, _DEPTH = 0.3, 10.0
 # The share of the point masses that stands for q at one of them, if they differ from row to row.
 _ATOM_SHARE = 0.1
-_TIE = 5
+TIE = 5
 
 
 class Background(NamedTuple):
@@ -82,5 +82,5 @@ def _log_density(values: Array, counts: Array, step: float) -> Array:
     log_density = np.log(inside / n) - np.log(values[high] - values[low] + step)
     # A tie is as dense as it looks, however far away its neighbours are.
     return np.maximum(
-        log_density, np.where(counts >= _TIE, np.log(counts / n) - np.log(step), -np.inf)
+        log_density, np.where(counts >= TIE, np.log(counts / n) - np.log(step), -np.inf)
     )

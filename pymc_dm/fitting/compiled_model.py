@@ -1,4 +1,4 @@
-"""One model, read and compiled, from checked data to a result, for every public call."""
+"""One model, read and compiled, from data to a minimum, for every public call."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -18,28 +18,23 @@ from pymc_dm.backends.functions import BACKENDS, compile_for
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.data.groups import Data, Group
 from pymc_dm.data.read import read_data
-from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import is_sparse
 from pymc_dm.density.choice import MOST_SMOOTHED_DIMENSIONS, check_option
 from pymc_dm.density.options import KDE
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of, signature
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings, listing, warn
-from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.inference.quantities import Quantities
+from pymc_dm.model.given import given_model
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.naming import Naming
-from pymc_dm.model.observations import constant_data, current_value, data_source
 from pymc_dm.model.reader import read_mixtures
-from pymc_dm.model.scope import given_model
 from pymc_dm.model.sparsity import expects_empty
 from pymc_dm.objective.prior import log_prior_graph
-from pymc_dm.results.cells import cell_tables
-from pymc_dm.results.container import Result, check_storable
-from pymc_dm.results.write import build_result
+from pymc_dm.results.container import check_storable
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.descent.steps import STEPS
 from pymc_dm.solver.growth import grow, prior_in_use
@@ -94,7 +89,7 @@ class CompiledModel:
         check_storable(self.model)
         self._quantities = Quantities(mixtures)
         self.empty_cost = empty_cell_cost(self.divergence, log_form(self.divergence))
-        self._signature = signature(self.divergence)
+        self.signature = signature(self.divergence)
         self.variables = [CompiledVariable.of(each, self.divergence, backend) for each in mixtures]
         # What this says of the parameters holds for every observed variable.
         self.mixture = mixtures[0]
@@ -259,42 +254,9 @@ class CompiledModel:
         again = replace(multistart, budget=budget._replace(starts=1, keeps_starts=True))
         return search(again, [x], rng, name)._replace(others=found.others)
 
-    def fit(self, data: Data, options: FitOptions) -> Result:
-        """The whole fit, with its warnings."""
-        with self.in_use():
-            fitted, data = self.estimate(data, options)
-            warn_about(self.mixture, fitted, self.naming(), robust=not self.is_likelihood)
-            return self.result(fitted, data)
-
     def quantities(self, data: Data) -> Evaluate:
         """Maps parameter vectors to the variables that a result reports."""
         return partial(self._quantities.evaluate, samples=data.samples, given=data.given)
-
-    def result(self, fitted: Fitted, data: Data) -> Result:
-        """Lay a fit out for the user."""
-        densities = [each.density for each in fitted.problem.parts]
-        names, bandwidths = {e.name for e in densities}, {e.bandwidth for e in densities}
-        settings: dict[str, str | float] = {
-            "divergence": name_of(self.divergence),
-            "generator_values": self._signature,
-            "empty_cell_weight": self.empty_cost,
-            "density": names.pop() if len(names) == 1 else "by group",
-            "density_option": self.density if isinstance(self.density, str) else repr(self.density),
-            "bandwidth": bandwidths.pop() if len(bandwidths) == 1 else np.nan,
-            "priors": int(self.priors),
-            **(
-                {"components_in_use": k}
-                if (k := fitted.problem.mixture.n_components) < self.mixture.n_components
-                else {}
-            ),
-            "algorithm": self.algorithm,
-            "backend": self.backend_used,
-        }
-        tables = cell_tables(fitted.groups, data)
-        observed = self.observed_data(data)
-        constant = constant_data(self.model)
-        constant |= {name: values for name, values in data.given.items() if name in constant}
-        return build_result(fitted, self.naming(), settings, tables, observed, constant)
 
     def naming(self) -> Naming:
         """The model's current dims and coords."""
@@ -309,19 +271,6 @@ class CompiledModel:
             if e.kind.is_transposed and e.name in dims
         }
         return Naming(dims, self.model.coords, layout)
-
-    def observed_data(self, data: Data) -> dict[str, Array]:
-        pairs = zip(self.mixtures, data.samples, strict=True)
-        return {name: each for pair in pairs for name, each in self._observed_data(*pair).items()}
-
-    def _observed_data(self, mixture: Mixture, sample: Sample) -> dict[str, Array]:
-        observed = self.model.named_vars[mixture.observed.name]
-        name, shape = mixture.name, current_value(data_source(self.model, observed)).shape
-        if sample.frequencies is not None:
-            return {name: sample.values, f"{name}_frequency": sample.frequencies}
-        if sample.values.ndim > 1:
-            return {name: sample.values}
-        return {name: sample.values.reshape(shape if sample.values.size == np.prod(shape) else -1)}
 
 
 def _given_starts(mixture: Mixture, options: FitOptions, seed: int) -> list[Array]:

@@ -14,8 +14,9 @@ from pymc_dm.arrays import Point
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.finish import whole_fit
 from pymc_dm.fitting.keywords import Keywords
-from pymc_dm.model.scope import given_model
+from pymc_dm.model.given import given_model
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.results.container import Result
 from pymc_dm.solver.descent.newton import Iterate
@@ -161,7 +162,7 @@ class DMFit(BlockedStep):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        return self._compiled.fit(self._compiled.read(data, frequencies), options)
+        return whole_fit(self._compiled, self._compiled.read(data, frequencies), options)
 
     def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
         """Take one iteration on the model's observed values. At a minimum, stay there.
@@ -265,6 +266,6 @@ def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
     """
     asked = Keywords.of("fit", {"divergence": divergence, **keywords})
     compiled = asked.spec(pm.modelcontext(given_model(keywords.get("model")))).compiled
-    return compiled.fit(
-        compiled.read(keywords.get("data"), keywords.get("frequencies")), asked.options
+    return whole_fit(
+        compiled, compiled.read(keywords.get("data"), keywords.get("frequencies")), asked.options
     )

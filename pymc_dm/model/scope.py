@@ -24,7 +24,6 @@ from pymc_dm.distributions.pymc_private import is_mixture
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.model.kind import DataKind
 from pymc_dm.model.latent import is_label, not_a_label
-from pymc_dm.model.lowering import lowered
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
 MOST_DIMENSIONS = 100
@@ -278,16 +277,3 @@ def distribution_parts(distribution: TensorVariable) -> list[TensorVariable]:
     if is_mixture(distribution):
         return list(inputs[2:])
     return list(inputs[:1]) if isinstance(op, CensoredRV) else []
-
-
-def given_model(model: object) -> pm.Model | None:
-    """The `model` argument, or else the model in context, if there is one."""
-    found = pm.Model.get_context(error_if_none=False) if model is None else model
-    if found is not None and not is_model(found):
-        raise TypeError(f"model must be a pm.Model; got {type(found).__name__}.")
-    return found if found is None else lowered(found)
-
-
-def is_model(candidate: object) -> bool:
-    """Whether this is a model. A frozen one is no `pm.Model`, but shares a base with it."""
-    return isinstance(candidate, getattr(pm.model.core, "BaseModel", pm.Model))

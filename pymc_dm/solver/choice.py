@@ -87,7 +87,7 @@ def _allowance(first: Minimum, second: Minimum) -> float:
         )
     if problem.mixture.n_components == 1 or not _is_fuller(ours, theirs):
         return 0.0
-    if ours.n_ignored > 0.3 * theirs.n_ignored:
+    if ours.counts @ ours.is_missed > 0.3 * theirs.n_ignored:
         # Scattered noise has chance clumps, so a component among it has to pay its penalty.
         return -component_penalty(problem)
     # A component is idle if it gains less than this, and is then better spent on those rows.

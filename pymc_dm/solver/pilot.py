@@ -54,9 +54,14 @@ def pilots(
     ):
         return _of_vectors(low, starter, given, rng, is_symmetric())
     first = try_starts(low, starter, given, rng, is_symmetric)
-    second = high.short_runs([each.start for each in first])
+    if not (is_single or problem.is_by_rows) and _explains_all(problem, best_of(first)):
+        # A high floor could only find a fit that drops something real.
+        second = []
+    else:
+        second = high.short_runs([each.start for each in first])
     if (
-        budget.starts is None
+        second
+        and budget.starts is None
         and len(problem.parts) == 1
         and (best := best_of(second).run.at).value < np.inf
     ):
@@ -75,6 +80,14 @@ def pilots(
     return [each.run.at.x for each in _distinct(sound, is_ranked=True)], [
         each.run.at.x for each in first
     ]
+
+
+def _explains_all(problem: Problem, tried: ShortRun) -> bool:
+    """Whether a pilot is sound, and well above the usual floor at nearly all of the rows."""
+    kept = problem.scored(USUAL_FLOOR).objective.divergence(tried.run.at.x).omega.sum(axis=1)
+    return not tried.n_collapsed and bool(
+        tried.objective.mass @ (kept > 0.5 * tried.objective.mass) > _NEARLY_ALL
+    )
 
 
 def _of_vectors(

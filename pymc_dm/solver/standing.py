@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.density.background import TIE
 from pymc_dm.density.options import PilotKDE
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.score import HIGH_FLOOR, USUAL_FLOOR
@@ -14,6 +15,8 @@ from pymc_dm.solver.problem import Problem
 
 # A row with less weight than this counts as ignored.
 IGNORED_BELOW = 0.2
+# A tie is not explained by a density below this share of its own.
+_MISSED = 0.05
 # What a minimum pays for each unit of the log ratio of its spreads, and the most units that count.
 _UNEVENNESS, _MOST_UNEVEN = 1.5, 2.0
 
@@ -27,7 +30,8 @@ class Standing(NamedTuple):
     # These are by row, with the tables end to end.
     counts: Array
     is_ignored: Array
-    log_density: Array
+    # The same, with any spike that only a kernel lets the fit explain.
+    is_missed: Array
 
     @property
     def n_ignored(self) -> int:
@@ -57,15 +61,18 @@ def standing(
     for part, own, own_at in problem.by_part(objective, at):
         log_f, counts = part.log_density(at.x), part.table.counts
         if is_likelihood:
-            is_ignored, here = np.zeros(len(counts), dtype=bool), float(counts @ log_f)
+            is_ignored = is_missed = np.zeros(len(counts), dtype=bool)
+            here = float(counts @ log_f)
             score, merit = score + here, merit + here
         else:
             is_ignored = ~(part.row_weights(own, own_at) >= IGNORED_BELOW)
-            background, noise = (
-                part.measures.background,
-                Noise.best(part.table, part.measures, log_f, is_ignored),
+            background, log_f = part.measures.background, np.nan_to_num(log_f, nan=LOG_ZERO)
+            # A kernel can let a component seem to explain a spike.
+            is_missed = (
+                is_ignored
+                | (log_f < background.log_own + np.log(_MISSED)) & (counts >= TIE) & part.is_piloted
             )
-            log_f = np.nan_to_num(log_f, nan=LOG_ZERO)
+            noise = Noise.best(part.table, part.measures, log_f, is_missed)
             log_all = np.logaddexp(log_f + np.log1p(-noise.share), noise.log_density)
             here = counts @ np.logaddexp(log_all, np.log(USUAL_FLOOR.c) + background.log_own)
             score += here - noise.charge
@@ -73,7 +80,7 @@ def standing(
                 # A single distribution has no small component to lose, so its floor can be high.
                 here = counts @ np.logaddexp(log_all, np.log(HIGH_FLOOR.c) + background.log_q())
             merit += here - _unevenness(part)
-        rows.append((counts, is_ignored, log_f))
+        rows.append((counts, is_ignored, is_missed))
     return Standing(float(score), float(merit), *map(np.concatenate, zip(*rows, strict=True)))
 
 

@@ -13,7 +13,8 @@ from pymc_dm.analysis.mcmc.relabelling import ByAxes, ByModel, Draws, closest
 from pymc_dm.analysis.mcmc.starts import free_variables
 from pymc_dm.arrays import Array
 from pymc_dm.errors import held_warnings, listing, warn
-from pymc_dm.model.scope import given_model, parameters_of
+from pymc_dm.model.given import given_model
+from pymc_dm.model.scope import parameters_of
 from pymc_dm.model.symmetry import Permutation
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.summary import summary

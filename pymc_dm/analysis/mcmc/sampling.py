@@ -25,9 +25,10 @@ from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, name_of
 from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.finish import observed_data
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
-from pymc_dm.model.scope import given_model
+from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, labelled
 from pymc_dm.version import __version__
 
@@ -123,7 +124,7 @@ def sample(
     trace = pm.sample(draws, model=view, random_seed=seeds[2], **keywords)
     if keywords.get("return_inferencedata", True) and hasattr(trace, "posterior"):
         trace["posterior"].attrs.update(divergence=name_of(divergence), pymc_dm_version=__version__)
-        trace["observed_data"] = labelled(compiled.observed_data(data), compiled.naming())
+        trace["observed_data"] = labelled(observed_data(compiled, data), compiled.naming())
         if wants_likelihood:
             names = None if wants_likelihood is True else wants_likelihood
             pm.compute_log_likelihood(trace, var_names=names, model=model, progressbar=False)

@@ -13,7 +13,7 @@ from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
-from pymc_dm.model.scope import given_model
+from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import chosen_view, is_by_rows
 

@@ -15,7 +15,7 @@ from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
 from pymc_dm.errors import listing
-from pymc_dm.model.scope import given_model
+from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import group_index, has_groups, saved_rows
 

@@ -108,8 +108,9 @@ def pilot_widths(clusters: Array, usual: Widths, heaped_at: Array, heaping: Arra
         _HEAPED_WIDTH * np.interp(floor_at, heaped_at, heaping),
     )
     shrink = np.minimum(1.25, (members / _PLENTY) ** -0.2)
-    # Beside a narrow cluster, a much wider one has too few values for slowly widening panels.
-    growth = _GROWTH if spread.max() < 4 * spread.min() else 3 * _GROWTH
+    # Slowly, or a far cluster of errors would be smeared into the tails. But beside a narrow
+    # cluster, a much wider one has too few values for that.
+    growth = _GROWTH * (1 / 3 if spread.max() < 4 * spread.min() else 3)
     ends = centre - 2 * spread, centre + 2 * spread
     return Widths(*ends, _PILOT_WIDTH * spread, shrink, floor_at, floor, growth)
 

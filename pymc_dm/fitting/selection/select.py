@@ -15,6 +15,7 @@ from pymc_dm.data.read import read_data
 from pymc_dm.divergences.resolve import name_of
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings
 from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.finish import result_of
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
@@ -22,8 +23,7 @@ from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_densi
 from pymc_dm.fitting.selection.pooling import averaged, selection_group
 from pymc_dm.fitting.selection.splits import Split, Splitter
 from pymc_dm.inference.checks import warn_about
-from pymc_dm.model.lowering import lowered
-from pymc_dm.model.scope import is_model
+from pymc_dm.model.given import is_model, lowered
 from pymc_dm.results.container import Result, with_groups
 from pymc_dm.solver.budget import EACH_K
 from pymc_dm.solver.prepare import prepare
@@ -155,7 +155,7 @@ def select_components(
         if not refit:
             agreeing = [x for x, each in zip(points, found, strict=True) if each.choice == chosen]
             fitted = averaged(compiled, read, fitted, agreeing, options.draws, rng)
-        result = compiled.result(fitted, read)
+        result = result_of(compiled, fitted, read)
     group = selection_group(
         found, points or [fitted.at.x], compiled_models, problems, candidates, chosen, by_order
     ).assign(whole_gdic=("n_components", whole.gdic))

@@ -1,4 +1,4 @@
-"""Rewrites a model of `pymc.dims` variables as the same model of plain tensors."""
+"""Takes the user's model, with any `pymc.dims` variables rewritten as plain tensors."""
 
 import pymc as pm
 from pymc.logprob.abstract import MeasurableOp
@@ -75,3 +75,16 @@ def _drawn(variable: TensorVariable, name: str) -> TensorVariable:
             "order of its parameters', or write it with the plain distribution and `dims=`."
         )
     return variable
+
+
+def given_model(model: object) -> pm.Model | None:
+    """The `model` argument, or else the model in context, if there is one."""
+    found = pm.Model.get_context(error_if_none=False) if model is None else model
+    if found is not None and not is_model(found):
+        raise TypeError(f"model must be a pm.Model; got {type(found).__name__}.")
+    return found if found is None else lowered(found)
+
+
+def is_model(candidate: object) -> bool:
+    """Whether this is a model. A frozen one is no `pm.Model`, but shares a base with it."""
+    return isinstance(candidate, getattr(pm.model.core, "BaseModel", pm.Model))

@@ -1,0 +1,66 @@
+"""Takes a compiled model's fit to its warnings and its result."""
+
+import numpy as np
+
+from pymc_dm.arguments import FitOptions
+from pymc_dm.arrays import Array
+from pymc_dm.data.groups import Data
+from pymc_dm.data.sample import Sample
+from pymc_dm.divergences.resolve import name_of
+from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.inference.checks import warn_about
+from pymc_dm.inference.fitted import Fitted
+from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.observations import constant_data, current_value, data_source
+from pymc_dm.results.cells import cell_tables
+from pymc_dm.results.container import Result
+from pymc_dm.results.write import build_result
+
+
+def whole_fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Result:
+    """The whole fit, with its warnings."""
+    with compiled.in_use():
+        fitted, data = compiled.estimate(data, options)
+        warn_about(compiled.mixture, fitted, compiled.naming(), robust=not compiled.is_likelihood)
+        return result_of(compiled, fitted, data)
+
+
+def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
+    """Lay a fit out for the user."""
+    densities = [each.density for each in fitted.problem.parts]
+    names, bandwidths = {e.name for e in densities}, {e.bandwidth for e in densities}
+    settings: dict[str, str | float] = {
+        "divergence": name_of(compiled.divergence),
+        "generator_values": compiled.signature,
+        "empty_cell_weight": compiled.empty_cost,
+        "density": names.pop() if len(names) == 1 else "by group",
+        "density_option": compiled.density
+        if isinstance(compiled.density, str)
+        else repr(compiled.density),
+        "bandwidth": bandwidths.pop() if len(bandwidths) == 1 else np.nan,
+        "priors": int(compiled.priors),
+        "algorithm": compiled.algorithm,
+        "backend": compiled.backend_used,
+    }
+    if fitted.problem.mixture.is_truncated:
+        settings["components_in_use"] = fitted.problem.mixture.n_components
+    tables = cell_tables(fitted.groups, data)
+    observed = observed_data(compiled, data)
+    constant = constant_data(compiled.model)
+    constant |= {name: values for name, values in data.given.items() if name in constant}
+    return build_result(fitted, compiled.naming(), settings, tables, observed, constant)
+
+
+def observed_data(compiled: CompiledModel, data: Data) -> dict[str, Array]:
+    pairs = zip(compiled.mixtures, data.samples, strict=True)
+    return {name: each for pair in pairs for name, each in _observed_data(compiled, *pair).items()}
+
+
+def _observed_data(compiled: CompiledModel, mixture: Mixture, sample: Sample) -> dict[str, Array]:
+    observed = compiled.model.named_vars[mixture.observed.name]
+    name, shape = mixture.name, current_value(data_source(compiled.model, observed)).shape
+    if sample.frequencies is not None:
+        return {name: sample.values, f"{name}_frequency": sample.frequencies}
+    if sample.values.ndim > 1:
+        return {name: sample.values}
+    return {name: sample.values.reshape(shape if sample.values.size == np.prod(shape) else -1)}
