@@ -48,6 +48,7 @@ from pymc_dm.pickles import publish as _publish
 from pymc_dm.results.compare import compare
 from pymc_dm.results.diagnostics import diagnostics
 from pymc_dm.results.outliers import outliers
+from pymc_dm.results.report import report
 from pymc_dm.results.summary import summary
 from pymc_dm.version import __version__
 
@@ -90,6 +91,7 @@ __all__ = [
     "plot_influence",
     "plot_raf",
     "plot_residuals",
+    "report",
     "responsibilities",
     "sample",
     "segment",

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
@@ -32,6 +33,12 @@ def substituted(
             outputs = Apply(node.op, inputs, [each.type() for each in node.outputs]).outputs
         elif isinstance(node.op, SpecifyShape):
             outputs = inputs[:1]
+        elif isinstance(node.op, OpFromGraph) and [e.type for e in inputs] != [
+            e.type for e in node.inputs
+        ]:
+            # Its inner graph has the old length built in, as a softmax has on PyTensor 3.
+            inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
+            outputs = substituted(node.op.inner_outputs, inner, [])
         else:
             outputs = node.op.make_node(*inputs).outputs
         copies.update(zip(node.outputs, outputs, strict=True))

@@ -95,6 +95,7 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
             "gdic": misfit + penalty(fitted.n_parameters, n),
             "score": fitted.standing.score,
             "ignored_share": fitted.standing.ignored_share,
+            "n_ignored_in_class": fitted.ambiguity.n_in_class,
             "n_parameters": fitted.n_parameters,
             "n_observations": n,
             **bounds,

@@ -11,9 +11,15 @@ from pymc_dm.solver.standing import Standing
 
 # A rival that only spreads a component over the ignored rows must come this close in S.
 _CLOSE = 2.0
-_FEW_ERRORS, _DROPPED_ROW = 10, 4.0
+_FEW_ERRORS = 10
+# A fit that still ignores more than this share of another's ignored rows has taken only a part.
+_NEARLY_NONE = 0.12
+# What a fit by rows gains for keeping every row, for each of the first two that another drops.
+_DROPPED_ROW = 4.0
+# A fit that loses this many BIC penalties on the rows that both keep pays 1 for each further row.
+_DISTORTED = 2.0
 # A component that gains this much for each observation is not idle, even short of its penalty.
-_IDLE = 0.02
+_IDLE = 0.025
 
 
 class Minimum(NamedTuple):
@@ -87,11 +93,16 @@ def _allowance(first: Minimum, second: Minimum) -> float:
         )
     if problem.mixture.n_components == 1 or not _is_fuller(ours, theirs):
         return 0.0
-    if ours.counts @ ours.is_missed > 0.3 * theirs.n_ignored:
+    gain = theirs.gain_on_common_rows(ours)
+    if gain > _DISTORTED * component_penalty(problem):
+        # It has bent a component to reach those rows, as a line does for bad leverage points.
+        return -float(ours.keeps_of(theirs))
+    if ours.counts @ ours.is_missed > max(_NEARLY_NONE * theirs.n_ignored, 1):
         # Scattered noise has chance clumps, so a component among it has to pay its penalty.
         return -component_penalty(problem)
     # A component is idle if it gains less than this, and is then better spent on those rows.
-    return min(1.5 * component_penalty(problem), _IDLE * problem.n_observations)
+    allowed = min(1.5 * component_penalty(problem), _IDLE * problem.n_observations)
+    return allowed if gain < allowed else 0.0
 
 
 def _is_close(other: Minimum, winner: Minimum) -> bool:

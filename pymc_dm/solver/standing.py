@@ -17,8 +17,9 @@ from pymc_dm.solver.problem import Problem
 IGNORED_BELOW = 0.2
 # A tie is not explained by a density below this share of its own.
 _MISSED = 0.05
-# What a minimum pays for each unit of the log ratio of its spreads, and the most units that count.
-_UNEVENNESS, _MOST_UNEVEN = 1.5, 2.0
+# What a minimum pays for each unit of the log ratio of the largest component's spread to a narrower
+# one, and of a wider one to that; and the most units that count.
+_NARROWER, _WIDER, _MOST_UNEVEN = 3.0, 1.5, 2.0
 
 
 class Standing(NamedTuple):
@@ -32,6 +33,7 @@ class Standing(NamedTuple):
     is_ignored: Array
     # The same, with any spike that only a kernel lets the fit explain.
     is_missed: Array
+    log_density: Array
 
     @property
     def n_ignored(self) -> int:
@@ -44,6 +46,13 @@ class Standing(NamedTuple):
     def keeps_of(self, other: "Standing") -> int:
         """How many of the observations that the other ignores this one keeps."""
         return int(self.counts[other.is_ignored & ~self.is_ignored].sum())
+
+    def gain_on_common_rows(self, other: "Standing") -> float:
+        """How much higher this one's log-likelihood is on the rows that both keep, given those."""
+        common = self.counts * ~(self.is_ignored | other.is_ignored)
+        gap = common[common > 0] @ (self.log_density - other.log_density)[common > 0]
+        ours, theirs = (max(int(e.counts.sum()) - e.n_ignored, 1) for e in (self, other))
+        return float(gap + common.sum() * np.log(ours / theirs))
 
     def differs_from(self, other: "Standing") -> bool:
         """Whether they ignore other rows, and not just a little more or less of the same tails."""
@@ -80,7 +89,7 @@ def standing(
                 # A single distribution has no small component to lose, so its floor can be high.
                 here = counts @ np.logaddexp(log_all, np.log(HIGH_FLOOR.c) + background.log_q())
             merit += here - _unevenness(part)
-        rows.append((counts, is_ignored, is_missed))
+        rows.append((counts, is_ignored, is_missed, log_f))
     return Standing(float(score), float(merit), *map(np.concatenate, zip(*rows, strict=True)))
 
 
@@ -89,5 +98,9 @@ def _unevenness(part: Part) -> float:
     option = part.density.option
     if not isinstance(option, PilotKDE) or not option.clusters:
         return 0.0
-    spreads = np.log([each[1] for each in option.clusters])
-    return _UNEVENNESS * min(float(np.ptp(spreads)), _MOST_UNEVEN)
+    _, spreads, sizes = np.transpose(option.clusters)
+    # Of two about as large, the wider.
+    ratios = np.log(spreads / spreads[sizes >= sizes.max() / 2].max()).clip(
+        -_MOST_UNEVEN, _MOST_UNEVEN
+    )
+    return float(_WIDER * ratios.max() - _NARROWER * ratios.min())

@@ -246,3 +246,29 @@ def test_lagged_values_as_covariates():
         pm.Normal("y", pm.Normal("rho") * y[:-1], observed=y[1:])
         idata = dm.fit("kl", **PYTHON)
     assert float(idata["estimate"]["rho"]) == pytest.approx(y[1:] @ y[:-1] / (y[:-1] @ y[:-1]))
+
+
+def test_multinomial_logit_equals_statsmodels():
+    rng = np.random.default_rng(13)
+    x = np.column_stack([np.ones(400), rng.normal(size=400)])
+    y = (x @ [[0, 1, 0], [0, 1, -1]] + rng.gumbel(size=(400, 3))).argmax(axis=1)
+    with pm.Model():
+        logits = pm.math.concatenate([np.zeros((400, 1)), x @ pm.Normal("beta", shape=(2, 2))], 1)
+        pm.Categorical("y", pm.math.softmax(logits, axis=1), observed=y)
+        idata = dm.fit("kl", **PYTHON)
+    np.testing.assert_allclose(
+        idata["estimate"]["beta"], sm.MNLogit(y, x).fit(disp=0).params, atol=1e-5
+    )
+
+
+def test_groups_of_vectors_keep_their_tables_and_can_be_restored():
+    group = np.arange(200) % 2
+    y = np.random.default_rng(14).normal(5 * group[:, None], 1, (200, 2))
+    y[0] = 60
+    with pm.Model():
+        pm.MvNormal("y", pm.Normal("mu", shape=(2, 2))[group], np.eye(2), observed=y)
+        idata = dm.fit(**PYTHON)
+        curve = dm.influence(idata, [[6, 5]], group=1)
+    assert idata["tables"]["n_observations"].values.tolist() == [100, 100]
+    assert dm.outliers(idata)[["group", "row"]].values.tolist() == [["y[0]", 0]]
+    np.testing.assert_allclose(curve["mu"][0, 1], 2 * ([6, 5] - y[1::2].mean(axis=0)), atol=0.05)

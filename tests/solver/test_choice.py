@@ -13,6 +13,7 @@ from support import QUIET, REFERENCE_DATA, needs_reference_data, poisson_model, 
 
 import pymc_dm as dm
 from benchmarks import models
+from benchmarks.validation import real_data
 from benchmarks.validation.defaults import draw, fitter
 
 TRUTH = {"w": [0.4, 0.6], "mu": [0, 3], "spread": 1}
@@ -226,3 +227,12 @@ def test_biochemists():
         assert float(idata["fit"]["score"]) == pytest.approx(-1620.784, abs=1e-3)
         assert_allclose(idata["estimate"]["beta"], published, atol=2e-5)
         assert float(idata["estimate"]["psi"]) == pytest.approx(stats.logistic.cdf(1.68135), 1e-4)
+
+
+@pytest.mark.parametrize("family", ["lognormal", "negative binomial"])
+def test_a_spike_beyond_skewed_components_is_ignored(family):
+    for sample in range(4):
+        y, mu, _ = real_data.simulated(family, 3, 200, "spike", np.random.default_rng(sample))
+        idata = real_data.fitter(family, 2, "ned").fit(y, **QUIET)
+        assert np.abs(np.sort(idata["estimate"]["mu"]) / mu - 1).max() < 0.5
+        assert dm.outliers(idata)["count"].max() == 20
