@@ -102,7 +102,7 @@ def _allowance(first: Minimum, second: Minimum) -> float:
         return -component_penalty(problem)
     # A component is idle if it gains less than this, and is then better spent on those rows.
     allowed = min(1.5 * component_penalty(problem), _IDLE * problem.n_observations)
-    return allowed if gain < allowed else 0.0
+    return allowed if gain < allowed else -component_penalty(problem) / 2
 
 
 def _is_close(other: Minimum, winner: Minimum) -> bool:
