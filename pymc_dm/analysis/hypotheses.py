@@ -121,7 +121,8 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
             "component has those values. To test this one, use dm.wald_test.",
             IdentifiabilityWarning,
         )
-    if excess > 0.01 * max(statistic, 1):
+    # At a kink the gradient need not vanish, and so overstates what is left to gain.
+    if excess > (0.1 if at.scales.kink_width.any() else 0.01) * max(statistic, 1):
         warn(
             f"The refit with {tested} at the null did not converge, so the statistic may be too "
             "large. Compare dm.wald_test.",

@@ -127,7 +127,7 @@ def split_by_name(
 def _as_covariate(name: str, given: Any, variable: TensorVariable) -> Array:
     """A copy of the values for a pm.Data, in its type."""
     try:
-        values = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+        values: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise InvalidDataError(f"The covariate {name!r} must be numbers: {error}") from error
     if values.ndim != variable.ndim:

@@ -110,12 +110,14 @@ def _class_among(part: Part, is_ignored: Array, penalty: float) -> int:
                 log_floor, log_even + np.log(_DENSER_THAN_NOISE), log_even + np.log(_FAR_DENSER)
             )
             log_base = np.maximum(log_base, log_own)
-            shares = np.nan_to_num(is_left * expit(log_class - log_base))
+            # The class competes with what would be left of the noise, taken to be half.
+            log_rest = np.maximum(log_even - np.log(2), log_own)
+            shares = np.nan_to_num(is_left * expit(log_class - log_rest))
             if not (mass @ (shares > 0.5)) * table.n_observations > 2:
                 break
         own = mass * (shares > 0.5)
         gain, sure_gain = (
-            float(own[own > 0] @ (log_class - each)[own > 0]) * table.n_observations
+            float(own[own > 0] @ (log_class - each)[own > 0].clip(0)) * table.n_observations
             for each in (log_base, np.maximum(log_base, log_floor))
         )
         members = round(own.sum() * table.n_observations)

@@ -65,7 +65,8 @@ def _by_iteration(surrogate: Function, at: Evaluation, godambe: Godambe) -> tupl
         slowest = slowest / np.sqrt(slowest @ godambe.sensitivity @ slowest)
         bent = (surrogate(at.x + 1e-5 * slowest).gradient - at.gradient) / 1e-5
         rate, slowest = 1 - 1 / (slowest @ bent), inverse @ bent
-        size = np.linalg.norm(flattest := inverse @ (flattest / np.linalg.norm(flattest)))
+        flattest = inverse @ (flattest / np.linalg.norm(flattest))
+        size = float(np.linalg.norm(flattest))
     return abs(float(rate)), float(1 / size)
 
 

@@ -108,7 +108,8 @@ def _read_observed(
         raise not_a_label(extra[0])
     shape = current_value(data_source(model, variable)).shape if seen is None else seen.shape
     if label is not None and len(shape) == 2 and isinstance(distribution.owner.op, RandomVariable):
-        is_by_column = label.type.shape[0] == shape[1] != shape[0] and not n_imputed
+        is_by_column = label.type.shape[0] == shape[1] != shape[0] <= MOST_DIMENSIONS
+        is_by_column = is_by_column and not n_imputed
         if is_by_column and distribution.owner.op.ndim_supp == 0:
             return Observed(
                 variable, _transposed(distribution, shape), label, shape[1], None, 0, True

@@ -93,6 +93,9 @@ def _allowance(first: Minimum, second: Minimum) -> float:
         )
     if problem.mixture.n_components == 1 or not _is_fuller(ours, theirs):
         return 0.0
+    if problem.mixture.kind.dimension and ours.n_ignored <= _NEARLY_NONE * theirs.n_ignored:
+        # A spare component of vectors gains much from any skew, which says little against a class.
+        return 0.0
     gain = theirs.gain_on_common_rows(ours)
     if gain > _DISTORTED * component_penalty(problem):
         # It has bent a component to reach those rows, as a line does for bad leverage points.

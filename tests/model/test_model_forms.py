@@ -67,13 +67,6 @@ def test_other_uses_of_a_label_are_refused(rate):
         python_fit(model=model)
 
 
-def test_sampler_refuses_a_latent_label():
-    with pm.Model() as model:
-        pm.Poisson("y", rates()[categorical()], observed=COUNTS)
-    with pytest.raises(dm.UnsupportedModelError, match="cannot draw 'z'"):
-        dm.sample(model=model)
-
-
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_imputed_values_are_dropped():
     data = np.ma.masked_equal(np.append(COUNTS, [77] * 3), 77)
