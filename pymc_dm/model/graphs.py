@@ -84,8 +84,10 @@ def _reapply(node: Any, inputs: list[Any]) -> list[Any]:
             op = AllocEmpty("float64")
         elif isinstance(op, CAReduce) and op.dtype is not None:
             op = op.clone(dtype="float64", acc_dtype="float64")
-        elif hasattr(op, "fgraph") or isinstance(op, MeasurableOp):
-            # An inner graph has its types fixed.
-            pairs = zip(inputs, node.inputs, strict=True)
-            inputs = [new.astype(old.dtype) if _is_narrow(old) else new for new, old in pairs]
+    if hasattr(op, "fgraph") or (
+        isinstance(op, MeasurableOp) and any(map(_is_narrow, node.outputs))
+    ):
+        # An inner graph has its types fixed.
+        pairs = zip(inputs, node.inputs, strict=True)
+        inputs = [new.astype(old.dtype) if _is_narrow(old) else new for new, old in pairs]
     return list(op.make_node(*inputs).outputs)

@@ -54,9 +54,12 @@ class CompiledRows:
         omega: Array,
     ) -> RowOutputs:
         """``-sum(weight * log(f + floor)) - sum(omega * log_joint)``, and its gradient."""
-        return RowOutputs(
-            *self._function(x, values, covariates, log_volume, weight, log_floor, omega)
-        )
+        by_row = values, covariates, log_volume, weight, log_floor, omega
+        if len(values) != 1:
+            return RowOutputs(*self._function(x, *by_row))
+        # PyTensor 2 takes the gradient of an index with one entry for a broadcast, and refuses it.
+        total, gradient, *others = self._function(x, *(each.repeat(2, axis=0) for each in by_row))
+        return RowOutputs(total / 2, gradient / 2, *(each[:1] for each in others))
 
     def first(self, k: int) -> "CompiledRows":
         """The first k components alone. A fit then takes the weight of the others to zero."""

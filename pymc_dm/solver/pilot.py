@@ -105,7 +105,9 @@ def _of_vectors(
         at = low.problem.objective.divergence(x)
         tried.append(low.short_run(x, low.problem.objective, Run.starting(at)))
     ends = [each for each in _distinct(tried) if not each.n_collapsed] or _distinct(tried)[:1]
-    fullest = max(ends, key=lambda each: each.run.at.omega.sum(), default=None)
+    # The score can miss a diffuse class, which the likelihood's own choice would have.
+    mass = low.problem.objective.mass
+    fullest = max(ends, key=lambda each: mass @ each.run.at.log_fitted.clip(-1e3), default=None)
     kept = [each for place, each in enumerate(ends) if place < PILOTS_A_FLOOR or each is fullest]
     return [each.run.at.x for each in kept], [each.run.at.x for each in tried]
 

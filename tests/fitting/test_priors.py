@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -71,12 +72,8 @@ def model_of(build, errors=False):
 def test_likelihood_with_priors_is_the_posterior_mode(build):
     model = model_of(build)
     idata = dm.fit("kl", model=model, priors=True, **PYTHON)
-    mode = pm.find_MAP(
-        model=model,
-        progressbar=False,
-        options={"ftol": 1e-15, "gtol": 1e-9},
-        compile_kwargs={"mode": "FAST_COMPILE"},
-    )
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        mode = pm.find_MAP(model=model, progressbar=False, options={"ftol": 1e-15, "gtol": 1e-9})
     for name, estimate in idata["estimate"].items():
         assert_allclose(estimate, mode[name], rtol=1e-4, atol=1e-5)
 
