@@ -12,6 +12,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from pymc.model.transform import optimization
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import wrap_py
 from scipy import optimize, stats
 from support import COUNTS, QUIET, expected_fit, python_fit, shared_fitter, theta_of, within_errors
 
@@ -148,7 +150,7 @@ def test_predictions_follow_the_fit_whatever_the_coords(labels, tmp_path):
 def test_a_python_function_is_never_taken_for_its_earlier_self(inside):
     y, captured = np.random.default_rng(0).normal(6, 1, 200), {}
 
-    @pytensor.wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def scaled(x):
         return np.asarray(x * captured["factor"])
 
@@ -158,7 +160,7 @@ def test_a_python_function_is_never_taken_for_its_earlier_self(inside):
         factor = {
             "plain": lambda: scaled(one),
             "blockwise": lambda: pt.vectorize(scaled, "()->()")(one[None])[0],
-            "inner graph": lambda x=x: pytensor.OpFromGraph([x], [scaled(x)])(one),
+            "inner graph": lambda x=x: OpFromGraph([x], [scaled(x)])(one),
         }[inside]()
         with pm.Model():
             pm.Normal("y", pm.Normal("mu") * factor, 1, observed=y)

@@ -55,6 +55,10 @@ def of_parameters(compiled: CompiledModel) -> pm.Model:
     view.named_vars = {
         name: each for name, each in model.named_vars.items() if each not in left_out
     }
+    # PyMC 5 builds the log-probability of every variable in these, whichever it was asked for.
+    for name in ("rvs_to_values", "rvs_to_transforms", "rvs_to_initial_values"):
+        setattr(view, name, {each: getattr(model, name)[each] for each in view.free_RVs})
+    view.values_to_rvs = {value: each for each, value in view.rvs_to_values.items()}
     return view
 
 
