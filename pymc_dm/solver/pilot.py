@@ -52,7 +52,7 @@ def pilots(
         and (table := problem.parts[0].table).values.ndim > 1
         and table.covariates is None
     ):
-        return _of_vectors(low, starter, given, rng, is_symmetric())
+        return _of_vectors(low, climbing(NO_FLOOR, 100), starter, given, rng, is_symmetric())
     first = try_starts(low, starter, given, rng, is_symmetric)
     if not (is_single or problem.is_by_rows) and _explains_all(problem, best_of(first)):
         # A high floor could only find a fit that drops something real.
@@ -91,7 +91,12 @@ def _explains_all(problem: Problem, tried: ShortRun) -> bool:
 
 
 def _of_vectors(
-    low: Multistart, starter: Starts, given: list[Array], rng: np.random.Generator, symmetric: bool
+    low: Multistart,
+    plain: Multistart,
+    starter: Starts,
+    given: list[Array],
+    rng: np.random.Generator,
+    symmetric: bool,
 ) -> tuple[list[Array], list[Array]]:
     """The same for vectors, whose partitions have already climbed the score of a working model."""
     wanted = None if low.budget.starts is None else low.budget.starts - len(given)
@@ -108,7 +113,9 @@ def _of_vectors(
     # The score can miss a diffuse class, which the likelihood's own choice would have.
     mass = low.problem.objective.mass
     fullest = max(ends, key=lambda each: mass @ each.run.at.log_fitted.clip(-1e3), default=None)
-    kept = [each for place, each in enumerate(ends) if place < PILOTS_A_FLOOR or each is fullest]
+    kept = [each for each in ends[:PILOTS_A_FLOOR] if each is not fullest]
+    # A partition is fitted roughly, which would make that class's outer rows look like outliers.
+    kept += plain.short_runs([fullest.run.at.x]) if fullest else []
     return [each.run.at.x for each in kept], [each.run.at.x for each in tried]
 
 

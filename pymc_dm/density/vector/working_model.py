@@ -10,7 +10,7 @@ from pymc_dm.data.table import Table
 from pymc_dm.density.background import Background
 
 # The most starts, and about the most multiplications that one step of all of them may take.
-_MOST_STARTS, _MOST_WORK = 48, 1.5e8
+_MOST_STARTS, _MOST_WORK = 32, 1.5e8
 _BRIEF_STEPS, _LONG_STEPS, _FINISHED = 10, 40, 4
 # How many partitions each kind of climb gives.
 _KEPT = 2
@@ -56,7 +56,7 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
             np.clip(
                 _MOST_WORK / (4 * n * k * d * (d if full else 4)),
                 4,
-                _MOST_STARTS // 2 * min(k, 2) // 2,
+                _MOST_STARTS // (1 if k > 1 else 4),
             )
         )
         climb = partial(_climbed, rows, counts, least, full, discrete)
@@ -64,7 +64,7 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
         ends = climb(
             brief.best(_FINISHED).shares, log_q + np.log(min(c, 0.03 if k > 1 else c)), _LONG_STEPS
         )
-        for shares in ends.best(_KEPT if full == is_full and c > 1e-6 else 1).shares:
+        for shares in ends.best(_KEPT if full == is_full else 1).shares:
             shares = shares[np.argsort(shares @ rows[:, 0] / (shares.sum(axis=1) + 1e-300))].T
             if all(counts @ np.abs(shares - each).sum(axis=1) > 0.03 * n for each in found):
                 found.append(shares * (shares > 1e-3))
