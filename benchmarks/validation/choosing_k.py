@@ -55,6 +55,7 @@ def count_choices(setting: str, divergence: str, samples: int) -> None:
             selection = dm.select_components(
                 lambda k, _: model(setting, k),
                 simulate(setting, rng),
+                splits=5,
                 divergence=divergence,
                 draws=0,
                 random_seed=rng,
