@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from pymc_dm.arguments import whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.backends.lock import builds_graphs
-from pymc_dm.errors import DataWarning, InvalidDataError, warn
+from pymc_dm.errors import AmbiguityWarning, DataWarning, InvalidDataError, held_warnings, warn
 from pymc_dm.fitting.fitter import fit
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
@@ -76,13 +76,19 @@ def segment(image: Any, n_components: int = 3, **fit_keywords: Any) -> Segmentat
             f"The image has {len(levels)} grey level(s), too few for {k} classes. "
             "Lower n_components."
         )
-    idata = fit(model=_model(k, levels), frequencies=histogram[levels], **fit_keywords)
+    with held_warnings() as held:
+        idata = fit(model=_model(k, levels), frequencies=histogram[levels], **fit_keywords)
 
     label_of = np.zeros(_N_LEVELS, dtype=np.min_scalar_type(k - 1))
     label_of[levels] = _likeliest_class(idata, levels)
     is_outlier = np.zeros(_N_LEVELS, dtype=bool)
     is_outlier[outliers(idata)["value"].to_numpy(dtype=int)] = True
-    if (share := histogram[is_outlier].sum() / pixels.size) > 0.5:
+    share = histogram[is_outlier].sum() / pixels.size
+    for each in held:
+        # With most pixels ignored, the warning below names the cause better.
+        if share <= 0.5 or not isinstance(each, AmbiguityWarning):
+            warn(str(each), type(each))
+    if share > 0.5:
         warn(
             f"{share:.0%} of the pixels are outliers: the image's classes are more, or much wider, "
             f"than {k} Poisson distributions. Raise n_components, or divide the intensities by "
