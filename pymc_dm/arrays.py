@@ -28,3 +28,14 @@ def ragged_range(sizes: Array) -> tuple[Array, Array]:
 def end_to_end(lengths: Sequence[int]) -> list[slice]:
     """The places of arrays with these lengths in their concatenation."""
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *lengths]).tolist())]
+
+
+def slices(weights: Array, room: Array, count: int) -> tuple[Array, Array]:
+    """Cut places into `count` runs with equal `room`; give each run's middle and its weight.
+
+    A run that has no place of its own gets the heaviest place, and no weight.
+    """
+    run = ((np.cumsum(room) - room / 2) * (count / (room.sum() + 1e-300))).astype(int)
+    totals = np.bincount(run.clip(max=count - 1), weights, count)
+    middle = np.searchsorted(np.cumsum(weights), np.cumsum(totals) - totals / 2)
+    return np.where(totals > 0, middle.clip(max=len(weights) - 1), weights.argmax()), totals

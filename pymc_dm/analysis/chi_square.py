@@ -1,7 +1,7 @@
 """The tail of a weighted sum of chi-squares."""
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from pymc_dm.arrays import Array
 
@@ -26,7 +26,7 @@ def weighted_tail(x: float, weights: Array) -> float:
     def slope(s: float) -> float:
         return float((weights / (1 - 2 * weights * s)).sum() - x - 1 / s)
 
-    saddle = brentq(slope, 1e-12, 0.5 - 1e-12)
+    saddle = scipy.optimize.brentq(slope, 1e-12, 0.5 - 1e-12)
     along = min(saddle, 0.5 - saddle) * np.exp(np.arange(-40, 80, _STEP)) * _RAY
     s = saddle + along
     with np.errstate(under="ignore"):

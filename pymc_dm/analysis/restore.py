@@ -196,6 +196,7 @@ def _saved_data(result: Result, compiled: CompiledModel) -> Data:
     if is_by_rows(result):
         return gather(mixtures, samples, "rows", given)
     data = gather(mixtures, samples, "empirical", given)
+    data = data.binned(mixtures) if "binned" in fit.attrs else data
     clusters, layers = (
         fit[e].values if e in fit else np.zeros((0, 4)) for e in ("pilot_clusters", "noise_layers")
     )

@@ -25,6 +25,12 @@ _HANDLE_USES = [
         r"Py_INCREF(\1); PyArray_SetBaseObject(xview, (PyObject*)\1);",
     ),
 ]
+# Most terms of a mixture underflow, which the library reports by a very slow multiplication.
+_QUICK_EXP = """
+#include <math.h>
+static inline double pymc_dm_exp(double x) { return x < -745.2 ? 0 : exp(x); }
+"""
+_EXP_CALL = re.compile(r"\bexp\((?=\(npy_float64\))")
 
 
 class WholeGraphLinker(CLinker):
@@ -48,7 +54,7 @@ class WholeGraphLinker(CLinker):
         code: str = super().code_gen()
         for pattern, replacement in _HANDLE_USES:
             code = pattern.sub(replacement, code)
-        self.struct_code = code
+        self.struct_code = code = _EXP_CALL.sub("pymc_dm_exp(", code)
         return code
 
     def support_code(self) -> list[str]:
@@ -58,7 +64,7 @@ class WholeGraphLinker(CLinker):
             source, guard = path.read_text(encoding="utf-8").strip(), f"PYMC_DM_{path.stem}"
             guarded = f"\n#ifndef {guard}\n#define {guard}\n{source}\n#endif\n"
             texts = [each and each.replace(source, guarded) for each in texts]
-        return texts
+        return [_QUICK_EXP, *texts]
 
     def compile_args(self) -> list[str]:
         # The run time is spent in exp, log and lgamma, which a higher level does not speed up.

@@ -5,6 +5,7 @@ those that are too full or too wide. A bin records only its count and its two ex
 add up exactly, so the outcome depends neither on the order of the rows nor on their blocks.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -69,12 +70,23 @@ NO_CUTS = np.zeros(0)
 
 def refined(bins: Bins, blocks: Blocks) -> Tally:
     """From the fixed grid's bins to fine enough ones, each as its midpoint."""
-    cuts = NO_CUTS
+
+    def read(cuts: Array) -> Bins:
+        if not len(cuts):
+            return bins
+        return blocks.reduce(partial(Bins.of, cuts), partial(Bins.merged, cuts))
+
+    low, high, counts = split_finely(read)
+    return Tally(low + (high - low) / 2, counts)
+
+
+def split_finely(read: Callable[[Array], Bins]) -> Bins:
+    """Fine enough bins. `read` bins all of the data with some cuts."""
+    bins = read(cuts := NO_CUTS)
     for _ in range(_MOST_READINGS):
         if not len(more := _cuts(bins)):
-            return Tally(bins.low + (bins.high - bins.low) / 2, bins.counts)
-        cuts = np.union1d(cuts, more)
-        bins = blocks.reduce(partial(Bins.of, cuts), partial(Bins.merged, cuts))
+            return bins
+        bins = read(cuts := np.union1d(cuts, more))
     raise InvalidDataError(
         "The data differ each time that they are read. Seed whatever makes them, or persist them."
     )

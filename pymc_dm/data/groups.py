@@ -55,6 +55,14 @@ class Data(NamedTuple):
             groups=[Group(m.name, i, (), tabulate_rows(s), "rows") for i, (m, s) in pairs]
         )
 
+    def binned(self, mixtures: Sequence[Mixture]) -> "Data":
+        """The same, with any long table of continuous numbers in bins."""
+        tables = [
+            e if mixtures[e.variable].kind.discrete else e._replace(table=e.table.binned())
+            for e in self.tables
+        ]
+        return self._replace(tables=tables, groups=tables)
+
 
 def gather(
     mixtures: Sequence[Mixture], samples: list[Sample], density: Any, given: Mapping[str, Array]
@@ -74,6 +82,7 @@ def gather(
                 raise
             members, tables = None, []
     data = Data(samples, members, tables, tables, given)
+    data = data.binned(mixtures) if density == "auto" else data
     if not tables or density == "rows" or (density == "auto" and _suits_rows(mixtures, tables)):
         return data.by_rows(mixtures)
     return data

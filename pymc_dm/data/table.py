@@ -1,11 +1,12 @@
 """The frequency table, from which every density estimate is made."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.binning import MOST_DISTINCT, Bins, split_finely
 from pymc_dm.data.blocks import FEW_ROWS, LocalBlocks
 from pymc_dm.data.counting import Tally
 from pymc_dm.data.reduction import tally_checked
@@ -22,6 +23,8 @@ class Table:
     values: Array
     counts: Array
     covariates: Array | None = None
+    # Whether `binned` made it.
+    is_binned: bool = False
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -50,6 +53,16 @@ class Table:
         counts, running = np.add.reduceat(self.counts, first), np.cumsum(self.counts)
         middle = np.searchsorted(running, np.cumsum(counts) - counts // 2)
         return replace(self[middle], counts=counts)
+
+    def binned(self) -> "Table":
+        """Very many continuous numbers as the means of narrow bins, which moves no estimate."""
+        if len(self) <= MOST_DISTINCT or self.values.ndim > 1:
+            return self
+        bins = split_finely(partial(Bins.of_sorted, values=self.values, frequencies=self.counts))
+        first = np.searchsorted(self.values, bins.low)
+        above = self.values - np.repeat(bins.low, np.diff(first, append=len(self)))
+        means = bins.low + np.add.reduceat(above * self.counts, first) / bins.counts
+        return Table(means.clip(bins.low, bins.high), bins.counts, is_binned=True)
 
     def centre_and_spread(self) -> tuple[Array, Array]:
         """Each column's median and a standard deviation that outliers and ties do not spoil."""

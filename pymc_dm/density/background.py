@@ -12,7 +12,8 @@ from pymc_dm.data.table import Table
 _MOST_NOISE, _DEPTH = 0.3, 10.0
 # The share of the point masses that stands for q at one of them, if they differ from row to row.
 _ATOM_SHARE = 0.1
-TIE = 5
+# A value is a tie if it is seen this often. In a long table it must also outweigh any bin.
+_TIE, _LONG = 5, 2**13
 
 
 class Background(NamedTuple):
@@ -25,6 +26,8 @@ class Background(NamedTuple):
     step: Array
     # Whether the values of each column are heaped on that step.
     is_heaped: Array
+    # A mask of the rows that are ties.
+    is_tie: Array
 
     @classmethod
     def of(cls, table: Table, is_atom: Array, *, discrete: bool) -> "Background":
@@ -50,7 +53,7 @@ class Background(NamedTuple):
             )
             is_scalar = len(step) == 1
             log_floor[dense] = min(middle, low + np.log(_DEPTH)) if is_scalar else middle
-        return cls(log_own, log_floor, step, is_heaped)
+        return cls(log_own, log_floor, step, is_heaped, counts >= _least_tie(counts, _TIE))
 
     def log_q(self, most: float = np.inf) -> Array:
         """The own density, raised to the floor, but by a factor of `most` at most."""
@@ -59,13 +62,15 @@ class Background(NamedTuple):
 
 def heaping_step(values: Array, counts: Array) -> float:
     """The step between the sorted values on which most of the data are heaped, or 0."""
+    if (counts >= _least_tie(counts, 2)).sum() < 4:
+        return 0.0
     # One tie is a spike, however large.
     order = np.argsort(-counts, kind="stable")
     others = np.cumsum(counts[order[1:]])
     if len(others) < 3:
         return 0.0
     heaps = order[: max(int(np.searchsorted(others, others[-1] / 2)) + 2, 4)]
-    if counts[heaps].min() < 2:
+    if counts[heaps].min() < _least_tie(counts, 2):
         return 0.0
     gaps = np.diff(np.sort(values[heaps]))
     # The lower quartile, since some neighbours are missing and some are in different clusters.
@@ -82,5 +87,10 @@ def _log_density(values: Array, counts: Array, step: float) -> Array:
     log_density = np.log(inside / n) - np.log(values[high] - values[low] + step)
     # A tie is as dense as it looks, however far away its neighbours are.
     return np.maximum(
-        log_density, np.where(counts >= TIE, np.log(counts / n) - np.log(step), -np.inf)
+        log_density,
+        np.where(counts >= _least_tie(counts, _TIE), np.log(counts / n) - np.log(step), -np.inf),
     )
+
+
+def _least_tie(counts: Array, usual: int) -> float:
+    return max(usual, counts.sum() / _LONG) if len(counts) > _LONG else usual

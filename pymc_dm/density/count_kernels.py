@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, stats
+import scipy
+from scipy import sparse
 
 from pymc_dm.arrays import Array, ragged_range
 from pymc_dm.data.table import Table
@@ -56,10 +57,10 @@ class Kernel:
             heights = 1 - (np.arange(self.arm + 1) / (self.arm + 1)) ** c
             return (1 - (np.abs(x - y) / (self.arm + 1)) ** c).clip(0) / (2 * heights.sum() - 1)
         if self.name == "poisson":
-            return np.asarray(stats.poisson.pmf(x, y + c))
+            return np.asarray(scipy.stats.poisson.pmf(x, y + c))
         if self.name == "binomial":
-            return np.asarray(stats.binom.pmf(x, y + 1, (y + c) / (y + 1)))
-        return np.asarray(stats.nbinom.pmf(x, y + 1, (y + 1) / (2 * y + 1 + c)))
+            return np.asarray(scipy.stats.binom.pmf(x, y + 1, (y + c) / (y + 1)))
+        return np.asarray(scipy.stats.nbinom.pmf(x, y + 1, (y + 1) / (2 * y + 1 + c)))
 
     def covers(self, values: Array) -> Array:
         """A mask of the values that the kernel can spread."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 
 from pymc_dm.arrays import Array
 
@@ -68,4 +68,4 @@ def _smoothed(depth: Array, mass: Array) -> Array:
     binned = np.bincount(below, mass - above, len(DEPTHS)) + np.bincount(
         below + 1, above, len(DEPTHS)
     )
-    return np.asarray(gaussian_filter1d(binned, 1 / _SPACING, truncate=5))
+    return np.asarray(scipy.ndimage.gaussian_filter1d(binned, 1 / _SPACING, truncate=5))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
@@ -42,4 +42,4 @@ def nearest(known: Array, table: Table) -> Array:
     """The nearest of the known rows to each of the table's, in standard units."""
     centre, spread = table.centre_and_spread()
     cells, rows = (((each - centre) / spread).clip(-1e100, 1e100) for each in (known, table.values))
-    return np.asarray(KDTree(cells).query(rows)[1])
+    return np.asarray(scipy.spatial.KDTree(cells).query(rows)[1])

@@ -44,6 +44,8 @@ def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
     }
     if fitted.problem.mixture.is_truncated:
         settings["components_in_use"] = fitted.problem.mixture.n_components
+    if any(each.table.is_binned for each in data.groups):
+        settings["binned"] = 1
     tables = cell_tables(fitted.groups, data)
     observed = observed_data(compiled, data)
     constant = constant_data(compiled.model)

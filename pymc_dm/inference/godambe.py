@@ -60,7 +60,8 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES and not objective.is_wide
     exact = objective.exact_scores(at.x) if is_small else None
     scores = np.zeros((len(at.log_fitted), len(at.x))) if exact is None else exact
-    central = not objective.is_wide or len(at.x) <= _MOST_CENTRAL
+    is_large = objective.is_wide and len(at.x) > _MOST_CENTRAL
+    central = not is_large and objective.sample is objective
     sensitivity = hessian(
         objective.divergence, at, central=central, scores=scores if exact is None else None
     )

@@ -41,13 +41,18 @@ def local_theory(
 
 def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple[float, float]:
     """The spectral radius of ``I - H_Q^-1 H``, and the least eigenvalue of H."""
+    if (sample := objective.sample) is not objective and not objective.is_wide:
+        objective, at = sample, sample.divergence(at.x)
+        sensitivity = hessian(sample.divergence, at)
+    else:
+        sensitivity = godambe.sensitivity
     # Q has the same value and gradient as D here.
     surrogate = partial(objective.surrogate, log_target=objective.log_target(at))
     if objective.is_wide:
         return _by_iteration(surrogate, at, godambe)
     unit, flat = godambe.unit, godambe.flat
     basis = unit[:, None] * (null_space(flat.T) if flat.size else np.eye(len(unit)))
-    of_q, of_d = (basis.T @ each @ basis for each in (hessian(surrogate, at), godambe.sensitivity))
+    of_q, of_d = (basis.T @ each @ basis for each in (hessian(surrogate, at), sensitivity))
     if not (basis.size and np.isfinite([of_q, of_d]).all() and np.isfinite(godambe.inverse).all()):
         return np.nan, np.nan
     rates = 1 - np.linalg.eigvals(np.linalg.pinv(of_q) @ of_d)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from pytensor import scalar
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
-from scipy.optimize import brentq
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
@@ -84,4 +84,4 @@ def _root(function: Callable[[Array], Array], column: int, low: float, high: flo
     def entry(value: float) -> float:
         return float(np.nan_to_num(function(np.array([value]))[0, column]))
 
-    return float(brentq(entry, low, high, xtol=1e-15, disp=False))
+    return float(scipy.optimize.brentq(entry, low, high, xtol=1e-15, disp=False))

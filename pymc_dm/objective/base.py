@@ -81,6 +81,15 @@ class Objective(Protocol):
     def widened(self, count: int, rng: np.random.Generator) -> "Objective":
         """The same model at about `count` of its values, and at others unlike them."""
 
+    def condensed(self, omega: Array) -> tuple["Objective", Array]:
+        """Fewer cells, with weights that give them about the same `weighted_loss`."""
+        return self, omega
+
+    @property
+    def sample(self) -> "Objective":
+        """The same function on few enough cells to measure its curvature cheaply, and roughly."""
+        return self
+
     def divergences(self, points: Iterable[Array]) -> Iterable[Evaluation]:
         """D at each of many points."""
         return map(self.divergence, points)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, Array, slices
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.smoother import Smoother
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
@@ -17,6 +17,9 @@ from pymc_dm.objective.graph import (
     Outputs,
 )
 from pymc_dm.objective.scales import Scales
+
+# A rough fit takes each component's values in this many slices.
+_SLICES = 24
 
 
 class OnCells(Objective):
@@ -65,6 +68,19 @@ class OnCells(Objective):
 
     def model_at(self, x: Array) -> Evaluation:
         return self.weighted_loss(x, self._nothing)
+
+    def condensed(self, omega: Array) -> tuple[Objective, Array]:
+        if self.points.ndim > 1 or self.cells.smoother or len(omega) <= 1.5 * _SLICES:
+            return self, omega
+        # Each component has values of its own. The square root keeps the slices in its tails thin.
+        rows, weights = zip(
+            *(slices(each, np.sqrt(each), _SLICES) for each in omega.T), strict=True
+        )
+        places = np.column_stack(rows)
+        log_volume = np.take_along_axis(self._log_volume, places, axis=0)
+        other = self.on(replace(Cells.at(self.points[places[:, 0]]), log_volume=log_volume))
+        other._values = self.points[places]
+        return other, np.column_stack(weights)
 
     def score(self, x: Array, log_floor: Array) -> Evaluation:
         return self._evaluate(x, LOG_FLOOR, log_floor[:, None] + self._nothing, 0.0)
@@ -168,7 +184,8 @@ class OnCells(Objective):
         This asks again with the component's likeliest value in its place.
         """
         idle = np.abs(cotangent) < 1e-100
-        likeliest = self.cells.points[self.log_mass_at_points(x).argmax(axis=0)]
+        rows = self.log_mass_at_points(x).argmax(axis=0)
+        likeliest = self._values[rows, np.arange(self.n_components)]
         is_idle = np.expand_dims(idle[:-1], tuple(range(2, values.ndim)))
         safe = np.where(is_idle, likeliest, values)
         return self.compiled.model_half(x, safe, np.where(idle, 0.0, cotangent)).gradient

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import xlogy
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, Array, slices
 from pymc_dm.density.cells import Cells
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
 from pymc_dm.objective.row_graph import CompiledRows, RowOutputs
@@ -15,6 +15,10 @@ from pymc_dm.objective.scales import Scales
 _MOST_MEASURED = 30
 # With more rows than this for each coordinate, no one row's leverage matters.
 _ROWS_A_COORDINATE, _MOST_LEVERAGES = 150, 2000
+# A rough fit takes this many rows, or this many for each coordinate.
+_ROUGH_ROWS, _ROUGH_ROWS_A_COORDINATE = 300, 20
+# The same for a rough curvature.
+_SAMPLE_ROWS, _SAMPLE_ROWS_A_COORDINATE = 10_000, 30
 
 
 class OnRows(Objective):
@@ -68,6 +72,25 @@ class OnRows(Objective):
     def model_at(self, x: Array) -> Evaluation:
         return self.weighted_loss(x, self._nothing)
 
+    def condensed(self, omega: Array) -> tuple[Objective, Array]:
+        total = omega.sum(axis=1)
+        count = max(_ROUGH_ROWS, _ROUGH_ROWS_A_COORDINATE * self.compiled.n_coordinates)
+        rows = np.flatnonzero(total)
+        if len(rows) <= 1.5 * count:
+            return (self, omega) if 1.5 * len(rows) > len(total) else (self._of(rows), omega[rows])
+        # A light component gets as many of them as a heavy one.
+        room = omega @ (1 / (omega.sum(axis=0) + 1e-300))
+        rows, stands_for = slices(room, room, count)
+        return self._of(rows), omega[rows] * (stands_for / room[rows])[:, None]
+
+    @property
+    def sample(self) -> Objective:
+        count = max(_SAMPLE_ROWS, _SAMPLE_ROWS_A_COORDINATE * self.compiled.n_coordinates)
+        if len(self.mass) < 3 * count:
+            return self
+        rows, mass = slices(self.mass, self.mass, count)
+        return self._of(rows[mass > 0], mass[mass > 0]).weighted(self.weights[rows[mass > 0]])
+
     def log_mass_at_points(self, x: Array) -> Array:
         return self.model_at(x).log_joint
 
@@ -79,7 +102,7 @@ class OnRows(Objective):
     def exact_scores(self, x: Array) -> Array | None:
         scores = np.zeros((len(self.mass), len(x)))
         for row in range(len(scores)):
-            if (at := self._alone(row).divergence(x)).value < np.inf:
+            if (at := self._of(slice(row, row + 1)).divergence(x)).value < np.inf:
                 scores[row] = -at.gradient
         return scores
 
@@ -100,7 +123,7 @@ class OnRows(Objective):
         if self._is_weighted and is_small and self.cells.covariates is not None:
             at, step = self.model_at(x), 1e-3
             for row in np.flatnonzero(self.weights > 1e-6).tolist():
-                alone, move = self._alone(row), step * directions[row]
+                alone, move = self._of(slice(row, row + 1)), step * directions[row]
                 around = sum(alone.model_at(x + side * move).log_fitted[0] for side in (-1, 1))
                 found[row] = self.weights[row] * (2 * at.log_fitted[row] - around) / step**2
         return np.nan_to_num(found, posinf=0, neginf=0)
@@ -117,16 +140,17 @@ class OnRows(Objective):
     def _entropy(self) -> float:
         return float(self.mass @ np.log(self.mass))
 
-    def _alone(self, row: int) -> "OnRows":
-        cells, own = self.cells, slice(row, row + 1)
+    def _of(self, rows: Array | slice, mass: Array | None = None) -> "OnRows":
+        """The plain likelihood of some of the rows, by default with equal masses."""
+        cells, values = self.cells, self.cells.values[rows]
         return self.on(
             Cells(
-                cells.values[own],
-                np.ones(1),
-                1,
-                cells.points[own],
-                cells.log_volume[own],
-                covariates=self.covariates[own],
+                values,
+                np.full(len(values), 1 / len(values)) if mass is None else mass,
+                cells.n_observations,
+                cells.points[rows],
+                cells.log_volume[rows],
+                covariates=self.covariates[rows],
             )
         )
 

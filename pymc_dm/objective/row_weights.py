@@ -15,6 +15,8 @@ from pymc_dm.objective.on_rows import OnRows
 
 # Each distinct row of covariates gets this many draws, or more so that there are enough in all.
 _FEWEST_DRAWS, _ENOUGH_DRAWS = 16, 20_000
+# With more kinds of row than this, their errors average out, and each gets fewer draws.
+_MANY_KINDS, _DRAWS_OF_MANY = 30_000, 4
 # The most numbers that are drawn at once, and the most surprises that are pooled.
 _CHUNK, _MOST_POOLED = 400_000, 100_000
 _GRID_SIZE = 400
@@ -88,6 +90,7 @@ class Weigher:
             m = max(
                 _FEWEST_DRAWS, m // min(mixture.values.type.shape[1] // mixture.n_components, 4)
             )
+        m = _DRAWS_OF_MANY if kinds > _MANY_KINDS else m
         size = max(_CHUNK // (m * objective.n_components * objective.points[0].size), 1)
         means, pooled = [], []
         for start in range(0, kinds, size):

@@ -32,10 +32,10 @@ class Score(Wrapper):
     def __init__(self, of: OnCells | OnRows, log_floor: Array) -> None:
         """`log_floor` is log(c q) at each cell, as a density."""
         super().__init__(of)
-        self.cells, self._log_floor = of.cells, log_floor + of.cells.log_volume.max(axis=1)
+        self.cells, self.log_floor = of.cells, log_floor + of.cells.log_volume.max(axis=1)
 
     def divergence(self, x: Array) -> Evaluation:
-        return self.of.score(x, self._log_floor)
+        return self.of.score(x, self.log_floor)
 
     def log_target(self, given: Evaluation) -> Array:
         return np.asarray(np.log(given.omega))

@@ -25,6 +25,9 @@ class Wrapper(Objective):
     def model_at(self, x: Array) -> Evaluation:
         return self.of.model_at(x)
 
+    def condensed(self, omega: Array) -> tuple[Objective, Array]:
+        return self.of.condensed(omega)
+
     def model_mass(self, at: Evaluation) -> Array:
         return self.of.model_mass(at)
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from importlib.metadata import version
 from typing import Any
 
-import arviz as az
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -19,7 +19,7 @@ from pymc_dm.version import __version__
 Result = Any
 
 FORMAT_VERSION = 2
-IS_TREE = int(az.__version__.partition(".")[0]) >= 1
+IS_TREE = int(version("arviz").partition(".")[0]) >= 1
 
 
 def is_result(candidate: object) -> bool:
@@ -43,7 +43,10 @@ def as_posterior(draws: Mapping[str, Array], naming: Naming) -> xr.Dataset:
 def container(groups: Mapping[str, xr.Dataset]) -> Result:
     if IS_TREE:
         return xr.DataTree.from_dict(groups)
-    return az.InferenceData(**groups)
+    # Only here, since ArviZ 1 takes a second to import and is not needed.
+    import arviz
+
+    return arviz.InferenceData(**groups)
 
 
 def read_group(result: Result, name: str) -> xr.Dataset:
@@ -56,9 +59,9 @@ def read_group(result: Result, name: str) -> xr.Dataset:
             "For MCMC draws, use az.summary."
         ) from error
     with suppress(IndexError, KeyError):
-        if (version := int(result["fit"].attrs["format_version"])) > FORMAT_VERSION:
+        if (saved := int(result["fit"].attrs["format_version"])) > FORMAT_VERSION:
             raise ValueError(
-                f"This result has format version {version}, and pymc-dm {__version__} reads "
+                f"This result has format version {saved}, and pymc-dm {__version__} reads "
                 f"versions up to {FORMAT_VERSION}. Upgrade pymc-dm."
             )
     found: xr.Dataset = group.to_dataset() if isinstance(group, xr.DataTree) else group

@@ -77,7 +77,8 @@ def _down_weighted(idata: Result, threshold: float) -> pd.DataFrame:
     cells, sample = read_group(idata, "cells"), read_sample(idata)
     known, table = cells["value"].values, tabulate(sample)
     by_cell = cells["fitted"].values / cells["observed"].values, cells["weight"].values
-    if read_group(idata, "fit").attrs["density"] == "empirical":
+    settings = read_group(idata, "fit").attrs
+    if settings["density"] == "empirical" and "binned" not in settings:
         ratio, weight = (each[positions(known, table.values)] for each in by_cell)
     elif known.ndim == 1:
         # There is a cell at each value, or one on either side.

@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from pymc_dm.arrays import Array
+
 # Random points near the best, for a mixture whose inner components no partition reaches.
 PERTURBATIONS = 6
 # Where each start needs a quadrature of its own, only this many of the most promising are run.
@@ -22,6 +26,18 @@ PILOTS_A_FLOOR = 2
 ROUNDS, ROUND_GAIN = 12, 1e-3
 # How many of the lowest distinct minima of D are scored.
 SCORED_MINIMA = 6
+# A fit explains all rows if it keeps this share of them.
+NEARLY_ALL = 0.98
+
+
+def is_outdone(lead: float, best: Array, other: Array, n: int, n_coordinates: int) -> bool:
+    """Whether a pilot is only a far worse fit to the rows of the best, which explains them all.
+
+    `lead` is the gap in S, and the arrays count the observations that each keeps at each value.
+    `n_coordinates` is what one component adds.
+    """
+    has_same_rows = best.sum() > NEARLY_ALL * n and (best - other)[other < best / 2].sum() < 3
+    return bool(has_same_rows and n_coordinates and lead > 1.5 * n_coordinates * np.log(n))
 
 
 class Budget(NamedTuple):

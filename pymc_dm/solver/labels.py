@@ -6,7 +6,7 @@ from itertools import combinations, permutations, product
 from math import factorial, isclose, prod
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 from scipy.special import softmax
 
 from pymc_dm.arrays import LOG_ZERO, Array
@@ -58,7 +58,7 @@ def aligned(mixture: Mixture, objective: Objective, x: Array, reference: Array) 
     ours, theirs = (np.exp(each.log_joint / 2) for each in (at, objective.model_at(reference)))
     # (place, component): the Hellinger affinity, which outliers add nothing to.
     affinity = np.nan_to_num(theirs.T @ ours)
-    if (np.diff(linear_sum_assignment(affinity, maximize=True)[1]) > 0).all():
+    if (np.diff(scipy.optimize.linear_sum_assignment(affinity, maximize=True)[1]) > 0).all():
         return x
     return _Labellings(mixture, objective, at).matching(affinity)
 
@@ -114,7 +114,9 @@ class _Labellings:
         """The point with the most (place, component) affinity that the model can express."""
 
         def best_within(groups: list[list[int]]) -> Array | None:
-            choices = (linear_sum_assignment(-affinity[np.ix_(g, g)])[1] for g in groups)
+            choices = (
+                scipy.optimize.linear_sum_assignment(-affinity[np.ix_(g, g)])[1] for g in groups
+            )
             return self.point(self._arranged(groups, map(np.take, groups, choices)))
 
         # An ordered transform allows no other labels at all.

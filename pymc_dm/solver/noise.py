@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, Array, slices
 from pymc_dm.data.table import Table
 from pymc_dm.objective.score import USUAL_FLOOR
 from pymc_dm.solver.measures import Measures
 
 # The layer covers the ignored rows, less each of these shares of the farthest.
 _TRIMS = (0.0, 0.01, 0.05, 0.2, 0.5)
-_EM_STEPS = 5
+_EM_STEPS, _ENOUGH_ROWS = 5, 1000
 # The middle half of a layer's ignored rows spans at least this share of it.
 _SCATTERED = 0.12
 # With fewer rows than this, or a smaller share, noise under the components does not matter.
@@ -39,15 +39,20 @@ class Noise(NamedTuple):
     @classmethod
     def best(cls, table: Table, measures: Measures, log_f: Array, is_ignored: Array) -> "Noise":
         """The box and the share that give the highest score, beside a fit with the density f."""
-        background, mass = measures.background, table.counts / table.n_observations
-        log_f, least = np.nan_to_num(log_f, nan=LOG_ZERO), min(float(mass @ is_ignored), 0.99)
-        log_own, cap = (np.log(USUAL_FLOOR.c) + each for each in background[:2])
+        background, n = measures.background, table.n_observations
+        least = min(int(table.counts @ is_ignored) / n, 0.99)
         nowhere = np.zeros(0)
-        best, highest = cls(least, np.full(len(mass), -np.inf), nowhere, nowhere), -np.inf
-        values = table.values.reshape(len(table), -1).astype(float).clip(-1e300, 1e300)
-        step = np.where(background.step > 0, background.step, 1.0)
-        for low, high in _boxes(table, values, is_ignored & ~measures.is_atom, ~is_ignored):
-            is_inside = ((low <= values) & (values <= high)).all(axis=1) & ~measures.is_atom
+        best, highest = cls(least, np.full(len(table), -np.inf), nowhere, nowhere), -np.inf
+        if not (is_ignored & ~measures.is_atom).any():
+            return best
+        step, top = np.where(background.step > 0, background.step, 1.0), -np.inf
+        all_values = table.values.reshape(len(table), -1).astype(float).clip(-1e300, 1e300)
+        rows, mass = _standing_for_all(table.counts / n, is_ignored)
+        values, is_ignored, is_atom = all_values[rows], is_ignored[rows], measures.is_atom[rows]
+        log_f = np.nan_to_num(log_f[rows], nan=LOG_ZERO)
+        log_own, cap = (np.log(USUAL_FLOOR.c) + each[rows] for each in background[:2])
+        for low, high in _boxes(table, values, is_ignored & ~is_atom, ~is_ignored):
+            is_inside = _is_within(values, low, high) & ~is_atom
             log_volume = np.log(high - low + step).sum()
             is_layered = is_ignored & is_inside
             own, outside = float(mass @ is_layered), float(mass @ (is_ignored & ~is_inside))
@@ -60,7 +65,7 @@ class Noise(NamedTuple):
                 seen = float(members @ is_layered)
                 own, outside = float(members.sum()), least - seen
             if (value := float(mass @ log_all)) > highest:
-                is_many = seen >= max(_LEAST_SHARE, _FEWEST_ROWS / table.n_observations, own / 3)
+                is_many = seen >= max(_LEAST_SHARE, _FEWEST_ROWS / n, own / 3)
                 is_thin = level < cap[is_inside].max() + np.log(3)
                 quartiles = np.quantile(values[is_layered, 0], [0.25, 0.75])
                 is_many &= np.ptp(quartiles) > _SCATTERED * (high - low)[0]
@@ -69,12 +74,28 @@ class Noise(NamedTuple):
                     [*ends, *values[~is_ignored][[0, -1] if least < 0.99 else []]], axis=0
                 )
                 lumpiness = np.clip(np.log(span[0] / 2) - log_volume, 0, 1) * (len(span) == 1)
-                charge = lumpiness * seen * table.n_observations * (level < cap[is_inside].max())
-                best, highest = (
-                    cls(share, log_noise, *ends, own * (is_many and is_thin), charge),
-                    value,
-                )
-        return best
+                charge = lumpiness * seen * n * (level < cap[is_inside].max())
+                best = cls(share, best.log_density, *ends, own * (is_many and is_thin), charge)
+                highest, top, box = value, level, (low, high)
+        if highest == -np.inf:
+            return best
+        is_inside = _is_within(all_values, *box) & ~measures.is_atom
+        height = np.minimum(top, np.log(USUAL_FLOOR.c) + background.log_floor)
+        return best._replace(log_density=np.where(is_inside, height, -np.inf))
+
+
+def _is_within(values: Array, low: Array, high: Array) -> Array:
+    return np.asarray(((low <= values) & (values <= high)).all(axis=1))
+
+
+def _standing_for_all(mass: Array, is_ignored: Array) -> tuple[Array, Array]:
+    """Enough of the kept rows and of the ignored ones, the two ends among them, with masses."""
+    found = mass.copy()
+    for own in map(np.flatnonzero, (is_ignored, ~is_ignored)):
+        if len(inner := own[1:-1]) > 2 * _ENOUGH_ROWS:
+            middle, totals = slices(mass[inner], mass[inner], _ENOUGH_ROWS)
+            found[inner] = np.bincount(middle, totals, len(inner))
+    return (rows := np.flatnonzero(found)), found[rows]
 
 
 def _boxes(

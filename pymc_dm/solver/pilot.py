@@ -2,33 +2,47 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.objective.score import HIGH_FLOOR, LOW_FLOOR, NO_FLOOR, USUAL_FLOOR, Floor
-from pymc_dm.solver.budget import PILOT_GAIN, PILOT_STEPS, PILOTS_A_FLOOR, Budget
+from pymc_dm.solver.budget import (
+    NEARLY_ALL,
+    PILOT_GAIN,
+    PILOT_STEPS,
+    PILOTS_A_FLOOR,
+    Budget,
+    is_outdone,
+)
 from pymc_dm.solver.descent.loop import Run
 from pymc_dm.solver.descent.steps import accelerated
 from pymc_dm.solver.multistart import Multistart, ShortRun, best_of
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.starts.from_groups import GroupedStarter
+from pymc_dm.solver.starts.from_partitions import Starter
+from pymc_dm.solver.starts.screen import Screen
 from pymc_dm.solver.starts.trial import Starts, try_starts
 
 # Two pilots are one if their log-densities differ by less than this, on average.
-_SAME_PILOT, _NEARLY_ALL = 0.03, 0.98
+_SAME_PILOT = 0.03
 
 
 def starts_for(
-    problem: Problem, robust: Problem | None = None
+    multistart: Multistart, robust: Problem | None = None
 ) -> tuple[Starts, Callable[[], bool]]:
-    """A source of starts for a problem, and a test of whether its components are interchangeable.
+    """A source of starts for a search, and a test of whether the components are interchangeable.
 
     `robust` is the same problem with D as its objective, if this one has the score.
     """
-    if len(problem.parts) == 1:
-        return problem.partition_fitter(), problem.is_symmetric
-    return GroupedStarter(robust or problem), lambda: False
+    problem, budget = multistart.problem, multistart.budget
+    if len(problem.parts) > 1:
+        return GroupedStarter(robust or problem), lambda: False
+    # A user who asks for a number of starts gets that many.
+    may_screen = (budget.starts is None or budget.gain is not None) and not problem.has_prior
+    screen = Screen.of(problem.parts[0]) if may_screen and problem.flattened is None else None
+    return replace(problem.partition_fitter(), screen=screen), cache(problem.is_symmetric)
 
 
 def pilots(
@@ -45,7 +59,7 @@ def pilots(
         return replace(multistart, problem=problem.scored(floor), budget=own, step=accelerated)
 
     low, high = (climbing(each, PILOT_STEPS) for each in (LOW_FLOOR, HIGH_FLOOR))
-    starter, is_symmetric = starts_for(low.problem, problem)
+    starter, is_symmetric = starts_for(low, problem)
     if (
         problem.is_by_rows
         and len(problem.parts) == 1
@@ -54,9 +68,12 @@ def pilots(
     ):
         return _of_vectors(low, climbing(NO_FLOOR, 100), starter, given, rng, is_symmetric())
     first = try_starts(low, starter, given, rng, is_symmetric)
+    is_screened = isinstance(starter, Starter) and starter.screen is not None
     if not (is_single or problem.is_by_rows) and _explains_all(problem, best_of(first)):
         # A high floor could only find a fit that drops something real.
         second = []
+    elif is_screened:
+        second = try_starts(high, starts_for(high, problem)[0], given, rng, is_symmetric)
     else:
         second = high.short_runs([each.start for each in first])
     if (
@@ -66,18 +83,19 @@ def pilots(
         and (best := best_of(second).run.at).value < np.inf
     ):
         # A light class that this climb has left out may be found among the rows that it ignores.
-        first += low.short_runs(high.problem.partition_fitter().rearranged(best.x))
+        source = starter if is_screened else high.problem.partition_fitter()
+        first += low.short_runs(source.rearranged(best.x))
 
     ends: list[ShortRun] = []
     for tried, floor in ((first, LOW_FLOOR), (second, HIGH_FLOOR if is_single else USUAL_FLOOR)):
-        promising = _distinct(tried)[: budget.finished]
+        promising = distinct(tried)[: budget.finished]
         finished = climbing(floor, 100).short_runs([each.run.at.x for each in promising])
-        ends += _distinct(finished)[:PILOTS_A_FLOOR]
-    if problem.is_by_rows and ends and not is_single and ends[0].run.at.omega.sum() > _NEARLY_ALL:
+        ends += _not_outdone(problem, distinct(finished)[:PILOTS_A_FLOOR])
+    if problem.is_by_rows and ends and not is_single and ends[0].run.at.omega.sum() > NEARLY_ALL:
         # A light component can narrow at the cost of a row or two, which the likelihood would keep.
-        ends += _distinct(climbing(NO_FLOOR, 100).short_runs([ends[0].run.at.x]))
+        ends += distinct(climbing(NO_FLOOR, 100).short_runs([ends[0].run.at.x]))
     sound = [each for each in ends if not each.n_collapsed] or ends[:1]
-    return [each.run.at.x for each in _distinct(sound, is_ranked=True)], [
+    return [each.run.at.x for each in distinct(sound, is_ranked=True)], [
         each.run.at.x for each in first
     ]
 
@@ -86,8 +104,20 @@ def _explains_all(problem: Problem, tried: ShortRun) -> bool:
     """Whether a pilot is sound, and well above the usual floor at nearly all of the rows."""
     kept = problem.scored(USUAL_FLOOR).objective.divergence(tried.run.at.x).omega.sum(axis=1)
     return not tried.n_collapsed and bool(
-        tried.objective.mass @ (kept > 0.5 * tried.objective.mass) > _NEARLY_ALL
+        tried.objective.mass @ (kept > 0.5 * tried.objective.mass) > NEARLY_ALL
     )
+
+
+def _not_outdone(problem: Problem, ranked: list[ShortRun]) -> list[ShortRun]:
+    if len(ranked) < 2 or ranked[0].n_collapsed or problem.mixture.n_components == 1:
+        return ranked
+    n, size, best = problem.n_observations, problem.mixture.coordinates_a_component + 1, ranked[0]
+    kept = [n * each.run.at.omega.sum(axis=1) for each in ranked]
+    return [
+        each
+        for each, own in zip(ranked, kept, strict=True)
+        if not is_outdone(n * (each.run.at.value - best.run.at.value), kept[0], own, n, size)
+    ]
 
 
 def _of_vectors(
@@ -109,7 +139,7 @@ def _of_vectors(
     for x in made:
         at = low.problem.objective.divergence(x)
         tried.append(low.short_run(x, low.problem.objective, Run.starting(at)))
-    ends = [each for each in _distinct(tried) if not each.n_collapsed] or _distinct(tried)[:1]
+    ends = [each for each in distinct(tried) if not each.n_collapsed] or distinct(tried)[:1]
     # The score can miss a diffuse class, which the likelihood's own choice would have.
     mass = low.problem.objective.mass
     fullest = max(ends, key=lambda each: mass @ each.run.at.log_fitted.clip(-1e3), default=None)
@@ -127,7 +157,7 @@ def near_the_data(problem: Problem, x: Array) -> Array:
     return Multistart(scored, Budget(short_run=100)).short_runs([x])[0].run.at.x
 
 
-def _distinct(tried: list[ShortRun], *, is_ranked: bool = False) -> list[ShortRun]:
+def distinct(tried: list[ShortRun], *, is_ranked: bool = False) -> list[ShortRun]:
     """The runs with a finite end, the best first, less those that end where a better one does."""
     found: list[ShortRun] = []
     for each in tried if is_ranked else sorted(tried, key=lambda each: each.rank):

@@ -64,6 +64,17 @@ class RowPart(Part):
         plain.known["unsmoothed"] = plain.subsample, self.unsmoothed[1]
         return plain if self.weigher is None else plain.scored(USUAL_FLOOR)
 
+    def sampled(self, x: Array) -> "RowPart | None":
+        """The same on a sample of the rows, if they are many. `x` fits them roughly."""
+        if (sample := self.objective.sample) is self.objective:
+            return None
+        cells = sample.cells
+        counts = np.maximum(np.round(cells.mass * len(cells.mass)), 1).astype(np.int64)
+        table = Table(
+            cells.values, counts, None if self.table.covariates is None else cells.covariates
+        )
+        return row_part(self.objective.compiled, table, x, is_likelihood=False, is_near=True)
+
     def at_rows(self, values: Array, covariates: Array | None, x: Array) -> OnRows:
         """The plain likelihood of any rows. `x` is a valid point."""
         rows = Table(values, np.ones(len(values), dtype=np.int64), covariates)

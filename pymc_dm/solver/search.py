@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from operator import is_not
+from operator import attrgetter, is_not
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,9 @@ from pymc_dm.solver.descent.loop import Run, explore
 from pymc_dm.solver.descent.newton import Iterate
 from pymc_dm.solver.descent.steps import accelerated
 from pymc_dm.solver.multistart import Multistart, ShortRun, Solution, best_of
-from pymc_dm.solver.pilot import near_the_data, pilots, starts_for
+from pymc_dm.solver.pilot import distinct, near_the_data, pilots, starts_for
 from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.row_part import RowPart
 from pymc_dm.solver.standing import standing
 from pymc_dm.solver.starts.trial import try_starts
 
@@ -40,7 +41,7 @@ def search(
     problem = multistart.problem
     if problem.is_piloted and (found := _from_pilots(multistart, given, rng)) is not None:
         return found
-    starter, is_symmetric = starts_for(problem)
+    starter, is_symmetric = starts_for(multistart)
     tried = try_starts(multistart, starter, given, rng, is_symmetric)
     if not (best := best_of(tried)).run.at.value < np.inf:
         part, own, at = max(problem.by_part(best.objective, best.run.at), key=lambda e: e[2].value)
@@ -52,10 +53,10 @@ def search(
     minima: list[Minimum] = []
     values = {
         round(e.run.at.value * problem.n_observations, 1): e
-        for e in sorted(tried, key=_rank)[::-1]
+        for e in sorted(tried, key=attrgetter("rank"))[::-1]
         if e.run.at.value < np.inf
     }
-    for each in sorted(values.values(), key=_rank)[:SCORED_MINIMA]:
+    for each in sorted(values.values(), key=attrgetter("rank"))[:SCORED_MINIMA]:
         minimum = _judged(problem, each)
         if all(minimum.standing.differs_from(other.standing) for other in minima):
             minima.append(minimum)
@@ -74,6 +75,8 @@ def _from_pilots(
     else:
         starts, ends = pilots(multistart, given, rng)
         made_for = starts
+    if problem.is_by_rows and starts and not (multistart.budget.keeps_starts or problem.has_prior):
+        starts = made_for = _settled_on_a_sample(multistart, starts)
     minima = [
         _judged(*settled(multistart, x, pilot, is_alone=len(ends) == 1 and ends is given))
         for x, pilot in zip(starts, made_for, strict=True)
@@ -87,8 +90,24 @@ def _from_pilots(
     solution = replace(multistart, problem=winner.problem).finish_best([winner.tried])
     # The starts' ends are set side by side on the winner's cells.
     values = np.array([winner.problem.rough_value(x) for x in ends])
-    values[values.argmin()] = solution.run.at.value
+    values[_source_of(winner, ends)] = solution.run.at.value
     return Found(winner.problem, solution._replace(start_values=values), others)
+
+
+def _settled_on_a_sample(multistart: Multistart, starts: list[Array]) -> list[Array]:
+    """Where rows are many, the distinct minima on a few of them. Most pilots lead to one."""
+    part, *others = multistart.problem.parts
+    if others or not isinstance(part, RowPart) or (few := part.sampled(starts[0])) is None:
+        return starts
+    small = replace(multistart, problem=Problem.of([few]))
+    return [each.run.at.x for each in distinct([settled(small, x, x)[1] for x in starts])] or starts
+
+
+def _source_of(winner: Minimum, ends: list[Array]) -> int:
+    """The place of the first climb that ended nearest to the winner, in the mean log-density."""
+    subsample = winner.problem.subsample
+    at, *others = (subsample.model_at(x).log_fitted for x in (winner.x, *ends))
+    return int((np.abs(others - at).clip(max=3) @ subsample.mass).argmin())
 
 
 def settled(
@@ -136,10 +155,6 @@ def _judged(problem: Problem, tried: ShortRun) -> Minimum:
             merit=found.merit + float(tried.objective.log_prior(tried.run.at.x)[0])
         )
     return Minimum(problem, tried, found)
-
-
-def _rank(tried: ShortRun) -> tuple[bool, int, float]:
-    return tried.rank
 
 
 def refit(problem: Problem, x: Array, maxiter: int = 1000) -> Solution:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.density.background import TIE
 from pymc_dm.density.options import PilotKDE
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.score import HIGH_FLOOR, USUAL_FLOOR
@@ -79,7 +78,9 @@ def standing(
             # A kernel can let a component seem to explain a spike.
             is_missed = (
                 is_ignored
-                | (log_f < background.log_own + np.log(_MISSED)) & (counts >= TIE) & part.is_piloted
+                | (log_f < background.log_own + np.log(_MISSED))
+                & background.is_tie
+                & part.is_piloted
             )
             noise = Noise.best(part.table, part.measures, log_f, is_missed)
             log_all = np.logaddexp(log_f + np.log1p(-noise.share), noise.log_density)

@@ -8,7 +8,7 @@ it, by more than chance would give.
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 from scipy.special import rel_entr
 
 from pymc_dm.arrays import Array
@@ -178,7 +178,7 @@ def _rounding(position: Array, counts: Array) -> tuple[Array, Array]:
     tied = np.flatnonzero((counts[1:] > 1) & (counts[:-1] > 1) & (gaps > 0))
     if len(tied) < 2:
         return position[:1], np.zeros(1)
-    step = np.minimum(gaps[tied], median_filter(gaps[tied], size=5, mode="nearest"))
+    step = np.minimum(gaps[tied], scipy.ndimage.median_filter(gaps[tied], size=5, mode="nearest"))
     at = position[tied] + gaps[tied] / 2
     # Between two tight clusters of ties the gap is no step, so none may dwarf its neighbours.
     beside = np.minimum(np.append(step[1:], np.inf), np.append(np.inf, step[:-1]))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
+import scipy
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from pymc_dm.arrays import Array
 
@@ -63,6 +63,8 @@ def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
 @cache
 def normal_points(count: int, d: int) -> Array:
     """A power of two of quasi-random points, with a standard normal's first three moments."""
-    half = ndtri(qmc.Sobol(d, seed=0).random(count // 2).clip(0.1 / count, 1 - 0.1 / count))
+    half = ndtri(
+        scipy.stats.qmc.Sobol(d, seed=0).random(count // 2).clip(0.1 / count, 1 - 0.1 / count)
+    )
     half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
     return np.concatenate([half, -half])

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial.distance import pdist
 from scipy.special import logsumexp, softmax
 
 from pymc_dm.arrays import Array
@@ -187,7 +187,7 @@ def _covering(shapes: Ellipsoids, clusters: Ellipsoids, count: int) -> tuple[Arr
 
 def _cross_validated(rows: Array, usual: float) -> float:
     """The bandwidth near the usual one with the least estimated integrated squared error."""
-    (n, d), squared = rows.shape, pdist(rows, "sqeuclidean")
+    (n, d), squared = rows.shape, scipy.spatial.distance.pdist(rows, "sqeuclidean")
 
     def score(h: float) -> float:
         overlap = np.exp(-squared / (4 * h**2))

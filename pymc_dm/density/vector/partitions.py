@@ -1,9 +1,8 @@
 """Ways to share vectors between components."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 from scipy.special import softmax
-from scipy.stats import chi2
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table, median
@@ -22,7 +21,7 @@ class SpacePartitioner:
         self._mass = table.counts / table.n_observations
         self._least_variance = least_variances(rows)
         neighbour = min(len(rows), 2 * rows.shape[1] + 4)
-        self._isolation = KDTree(self._rows).query(self._rows, [neighbour])[0][:, 0]
+        self._isolation = scipy.spatial.KDTree(self._rows).query(self._rows, [neighbour])[0][:, 0]
         self._isolation /= table.counts ** (1 / rows.shape[1]) if _has_many_ties(table) else 1
 
     def usual_count(self, k: int) -> int:
@@ -98,7 +97,7 @@ class SpacePartitioner:
     def _tidy(self, shares: Array) -> Array:
         """Let each cluster take its own shape, and leave out the rows that are far from all."""
         rows, d = self._rows, self._rows.shape[1]
-        limit = chi2.isf(0.01, d)
+        limit = scipy.stats.chi2.isf(0.01, d)
         for _ in range(8):
             weights = shares.T * self._mass
             sizes = weights.sum(axis=1)
@@ -111,7 +110,7 @@ class SpacePartitioner:
             squared = shapes.squared_distances(rows)
             # The median distance is not inflated by strays, as the covariance is.
             typical = np.array([median(*pair) for pair in zip(squared.T, weights, strict=True)])
-            is_near = squared <= limit * np.maximum(typical / chi2.median(d), 1e-3)
+            is_near = squared <= limit * np.maximum(typical / scipy.stats.chi2.median(d), 1e-3)
             shares = softmax(shapes.log_heights(rows) + np.log(sizes), axis=1) * is_near
         return np.asarray(shares)
 

@@ -7,8 +7,7 @@ outliers. A poor pilot costs efficiency, but it cannot bias a fit: the model is 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
-from scipy.spatial import KDTree
+import scipy
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
@@ -48,7 +47,7 @@ class _Grower:
         # Each candidate has the shape of some row's nearest neighbours.
         seeds, size = table.thinned(50).values, len(table)
         counts = {min(each, size) for each in (4 * self._d + 4, max(size // 8, 6 * self._d))}
-        tree, members = KDTree(self._rows), []
+        tree, members = scipy.spatial.KDTree(self._rows), []
         for count in counts:
             nearest = tree.query(seeds, np.arange(1, count + 1))[1]
             members.append(np.zeros((len(seeds), size)))
@@ -110,7 +109,7 @@ class _Grower:
 
 def _log_background(rows: Array) -> Array:
     d = rows.shape[1]
-    return np.atleast_1d(stats.multivariate_t.logpdf(rows, np.zeros(d), 9 * np.eye(d), df=1))
+    return np.atleast_1d(scipy.stats.multivariate_t.logpdf(rows, np.zeros(d), 9 * np.eye(d), df=1))
 
 
 def _log_total(log_joint: Array, background: Array, weights: Array) -> Array:

@@ -22,6 +22,8 @@ STEPS_AN_ITERATION = 8
 
 def information(objective: Objective, at: Evaluation) -> Array:
     """Roughly the diagonal of the information, from gradients with random signs on the cells."""
+    if (sample := objective.sample) is not objective:
+        return information(sample, sample.divergence(at.x))
     root, rng = np.sqrt(np.abs(at.omega)), np.random.default_rng(0)
     signs = (rng.integers(2, size=root.shape) * 2 - 1 for _ in range(_PROBES))
     squares = [objective.weighted_loss(at.x, root * each).gradient ** 2 for each in signs]
@@ -29,12 +31,12 @@ def information(objective: Objective, at: Evaluation) -> Array:
 
 
 def descent(
-    objective: Objective, function: Function, at: Evaluation
-) -> Iterator[tuple[Evaluation, float]]:
-    """Ever lower points, each with an estimate of the distance that is left. It ends if stuck."""
+    objective: Objective, function: Function, at: Evaluation, tol: float
+) -> Iterator[Evaluation]:
+    """Ever lower points, until the step that is left seems shorter than `tol`, or none is found."""
+    short = 0
     while True:
-        # A coordinate that only its prior moves has about one observation's information.
-        inverse = 1 / (information(objective, at) + at.natural_step**-2 / objective.n_observations)
+        inverse = _inverse_information(objective, at)
         pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         direction = -inverse * at.gradient
         for done in range(_STEPS_A_SCALING):
@@ -47,7 +49,21 @@ def descent(
             if (bend := moved.dot(change)) > 1e-300:
                 pairs.append((moved, change, 1 / bend))
             at, direction = lower, -_solved(pairs, inverse, lower.gradient)
-            yield at, abs(direction.dot(at.gradient)) ** 0.5
+            yield at
+            # The estimate is too hopeful after a single lucky step.
+            short = short + 1 if abs(direction.dot(at.gradient)) <= tol**2 else 0
+            if short == 3:
+                return
+
+
+def scaled_slope(objective: Objective, at: Evaluation) -> float:
+    """The gradient's length, with each coordinate in units of one observation's standard error."""
+    return float(np.sqrt(at.gradient**2 @ _inverse_information(objective, at)))
+
+
+def _inverse_information(objective: Objective, at: Evaluation) -> Array:
+    # A coordinate that only its prior moves has about one observation's information.
+    return 1 / (information(objective, at) + at.natural_step**-2 / objective.n_observations)
 
 
 def _solved(pairs: deque[tuple[Array, Array, float]], inverse: Array, gradient: Array) -> Array:

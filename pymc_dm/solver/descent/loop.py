@@ -2,19 +2,24 @@
 
 from collections.abc import Callable
 from enum import Enum
+from itertools import islice
 from typing import NamedTuple
 
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian, made_positive
 from pymc_dm.solver.descent.kinks import NEGLIGIBLE_GAIN, lower_neighbour
-from pymc_dm.solver.descent.limited_memory import STEPS_AN_ITERATION, descent
+from pymc_dm.solver.descent.limited_memory import STEPS_AN_ITERATION, descent, scaled_slope
 from pymc_dm.solver.descent.newton import Iterate, leave_saddle, rounding_error
 from pymc_dm.solver.descent.steps import Step, accelerated
 
 # Where no step lowers D, a point this close in D to the predicted minimum counts as that minimum.
 _NEGLIGIBLE = 1e-11
 # Nearer to the minimum than this, D can show at most one more step.
-_LAST_STEP = 1e-7
+_LAST_STEP = 1e-6
+# With no Hessian, a point is a minimum if its scaled slope is within this many times tol.
+_LEVEL = 300
+# A rise in D of no more than this is rounding error.
+_ROUNDING = 1e-13
 
 
 class Reason(Enum):
@@ -92,7 +97,7 @@ def finish(
 ) -> Run:
     """Iterate until the point is a minimum, or the run has `maxiter` iterations in all."""
     if objective.is_wide and step is accelerated:
-        return _without_hessian(objective, run, maxiter, report, max(tol, _LAST_STEP))
+        return _without_hessian(objective, run, maxiter, report, max(tol, _LAST_STEP / 10))
     if run.at.scales.kink_width.any():
         return _finish_at_kinks(step, objective, run, maxiter, report)
     iterate, history = run.iterate, list(run.history)
@@ -120,17 +125,14 @@ def _without_hessian(
     objective: Objective, run: Run, maxiter: int, report: Callable[[float], None], tol: float
 ) -> Run:
     """Iterate by L-BFGS, several of whose steps count as one iteration."""
-    at, history, short = run.at, list(run.history), 0
-    steps, reason = descent(objective, objective.divergence, at), Reason.MAXITER
+    at, history = run.at, list(run.history)
+    steps, reason = descent(objective, objective.divergence, at, tol), Reason.MAXITER
     while len(history) <= maxiter and reason is Reason.MAXITER:
-        for _ in range(STEPS_AN_ITERATION):
-            if (found := next(steps, None)) is None:
-                reason = Reason.PRECISION
-                break
-            at, short = found[0], short + 1 if found[1] <= tol else 0
-            if short == 3:
-                reason = Reason.CONVERGED
-                break
+        taken = list(islice(steps, STEPS_AN_ITERATION))
+        at = taken[-1] if taken else at
+        if len(taken) < STEPS_AN_ITERATION:
+            is_level = scaled_slope(objective, at) <= _LEVEL * max(tol, _LAST_STEP)
+            reason = Reason.PRECISION if is_level else Reason.STUCK
         history += [at.value] if at.value < history[-1] else []
         report(at.value)
     return Run(Iterate(at), tuple(history), reason)
@@ -162,10 +164,12 @@ def _examine(
 ) -> tuple[Iterate | None, Reason | None]:
     """A lower point that the Hessian shows, if any, and the reason to stop, if there is one."""
     function = objective.divergence
-    curvature = hessian(function, at, central=True)
+    sample = objective if stalled else objective.sample
+    at_sample = at if sample is objective else sample.divergence(at.x)
+    curvature = hessian(sample.divergence, at_sample, central=True)
     iterate = Iterate(at, made_positive(curvature))
     left = iterate.distance_left
-    is_last = may_step and left <= 10 * _LAST_STEP
+    is_last = may_step and left <= 3 * _LAST_STEP
     if left > tol and not stalled and not is_last:
         return None, None
     if (lower := leave_saddle(function, at, curvature)) is not None:
@@ -174,7 +178,9 @@ def _examine(
         return None, Reason.CONVERGED
     if is_last:
         last = Iterate(function(at.x + iterate.newton_direction()), iterate.curvature)
-        if last.at.value <= at.value:
+        # The gradient still shows progress where the value cannot.
+        if last.at.value <= at.value + _ROUNDING * (last.distance_left < left / 2):
+            last.at = last.at._replace(value=min(last.at.value, at.value))
             return last, Reason.CONVERGED if last.distance_left <= tol else Reason.PRECISION
     within_noise = left**2 / 2 <= max(_NEGLIGIBLE, 100 * rounding_error(function, at))
     return None, Reason.PRECISION if within_noise else Reason.STUCK

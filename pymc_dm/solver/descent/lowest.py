@@ -33,10 +33,6 @@ def lowest(
 
     if not (at := held(x)).value < np.inf:
         return x
-    short = 0
-    for lower, left in islice(descent(objective, held, at), _MOST_WIDE_STEPS):
-        # The estimate is too hopeful after a single lucky step.
-        x, short = lower.x, short + 1 if left <= tol else 0
-        if short == 3:
-            break
+    for lower in islice(descent(objective, held, at, tol), _MOST_WIDE_STEPS):
+        x = lower.x
     return x

@@ -6,7 +6,7 @@ from functools import partial
 from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import Function
-from pymc_dm.solver.descent.newton import Iterate, minimise, quasi_newton_step
+from pymc_dm.solver.descent.newton import Iterate, measured, minimise, quasi_newton_step
 
 Step = Callable[[Objective, Iterate], Iterate | None]
 
@@ -44,6 +44,9 @@ def reweighted(objective: Objective, iterate: Iterate) -> Iterate | None:
 
 def accelerated(objective: Objective, iterate: Iterate) -> Iterate | None:
     """A quasi-Newton step if that lowers D, and otherwise a step on the surrogate."""
+    if iterate.curvature is None and (sample := objective.sample) is not objective:
+        rough = measured(sample.divergence, sample.divergence(iterate.at.x))
+        iterate = Iterate(iterate.at, rough.curvature)
     return quasi_newton_step(objective.divergence, iterate) or joint(objective, iterate)
 
 

@@ -1,13 +1,14 @@
 """Turns partitions of the cells into starting points, whatever the parametrisation."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, islice, permutations, zip_longest
 from operator import itemgetter
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.cells import Partitioner
@@ -15,6 +16,7 @@ from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.budget import FEWEST_PARTITIONS
 from pymc_dm.solver.descent.lowest import lowest
 from pymc_dm.solver.descent.newton import minimise
+from pymc_dm.solver.starts.screen import Screen
 
 
 def robust_responsibilities(at: Evaluation, mass: Array) -> Array:
@@ -34,6 +36,9 @@ class Starter:
     judge: Callable[[Array], float]
     # Whether to hand a component to the values that the best fit ignores.
     tries_the_ignored: bool = False
+    screen: Screen | None = None
+    # The starts made so far, by their partitions.
+    _made: dict[bytes, Array] = field(default_factory=dict, init=False)
 
     def from_data(
         self,
@@ -49,6 +54,11 @@ class Starter:
         each partition is tried in several orders.
         """
         k = self.base_point.log_joint.shape[1]
+        if self.screen is not None:
+            count_all = self.partitioner.usual_count(k)
+            every = self._distinct_partitions(k, count_all, deepcopy(rng), exactly=False)
+            if (screened := self._screened(list(every))) is not None:
+                return screened
         n_partitions = (
             self.partitioner.usual_count(k) if count is None else max(count, FEWEST_PARTITIONS)
         )
@@ -57,7 +67,7 @@ class Starter:
             orders = (
                 [np.arange(k)] if symmetric else _orders(self.subsample, self.base_point, shares)
             )
-            starts = [self.fitted_to(shares[:, order]) for order in orders]
+            starts = [self._remembered(shares[:, order]) for order in orders]
             by_partition.append(sorted(((self.judge(x), x) for x in starts), key=itemgetter(0))[:2])
             report(by_partition[-1][0][0])
         by_partition.sort(key=lambda judged: judged[0][0])
@@ -68,7 +78,9 @@ class Starter:
         if self.base_point.log_joint.shape[1] < 3 and not self.tries_the_ignored:
             return []
         shares = robust_responsibilities(self.subsample.divergence(x), self.subsample.mass)
-        return [self.fitted_to(each) for each in self._rearrangements(shares)]
+        partitions = list(self._rearrangements(shares))
+        screened = self._screened(partitions)
+        return list(map(self.fitted_to, partitions)) if screened is None else screened
 
     def pieces(self, is_ignored: Array, levels: Sequence[float] = (0.5,)) -> list[Array]:
         """Shares for one more component: all of the masked values, and some from either end."""
@@ -92,11 +104,27 @@ class Starter:
             omega /= omega.sum()
             sizes = omega.sum(axis=0)
             tol = 0.05 * float(np.sqrt(sizes[sizes > 0].min()))
-            loss = partial(objective.weighted_loss, omega=omega)
+            fewer, omega = objective.condensed(omega)
+            loss = partial(fewer.weighted_loss, omega=omega)
             # Locations first, or each scale would have to grow to reach its cluster.
             x = minimise(loss, at.x, free=at.scales.is_linear, tol=tol, maxiter=3)
-            at = objective.model_at(lowest(objective, loss, x, tol=tol, until=self._is_collapsing))
+            at = objective.model_at(lowest(fewer, loss, x, tol=tol, until=self._is_collapsing))
         return at.x
+
+    def _remembered(self, shares: Array) -> Array:
+        if (key := shares.tobytes()) not in self._made:
+            self._made[key] = self.fitted_to(shares)
+        return self._made[key]
+
+    def _screened(self, partitions: list[Array]) -> list[Array] | None:
+        """Starts at the best ends of the screen; None if that cannot stand for the model."""
+        screen = self.screen
+        if screen is None or not partitions or (places := screen.best(partitions)) is None:
+            return None
+        base_point = screen.objective.model_at(self.base_point.x)
+        finer = replace(self, subsample=screen.objective, base_point=base_point)
+        starts = [finer.fitted_to(screen.shares(each)) for each in places]
+        return None if any(map(screen.is_missed, places, starts)) else starts
 
     def _is_collapsing(self, at: Evaluation) -> bool:
         """A cell with many times the whole mass shows a component on its way to no width at all."""
@@ -125,7 +153,9 @@ class Starter:
     def _least_gap(self, shares: Array, others: list[Array]) -> float:
         """The mass between each cluster and the most like it, in the nearest other partition."""
         k = shares.shape[1]
-        apart = cdist(shares.T, np.hstack(others).T, "cityblock", w=self.subsample.mass)
+        apart = scipy.spatial.distance.cdist(
+            shares.T, np.hstack(others).T, "cityblock", w=self.subsample.mass
+        )
         apart = apart.reshape(k, len(others), k)
         return float(np.maximum(apart.min(axis=0).sum(axis=1), apart.min(axis=2).sum(axis=0)).min())
 
