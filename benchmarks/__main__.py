@@ -1,7 +1,8 @@
 """Time this package and each peer side by side, on the same data and one thread.
 
 "gap" is how far an estimate's objective is above the minimum that SciPy finds, in units of
-log-likelihood. The exit status is 1 if any contender stopped short of its optimum.
+log-likelihood. Where SciPy cannot search, it is how far the log-likelihood is below the best in the
+row, for each parameter. The exit status is 1 if any contender stopped short of its optimum.
 """
 
 import argparse
@@ -11,8 +12,11 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
+from benchmarks.designs import Design
 from benchmarks.optima import Judge
-from benchmarks.processes import Measurement, is_installed, measure
+from benchmarks.processes import Measurement, import_times, is_installed, measure
 from benchmarks.rows import ROWS, Row, Side
 
 # An estimate this close to its optimum is within one standard error of it.
@@ -23,36 +27,47 @@ QUICK_SIZE = 5_000
 def compare(name: str, row: Row, clock: str, scratch: Path) -> bool:
     """Print one row, and return whether every contender reached its optimum."""
     print(f"\n{name}: {row.title}, n = {row.n:,}", flush=True)
-    gaps = []
-
-    def run(side: Side) -> Measurement:
-        data = side.family.sample(row.n)
-        found = measure(side, data, row.cache, scratch)
-        line = f"  {side.label:20}{found.wall:9.4f} s wall{found.cpu:9.4f} s CPU"
-        line += f"{found.peak:6.0f} MB peak{found.added:5.0f} MB added"
+    sides = [row.ours, *(peer for peer in row.peers if is_installed(peer.package))]
+    found = [measure(each, each.family.sample(row.n), row.cache, scratch) for each in sides]
+    gaps = _gaps(row, sides, found)
+    targets = row.target if isinstance(row.target, tuple) else [row.target] * len(row.peers)
+    for side, each, gap in zip(sides, found, gaps, strict=True):
+        line = f"  {side.label:20}{each.wall:9.4f} s wall{each.cpu:9.4f} s CPU"
+        line += f"{each.peak:6.0f} MB peak{each.added:5.0f} MB added"
         if side.objective is not None:
-            gaps.append(Judge(side.family, data).gap(side.objective, found.estimate))
-            line += f"  gap {gaps[-1]:.3f}" + ("" if gaps[-1] <= LARGEST_GAP else " NOT AT OPTIMUM")
-        print(line + (f"  {found.work:.0f} effective draws" if found.work != 1 else ""), flush=True)
-        return found
-
-    ours = run(row.ours)
-    if row.most_added is not None:
-        print(
-            f"    memory added: at most {row.most_added} MB, {verdict(ours.added, row.most_added)}"
-        )
+            line += f"  gap {gap:.3f}" + ("" if gap <= LARGEST_GAP else " NOT AT OPTIMUM")
+        print(line + (f"  {each.work:.0f} effective draws" if each.work != 1 else ""))
+        if side is not row.ours:
+            ratio = getattr(each, clock) / each.work / (getattr(found[0], clock) / found[0].work)
+            print(f"    {_claim(ratio, targets[row.peers.index(side)])}", flush=True)
+        elif row.most_added is not None:
+            print(f"    at most {row.most_added} MB added: {verdict(each.added, row.most_added)}")
     for peer in row.peers:
-        if not is_installed(peer.package):
+        if peer not in sides:
             print(f"  {peer.label:20}skipped: {peer.package} is not installed")
-            continue
-        theirs = run(peer)
-        ratio = getattr(theirs, clock) / theirs.work / (getattr(ours, clock) / ours.work)
-        if row.target >= 1:
-            claim = f"{ratio:.3g} times as fast; target {row.target:g}"
-        else:
-            claim = f"{1 / ratio:.3g} times as slow; target at most {1 / row.target:g}"
-        print(f"    {claim}, {verdict(row.target, ratio)}", flush=True)
     return all(gap <= LARGEST_GAP for gap in gaps)
+
+
+def _gaps(row: Row, sides: list[Side], found: list[Measurement]) -> list[float]:
+    if isinstance(design := row.ours.family, Design):
+        data = design.sample(row.n)
+        reached = [design.log_likelihood(data, each.estimate) for each in found]
+        size = sum(map(np.size, found[0].estimate))
+        return [(max(reached) - each) / size for each in reached]
+    return [
+        Judge(side.family, side.family.sample(row.n)).gap(side.objective, each.estimate)
+        if side.objective
+        else 0.0
+        for side, each in zip(sides, found, strict=True)
+    ]
+
+
+def _claim(ratio: float, target: float | None) -> str:
+    claim = f"{ratio:.3g} times as fast" if ratio >= 1 else f"{1 / ratio:.3g} times as slow"
+    if target is None:
+        return claim
+    aim = f"{target:g} times as fast" if target >= 1 else f"at most {1 / target:g} times as slow"
+    return f"{claim}; target {aim}, {verdict(target, ratio)}"
 
 
 def verdict(smaller: float, larger: float) -> str:
@@ -85,6 +100,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         rows = {name: quick(ROWS[name]) if options.quick else ROWS[name] for name in names}
         reached = [compare(*each, options.clock, Path(scratch)) for each in rows.items()]
+    if not options.rows:
+        theirs, ours = import_times()
+        print(f"\nimport: pymc {theirs:.2f} s, then pymc_dm {ours:.2f} s")
+        print(f"    {_claim(theirs / ours, 3)}")
     sys.exit(not all(reached))
 
 

@@ -1,9 +1,10 @@
 """Fit a billion values on a small local cluster, and kill a worker during a bootstrap.
 
     python benchmarks/cluster.py [--rows 1e9] [--continuous]
+    python benchmarks/cluster.py --regression [--rows 1e8]
 
 Needs the `dask` extra. It exits with an error if an estimate is off, a worker is restarted for
-want of memory, or the bootstrap's result changes.
+want of memory, or a result changes with the loss of a worker.
 """
 
 import argparse
@@ -12,16 +13,22 @@ import resource
 import sys
 import threading
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pymc as pm
 from distributed import Client, LocalCluster
 from scipy import stats
 
 import pymc_dm as dm
 
-CHUNK_ROWS = 10_000_000
+CHUNK_ROWS, PARTITION_ROWS = 10_000_000, 1_000_000
+BETA = np.array([1, 0.5, -0.5])
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
@@ -84,41 +91,82 @@ def fit_on_cluster(client: Client, rows: int, continuous: bool) -> tuple[pm.Mode
     return model, idata
 
 
-def bootstrap_losing_a_worker(client: Client, model: pm.Model, idata: object, size: int) -> None:
-    keywords = {"replicates": size, "model": model, **QUIET}
-    expected = dm.bootstrap(idata, **keywords)["posterior"]["w"].values
+def losing_a_worker(client: Client, call: Callable[[], Any], fewest: float) -> Any:
+    """Make the call, and kill a worker half way through the first graph of `fewest` tasks."""
     workers, lost_at, finished = client.run(os.getpid), [], threading.Event()
-    victim = next(iter(workers))
 
     def progress(dask_scheduler: object) -> tuple[int, int]:
         states = [task.state for task in dask_scheduler.tasks.values()]
-        return states.count("memory"), len(states)
+        return states.count("memory") + states.count("released"), len(states)
 
     def kill_half_way() -> None:
         while not finished.wait(0.02):
             done, total = client.run_on_scheduler(progress)
-            if total > size / 10 and total > done >= total / 2:
-                os.kill(workers[victim], 9)
+            if total > fewest and total > done >= total / 2:
+                os.kill(next(iter(workers.values())), 9)
                 lost_at.append(f"{done} of {total} tasks")
                 return
 
     killer = threading.Thread(target=kill_half_way)
     killer.start()
     try:
-        found = dm.bootstrap(idata, executor=client, **keywords)["posterior"]["w"].values
+        found = call()
     finally:
         finished.set()
         killer.join()
     if not lost_at:
-        sys.exit("The bootstrap ended before a worker could be killed. Raise --replicates.")
-    if not np.array_equal(found, expected):
+        sys.exit("The work ended before a worker could be killed. Make it larger.")
+    print(f"Killed a worker after {lost_at[0]}")
+    return found
+
+
+def bootstrap_losing_a_worker(client: Client, model: pm.Model, idata: object, size: int) -> None:
+    bootstrap = partial(dm.bootstrap, idata, replicates=size, model=model, **QUIET)
+    expected = bootstrap()["posterior"]["w"].values
+    found = losing_a_worker(client, partial(bootstrap, executor=client), size / 10)
+    if not np.array_equal(found["posterior"]["w"].values, expected):
         sys.exit("The bootstrap on the cluster differs from the one in this process.")
-    print(f"Bootstrap: killed a worker after {lost_at[0]}; all {size} refits are identical")
+    print(f"Bootstrap: all {size} refits are identical")
+
+
+def regression_rows(place: int, rows: int) -> pd.DataFrame:
+    """One count in twenty is a gross error."""
+    rng = np.random.default_rng(place)
+    x, z = rng.standard_normal(rows), rng.random(rows)
+    y = rng.poisson(np.exp(BETA[0] + BETA[1] * x + BETA[2] * z))
+    y = np.where(rng.random(rows) < 0.05, rng.integers(200, 2000, rows), y)
+    return pd.DataFrame({"x": x, "z": z, "y": y})
+
+
+def regression_on_cluster(client: Client, rows: int) -> None:
+    first, size = regression_rows(0, 100), min(rows // 20, PARTITION_ROWS)
+    frame = dd.from_map(regression_rows, range(rows // size), rows=size, meta=first[:0])
+    with pm.Model() as model:
+        x, z = pm.Data("x", first["x"]), pm.Data("z", first["z"])
+        beta = pm.Normal("beta", 0, 5, shape=3)
+        pm.Poisson("y", pm.math.exp(beta[0] + beta[1] * x + beta[2] * z), observed=first["y"])
+    fit = partial(dm.DMFit(model=model).fit, frame, **QUIET)
+    workers, start = client.run(os.getpid), time.perf_counter()
+    idata = fit()
+    n, passes = int(idata["fit"]["n_observations"]), idata["optimizer_result"]["history"].size - 1
+    print(f"{n:,} rows in {time.perf_counter() - start:.0f} s and {passes} passes")
+    print(f"The result keeps {idata['cells'].sizes['cell']:,} ignored rows")
+    peaks = ", ".join(f"{each:.0f}" for each in client.run(peak_megabytes).values())
+    print(f"Peak memory in MB: workers {peaks}; client {peak_megabytes():.0f}")
+    errors = ((idata["estimate"]["beta"] - BETA) / idata["standard_error"]["beta"]).values
+    print(f"Estimates less the truth, in standard errors: {errors.round(2)}", flush=True)
+    if n != rows or not abs(errors).max() < 4 or client.run(os.getpid) != workers:
+        sys.exit("The fit is wrong, or a worker was restarted.")
+    again = losing_a_worker(client, fit, frame.npartitions)
+    if not all(again[each].equals(idata[each]) for each in ("fit", "estimate", "cells")):
+        sys.exit("The fit that lost a worker differs.")
+    print("The fit that lost a worker is identical")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=float, default=1e9)
+    parser.add_argument("--rows", type=float)
+    parser.add_argument("--regression", action="store_true", help="rows with covariates")
     parser.add_argument("--continuous", action="store_true", help="two normals, and no bootstrap")
     parser.add_argument("--replicates", type=int, default=1000)
     arguments = parser.parse_args()
@@ -127,7 +175,9 @@ def main() -> None:
         LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
         Client(cluster) as client,
     ):
-        model, idata = fit_on_cluster(client, int(arguments.rows), arguments.continuous)
+        if arguments.regression:
+            return regression_on_cluster(client, int(arguments.rows or 1e8))
+        model, idata = fit_on_cluster(client, int(arguments.rows or 1e9), arguments.continuous)
         if not arguments.continuous:
             bootstrap_losing_a_worker(client, model, idata, arguments.replicates)
 

@@ -10,6 +10,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 import pymc_dm as dm
+from benchmarks import designs, models
 
 QUIET = {"random_seed": 0, "progressbar": False}
 # PyMC's own initial point has equal rates: a saddle, which its optimiser never leaves.
@@ -34,11 +35,11 @@ def poisson_model(k: int, data: NDArray) -> pm.Model:
     return model
 
 
-def _location_scale_model(family: Any, data: NDArray) -> pm.Model:
+def _location_scale_model(family: Callable[..., Any], data: NDArray, k: int = 2) -> pm.Model:
     with pm.Model() as model:
-        w = pm.Dirichlet("w", np.ones(2))
-        mu, sigma = pm.Normal("mu", 0, 10, shape=2), pm.HalfNormal("sigma", 5, shape=2)
-        pm.Mixture("y", w, family.dist(mu, sigma), observed=data)
+        w = pm.Dirichlet("w", np.ones(k))
+        mu, sigma = pm.Normal("mu", 0, 10, shape=k), pm.HalfNormal("sigma", 5, shape=k)
+        pm.Mixture("y", w, family(mu, sigma), observed=data)
     return model
 
 
@@ -48,8 +49,9 @@ def _fitted(idata: Any) -> list[NDArray]:
     return [each.values for each in idata["estimate"].data_vars.values()]
 
 
-def _refit(model: pm.Model, data: NDArray, **keywords: Any) -> Contender:
-    return Contender(partial(dm.DMFit(model=model).fit, data, **keywords, **QUIET), _fitted)
+def _refit(model: pm.Model, data: Any, divergence: str = "ned", **keywords: Any) -> Contender:
+    fitter = dm.DMFit(divergence, model=model)
+    return Contender(partial(fitter.fit, data, **keywords, **QUIET), _fitted)
 
 
 def refit_poisson(data: NDArray) -> Contender:
@@ -61,12 +63,89 @@ def refit_table(data: NDArray) -> Contender:
     return _refit(poisson_model(2, data[:100]), values, frequencies=counts, starts=1)
 
 
-def refit_normal(data: NDArray) -> Contender:
-    return _refit(_location_scale_model(pm.Normal, data[:100]), data)
+def refit_normal(data: NDArray, k: int = 2) -> Contender:
+    return _refit(_location_scale_model(pm.Normal.dist, data[:100], k), data)
+
+
+def refit_likelihood(data: NDArray) -> Contender:
+    return _refit(_location_scale_model(pm.Normal.dist, data[:100]), data, "kl")
 
 
 def refit_poisson_lognormal(data: NDArray) -> Contender:
-    return _refit(_location_scale_model(dm.PoissonLogNormal, data[:100]), data)
+    return _refit(_location_scale_model(dm.PoissonLogNormal.dist, data[:100]), data)
+
+
+def refit_compound(data: NDArray) -> Contender:
+    def family(mu: Any, sigma: Any) -> Any:
+        return dm.Compound.dist(pm.Poisson.dist, pm.LogNormal.dist(mu, sigma))
+
+    return _refit(_location_scale_model(family, data[:100]), data)
+
+
+def _as_vectors(point: Any) -> list[NDArray]:
+    k, d = point["mu"].shape
+    roots = np.zeros((k, d, d))
+    roots[:, *np.tril_indices(d)] = [point[f"root{index}"] for index in range(k)]
+    return [point["w"], point["mu"], roots @ roots.mT]
+
+
+def refit_vectors(data: NDArray, k: int) -> Contender:
+    contender = _refit(models.gaussians(k, data[:100]), data)
+    return contender._replace(estimate=lambda idata: _as_vectors(idata["estimate"]))
+
+
+def refit_lines(data: NDArray) -> Contender:
+    contender = _refit(
+        models.lines(2, data[:100, 1:], data[:100, 0]), {"x": data[:, 1:], "y": data[:, 0]}
+    )
+    names = "w", "beta", "sigma"
+    return contender._replace(estimate=lambda idata: [idata["estimate"][e] for e in names])
+
+
+def refit_regression(data: NDArray) -> Contender:
+    with pm.Model() as model:
+        x, beta = pm.Data("x", data[:100, 1:]), pm.Normal("beta", 0, 5, shape=data.shape[1] - 1)
+        pm.Poisson("y", pm.math.exp(x @ beta), observed=data[:100, 0])
+    contender = _refit(model, {"x": data[:, 1:], "y": data[:, 0]})
+    return contender._replace(estimate=lambda idata: [[1], *_fitted(idata)])
+
+
+def statsmodels_glm(data: NDArray) -> Contender:
+    import statsmodels.api as sm
+
+    def call() -> Any:
+        return sm.GLM(data[:, 0], data[:, 1:], sm.families.Poisson()).fit()
+
+    return Contender(call, lambda found: [[1], found.params])
+
+
+def fit_vectors(data: NDArray) -> Contender:
+    call = partial(dm.fit, model=models.gaussians(3, data), **QUIET)
+    return Contender(call, lambda idata: _as_vectors(idata["estimate"]))
+
+
+def find_map_vectors(data: NDArray) -> Contender:
+    # The iris data are sorted by species, so this starts at the answer's means.
+    start = {"mu": data.reshape(3, -1, data.shape[1]).mean(axis=1)}
+    start |= {f"root{k}": np.eye(4)[np.tril_indices(4)] / 4 for k in range(3)}
+    call = partial(pm.find_MAP, start, model=models.gaussians(3, data), progressbar=False)
+    return Contender(call, _as_vectors)
+
+
+def _censored(mu: Any, sigma: Any) -> Any:
+    return pm.Censored.dist(pm.Normal.dist(mu, sigma), lower=None, upper=designs.LIMIT)
+
+
+def fit_censored(data: NDArray) -> Contender:
+    return Contender(
+        partial(dm.fit, model=_location_scale_model(_censored, data), **QUIET), _fitted
+    )
+
+
+def find_map_censored(data: NDArray) -> Contender:
+    model, start = _location_scale_model(_censored, data), {"mu": np.array([1.0, 5.0])}
+    call = partial(pm.find_MAP, start, model=model, progressbar=False)
+    return Contender(call, lambda point: [point[name] for name in ("w", "mu", "sigma")])
 
 
 def select(data: NDArray) -> Contender:
@@ -101,16 +180,20 @@ def pm_sample(data: NDArray) -> Contender:
     return _sampler(pm.sample, data, initvals=APART)
 
 
-def scikit_learn(data: NDArray) -> Contender:
+def scikit_learn(data: NDArray, k: int = 2, starts: int = 1) -> Contender:
     from sklearn.mixture import GaussianMixture
 
     def estimate(found: GaussianMixture) -> list[NDArray]:
+        if data.ndim > 1:
+            return [found.weights_, found.means_, found.covariances_]
         return [found.weights_, found.means_.ravel(), np.sqrt(found.covariances_.ravel())]
 
-    mixture = GaussianMixture(2, tol=1e-8, max_iter=10_000, random_state=0)
-    return Contender(
-        partial(mixture.fit, data[:, None]), estimate, warm_up=partial(mixture.fit, data[:99, None])
-    )
+    mixture = GaussianMixture(k, tol=1e-8, max_iter=10_000, n_init=starts, random_state=0)
+    rows = data.reshape(len(data), -1)
+    return Contender(partial(mixture.fit, rows), estimate, warm_up=partial(mixture.fit, rows[:99]))
+
+
+scikit_learn_ten_starts = partial(scikit_learn, starts=10)
 
 
 def bincount(data: NDArray) -> Contender:

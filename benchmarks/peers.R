@@ -1,10 +1,13 @@
-# Times one of R's contenders, and prints one line of JSON: Rscript peers.R name data repeats
+# Times one of R's contenders, and prints one line of JSON: Rscript peers.R name data repeats rows
 
 arguments <- commandArgs(trailingOnly = TRUE)
 name <- arguments[1]
 y <- readBin(arguments[2], "double", file.size(arguments[2]) / 8)
 repeats <- as.integer(arguments[3])
-suppressMessages(library(if (name == "mclust") "mclust" else "flexmix", character.only = TRUE))
+rows <- as.integer(arguments[4])
+if (length(y) > rows) y <- matrix(y, rows, byrow = TRUE)
+package <- switch(name, mclust = "mclust", glmrob = "robustbase", "flexmix")
+suppressMessages(library(package, character.only = TRUE))
 
 # Each of these prepares a call, untimed.
 on_rows <- function(driver) function(y) {
@@ -37,6 +40,11 @@ contenders <- list(
   table_mvpois = on_table(clustering),
   step_glm = choosing(regression),
   step_mvpois = choosing(clustering),
+  lines = function(y) {
+    rows <- data.frame(y = y[, 1], x = y[, 3])
+    function() stepFlexmix(y ~ x, data = rows, k = 2, nrep = 5, verbose = FALSE)
+  },
+  glmrob = function(y) function() glmrob(y[, 1] ~ y[, -(1:2)], family = poisson),
   mclust = function(y) {
     control <- emControl(tol = 1e-8)
     function() Mclust(y, G = 2, modelNames = "V", control = control, verbose = FALSE)
@@ -44,6 +52,8 @@ contenders <- list(
 )
 
 estimate <- function(fit) {
+  if (name == "lines") return(list(prior(fit), c(parameters(fit)[1:2, ]), parameters(fit)[3, ]))
+  if (name == "glmrob") return(list(1, coef(fit)))
   if (endsWith(name, "glm")) return(list(prior(fit), exp(parameters(fit))))
   if (endsWith(name, "mvpois")) return(list(prior(fit), parameters(fit)))
   with(fit$parameters, list(pro, mean, sqrt(variance$sigmasq)))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from benchmarks.rows import Side
 
 _HERE = Path(__file__).resolve().parent
-_R_PACKAGES = ("flexmix", "mclust")
+_R_PACKAGES = ("flexmix", "mclust", "robustbase")
 _ONE_THREAD = {f"{each}_NUM_THREADS": "1" for each in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
@@ -46,12 +46,14 @@ def measure(side: Side, data: NDArray, cache: str | None, scratch: Path) -> Meas
     if side.package in _R_PACKAGES:
         data.astype(float).tofile(path)
         command = ["Rscript", str(_HERE / "peers.R"), side.contender, str(path)]
+        last = [str(len(data))]
     else:
         np.save(path, data)
         command = [sys.executable, "-m", "benchmarks.worker", side.contender, str(path)]
+        last = [] if side.k is None else [str(side.k)]
 
     if cache is None:
-        runs = [_run([*command, str(side.repeats)], environment)]
+        runs = [_run([*command, str(side.repeats), *last], environment)]
     else:
         folder = scratch / side.contender
         flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={folder}".lstrip(",")
@@ -59,16 +61,26 @@ def measure(side: Side, data: NDArray, cache: str | None, scratch: Path) -> Meas
         if cache == "empty":
             shutil.rmtree(folder, ignore_errors=True)
         elif not folder.exists():
-            _run([*command, "0"], environment)
-        runs = [_run([*command, "0"], environment) for _ in range(side.repeats)]
+            _run([*command, "0", *last], environment)
+        runs = [_run([*command, "0", *last], environment) for _ in range(side.repeats)]
 
     wall, cpu = (median(t for run in runs for t in run[clock]) for clock in ("wall", "cpu"))
-    last = runs[-1]
-    added = last["peak"] - last["before"]
-    return Measurement(wall, cpu, last["peak"], added, last["work"], last["estimate"])
+    run = runs[-1]
+    added = run["peak"] - run["before"]
+    return Measurement(wall, cpu, run["peak"], added, run["work"], run["estimate"])
 
 
-def _run(command: list[str], environment: dict[str, str]) -> dict[str, Any]:
+def import_times(repeats: int = 5) -> NDArray:
+    """Median seconds to import PyMC, and then this package."""
+    code = (
+        "from time import perf_counter as now; a = now(); import pymc; b = now(); import pymc_dm; "
+        "print([b - a, now() - b])"
+    )
+    command = [sys.executable, "-c", code]
+    return np.median([_run(command, {**os.environ, **_ONE_THREAD}) for _ in range(repeats)], axis=0)
+
+
+def _run(command: list[str], environment: dict[str, str]) -> Any:
     done = subprocess.run(
         command, env=environment, cwd=_HERE.parent, capture_output=True, text=True
     )

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from benchmarks import designs
 from benchmarks.samples import NORMAL, POISSON, POISSON_LOGNORMAL, Family
 
 
@@ -16,7 +17,9 @@ class Side(NamedTuple):
     # The median of this many calls counts.
     repeats: int
     package: str = "pymc"
-    family: Family = POISSON
+    family: Family | designs.Design = POISSON
+    # The number of components, for a contender that takes one.
+    k: int | None = None
 
 
 class Row(NamedTuple):
@@ -24,8 +27,8 @@ class Row(NamedTuple):
     n: int
     ours: Side
     peers: list[Side]
-    # The least ratio of a peer's time to ours.
-    target: float
+    # The least ratio of a peer's time to ours: one for all peers, or one for each.
+    target: float | tuple[float, ...] | None
     # "empty" or "warm": a process's first call is timed, with the compile cache in this state.
     cache: str | None = None
     # The most memory that our calls may add to the process, in MB.
@@ -43,7 +46,96 @@ _REFIT = Side("DMFit.fit", "refit_poisson", "ned", 21)
 _FIT = Side("dm.fit", "fit", "ned", 5)
 _FIND_MAP = Side("pm.find_MAP", "find_map", "likelihood", 5)
 
+
+def _beside(ours: Side, *peers: tuple[str, str, str], repeats: int = 5) -> tuple[Side, list[Side]]:
+    """Peers, each a label, a contender and a package, on the same data."""
+    return ours, [
+        ours._replace(label=label, contender=contender, package=package, repeats=repeats)
+        for label, contender, package in peers
+    ]
+
+
+def _ours(contender: str, design: designs.Design, k: int | None = None, repeats: int = 7) -> Side:
+    label = "DMFit.fit" if contender.startswith("refit") else "dm.fit"
+    return Side(label, contender, "likelihood", repeats, family=design, k=k)
+
+
+_TEN_STARTS = "scikit-learn", "scikit_learn_ten_starts", "sklearn"
+
 ROWS = {
+    **{
+        f"normals{k}": Row(
+            f"Refit, {k} normals 6 sd apart",
+            5_000,
+            *_beside(_ours("refit_normal", designs.separated(k), k), _TEN_STARTS),
+            2,
+        )
+        for k in (2, 5, 10)
+    },
+    "iris": Row(
+        "Refit, 3 normal vectors",
+        150,
+        *_beside(_ours("refit_vectors", designs.IRIS, 3), _TEN_STARTS),
+        1 / 5,
+    ),
+    "vectors": Row(
+        "Refit, 3 clusters of 10 entries",
+        100_000,
+        *_beside(_ours("refit_vectors", designs.CLUSTERS, 3, 1), _TEN_STARTS, repeats=1),
+        1,
+    ),
+    "lines": Row(
+        "Refit, two lines",
+        5_000,
+        *_beside(_ours("refit_lines", designs.LINES), ("flexmix", "lines", "flexmix")),
+        5,
+    ),
+    "glm": Row(
+        "Refit, Poisson regression with 10 coefficients",
+        500_000,
+        *_beside(
+            _ours("refit_regression", designs.POISSON_ROWS, repeats=1),
+            ("statsmodels", "statsmodels_glm", "statsmodels"),
+            ("glmrob", "glmrob", "robustbase"),
+            repeats=1,
+        ),
+        (1 / 3, 1),
+    ),
+    "kl": Row(
+        'Refit by "kl", 0.3 N(3, 1.5) + 0.7 N(0, 1)',
+        1_000_000,
+        Side("DMFit.fit", "refit_likelihood", "likelihood", 3, family=NORMAL),
+        [Side("DMFit.fit, ned", "refit_normal", "likelihood", 3, family=NORMAL)],
+        None,
+    ),
+    "mixing": Row(
+        "Refit, 2 components by dm.Compound",
+        20_000,
+        Side("DMFit.fit", "refit_compound", "ned", 3, family=POISSON_LOGNORMAL),
+        [
+            Side(
+                "dm.PoissonLogNormal", "refit_poisson_lognormal", "ned", 3, family=POISSON_LOGNORMAL
+            )
+        ],
+        None,
+    ),
+    **{
+        f"cold_{name}": Row(
+            f"First fit, empty compile cache, {title}",
+            n,
+            *_beside(
+                _ours(f"fit_{name}", design, repeats=1),
+                ("pm.find_MAP", f"find_map_{name}", "pymc"),
+                repeats=1,
+            ),
+            3,
+            cache="empty",
+        )
+        for name, title, n, design in [
+            ("vectors", "3 MvNormal components", 150, designs.IRIS),
+            ("censored", "2 censored normals", 1_000, designs.CENSORED),
+        ]
+    },
     "counts": Row(
         "Refit, 2 Poisson components",
         20_000,
@@ -59,7 +151,7 @@ ROWS = {
         1,
     ),
     "continuous": Row(
-        "Refit, 0.3 N(3, 1) + 0.7 N(0, 1)",
+        "Refit, 0.3 N(3, 1.5) + 0.7 N(0, 1)",
         1_000_000,
         # On clean data the robust estimate is all but the likelihood's, which SciPy can check.
         Side("DMFit.fit", "refit_normal", "likelihood", 7, family=NORMAL),
@@ -67,7 +159,7 @@ ROWS = {
             Side("scikit-learn", "scikit_learn", "likelihood", 1, "sklearn", NORMAL),
             Side("mclust", "mclust", "likelihood", 1, "mclust", NORMAL),
         ],
-        50,
+        (100, 1),
     ),
     "select": Row(
         "Choose K up to 5, second call",

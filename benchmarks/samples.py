@@ -37,7 +37,7 @@ def _poisson_lognormal(values: NDArray, mu: NDArray, sigma: NDArray) -> NDArray:
 
 
 POISSON = Family("poisson", 0.4, [[0.5, 10]], np.random.Generator.poisson, stats.poisson.logpmf)
-NORMAL = Family("normal", 0.3, [[3, 0], [1, 1]], np.random.Generator.normal, stats.norm.logpdf)
+NORMAL = Family("normal", 0.3, [[3, 0], [1.5, 1]], np.random.Generator.normal, stats.norm.logpdf)
 POISSON_LOGNORMAL = Family(
     "poisson_lognormal",
     0.3,

@@ -25,10 +25,10 @@ def cpu_seconds() -> float:
     return time.process_time() + sum(os.times()[2:4])
 
 
-def main(name: str, path: str, repeats: int) -> None:
+def main(name: str, path: str, repeats: int, *k: int) -> None:
     """With no repeats, the one timed call is the first."""
     data = np.load(path)
-    contender = getattr(contenders, name)(data)
+    contender = getattr(contenders, name)(data, *k)
     before, wall, cpu, outcome = megabytes("VmRSS"), [], [], None
     if repeats:
         (contender.warm_up or contender.call)()
@@ -49,4 +49,4 @@ def main(name: str, path: str, repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], int(sys.argv[3]))
+    main(sys.argv[1], sys.argv[2], *map(int, sys.argv[3:]))

@@ -33,6 +33,10 @@ class InvalidDataError(ValueError):
     """
 
 
+class NoObservationsError(InvalidDataError):
+    """There is nothing to fit, which is no fault in one partition of many."""
+
+
 class ConvergenceWarning(UserWarning):
     """The fit stopped short of a minimum, and its result is the best point found.
 

@@ -16,6 +16,7 @@ from pymc_dm.density.lookup import positions
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import (
     View,
+    check_has_all_rows,
     chosen_view,
     group_index,
     has_groups,
@@ -85,6 +86,7 @@ def _of_rows(
 ) -> xr.DataArray:
     labels = None
     if values is None:
+        check_has_all_rows(idata)
         cells = read_group(idata, "cells")
         if group is not None:
             is_named = cells["observed_variable"].values == group

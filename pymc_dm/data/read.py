@@ -10,6 +10,7 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.dask_blocks import is_dask
 from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core
 from pymc_dm.errors import DataWarning, InvalidDataError, listing, warn
@@ -61,8 +62,8 @@ def read_sample_of(
         return replace(sample, covariates=np.repeat(matrix[:1], len(sample.values), axis=0))
     if is_out_of_core(values):
         raise InvalidDataError(
-            f"The data for {name!r} must be held in memory to be paired with their covariates. "
-            "Count the distinct pairs first, and pass those counts as `frequencies`."
+            f"The data for {name!r} cannot be paired with covariates that are in memory. Give "
+            "dm.fit a Dask DataFrame of both. Other calls need the rows in memory."
         )
     if length != len(matrix):
         raise InvalidDataError(
@@ -97,35 +98,42 @@ def split_by_name(
     }
     # The observations may go by the name of the pm.Data that holds them.
     aliases = [data_source(m.parameters.model, m.observed).name for m in mixtures]
-    known, is_frame = {*names, *shared, *filter(None, aliases)}, isinstance(given, pd.DataFrame)
+    known = {*names, *shared, *filter(None, aliases)}
+    is_frame = isinstance(given, pd.DataFrame) or (is_dask(given) and hasattr(given, "columns"))
     is_named = isinstance(given, Mapping) or (is_frame and not known.isdisjoint(given.columns))
     if len(mixtures) == 1 and (not is_named or (is_frame and mixtures[0].kind.dimension)):
         return [given], {}
     takes = f"The model observes {listing(map(repr, names))}"
     takes += f", with the covariates {listing(map(repr, shared))}" if shared else ""
-    if not isinstance(given, Mapping | pd.DataFrame):
+    if not is_frame and not isinstance(given, Mapping):
         raise InvalidDataError(
             f"{takes}, so {what} must be a dict with those keys; got {type(given).__name__}."
         )
+    keys = list(given.columns if is_frame else given)
     outcomes = [
-        given.get(name, None if alias is None else given.get(alias))
+        next((given[key] for key in (name, alias) if key in keys), None)
         for name, alias in zip(names, aliases, strict=True)
     ]
     # A frame's other columns are harmless, unless one may be a misspelling of what is needed.
-    is_whole = is_frame and all(e is not None for e in outcomes) and all(e in given for e in shared)
-    if (unknown := [key for key in given if key not in known]) and not is_whole:
+    is_whole = is_frame and all(e is not None for e in outcomes) and all(e in keys for e in shared)
+    if (unknown := [key for key in keys if key not in known]) and not is_whole:
         raise InvalidDataError(f"{what} has the unknown key {unknown[0]!r}. {takes}.")
-    if not len(given):
+    if not is_dask(given) and not len(given):
         raise InvalidDataError(f"{what} is empty. Pass an array for {listing(map(repr, names))}.")
     return outcomes, {
         name: _as_covariate(name, given[name], each)
         for name, each in shared.items()
-        if name in given
+        if name in keys
     }
 
 
 def _as_covariate(name: str, given: Any, variable: TensorVariable) -> Array:
     """A copy of the values for a pm.Data, in its type."""
+    if is_dask(given):
+        raise InvalidDataError(
+            f"The covariate {name!r} is on Dask, which only dm.fit and DMFit.fit can take. Pass a "
+            "sample of the rows in memory."
+        )
     try:
         values: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:

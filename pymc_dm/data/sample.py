@@ -10,7 +10,7 @@ from pymc_dm.data.blocks import CACHED_ROWS, FEW_ROWS, Blocks, LocalBlocks
 from pymc_dm.data.dask_blocks import DaskBlocks, is_dask
 from pymc_dm.data.entries import FREQUENCIES, Rules, check_lengths
 from pymc_dm.data.reduction import Census, tally_unchecked
-from pymc_dm.errors import DataWarning, InvalidDataError, warn
+from pymc_dm.errors import DataWarning, InvalidDataError, NoObservationsError, warn
 from pymc_dm.model.kind import DataKind
 
 
@@ -100,7 +100,7 @@ def _report(name: str, rules: Rules, census: Census) -> None:
     if census.n_missing:
         warn(f"Dropped {census.n_missing} missing value(s) of {name!r}.", DataWarning)
     if not census.n_observations:
-        raise InvalidDataError(f"{rules.what} hold no observations. Pass at least one value.")
+        raise NoObservationsError(f"{rules.what} hold no observations. Pass at least one value.")
 
 
 def _as_standard(values: Array, rules: Rules) -> Array:

@@ -6,8 +6,9 @@ import numpy as np
 import scipy
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.counting import run_starts
 
-_SPACING = 0.1
+_SPACING, _FINEST = 0.1, 0.005
 # Depth is minus the log of a tail probability, so under the model it is about Exp(1).
 DEPTHS = np.arange(-6, 46, _SPACING)
 # A row this deep is beyond any doubt an outlier.
@@ -39,12 +40,14 @@ class DepthScale(NamedTuple):
         edge = min(int(np.searchsorted(depths, _EDGE)), len(levels) - 1)
         slope = float(np.average(levels[edge:] - levels[edge], weights=mass[edge:]))
         tail = (depths[edge] <= DEPTHS) * np.exp(-DEPTHS)
-        smooth = _smoothed(
+        smooth = smoothed(
             np.append(depths[:edge], DEPTHS),
             np.append(mass[:edge], tail / tail.sum() * mass[edge:].sum()),
         )
         slope = slope if slope > 1e-9 else 1.0
-        return cls(levels[: edge + 1], depths[: edge + 1], slope, smooth * masses.sum(), freedom)
+        # Finer steps in depth than these would only slow the lookups.
+        kept = np.append(run_starts(depths[:edge] // _FINEST), edge)
+        return cls(levels[kept], depths[kept], slope, smooth * masses.sum(), freedom)
 
     def depth(self, surprises: Array) -> Array:
         beyond = (surprises - self.levels[-1]).clip(0, 1e100) / self.slope
@@ -54,13 +57,13 @@ class DepthScale(NamedTuple):
             depth = self.freedom / 2 * np.log1p(2 * depth / self.freedom)
         return np.minimum(depth, DEEPEST)
 
-    def log_ratio(self, surprises: Array, masses: Array, added: float) -> Array:
-        """log tau at each of `DEPTHS`, for data with these masses and an `added` one just there."""
-        seen = _smoothed(self.depth(surprises), masses) + added * _SPACING / np.sqrt(2 * np.pi)
+    def log_ratio(self, seen: Array, added: float) -> Array:
+        """log tau at each of `DEPTHS`, for the data's `smoothed` mass and an `added` one there."""
+        seen = seen + added * _SPACING / np.sqrt(2 * np.pi)
         return np.asarray(np.log(seen + 1e-300) - np.log(self.expected + 1e-300))
 
 
-def _smoothed(depth: Array, mass: Array) -> Array:
+def smoothed(depth: Array, mass: Array) -> Array:
     """A kernel estimate with a standard deviation of 1. Linear binning keeps it continuous."""
     position = (depth - DEPTHS[0]) / _SPACING
     below = np.minimum(position.astype(int), len(DEPTHS) - 2)

@@ -14,8 +14,8 @@ from pymc_dm.arrays import Point
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.fitting.compiled_model import CompiledModel
-from pymc_dm.fitting.finish import whole_fit
 from pymc_dm.fitting.keywords import Keywords
+from pymc_dm.fitting.partitioned import fit_any
 from pymc_dm.model.given import given_model
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.results.container import Result
@@ -124,7 +124,8 @@ class DMFit(BlockedStep):
         data : array_like, optional
             Any number of observations, one a row. By default, the model's current observed values.
             A dict or a DataFrame gives observed variables and ``pm.Data`` covariates by name.
-            Covariates that it does not give keep the model's current values.
+            Covariates that it does not give keep the model's current values. The rows of a Dask
+            DataFrame, or of a dict of Dask arrays, stay where they are.
         frequencies : array_like, optional
             How many times each value was seen.
         initvals : dict or list of dict, optional
@@ -162,7 +163,7 @@ class DMFit(BlockedStep):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        return whole_fit(self._compiled, self._compiled.read(data, frequencies), options)
+        return fit_any(self._compiled, data, frequencies, options)
 
     def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
         """Take one iteration on the model's observed values. At a minimum, stay there.
@@ -266,6 +267,4 @@ def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
     """
     asked = Keywords.of("fit", {"divergence": divergence, **keywords})
     compiled = asked.spec(pm.modelcontext(given_model(keywords.get("model")))).compiled
-    return whole_fit(
-        compiled, compiled.read(keywords.get("data"), keywords.get("frequencies")), asked.options
-    )
+    return fit_any(compiled, keywords.get("data"), keywords.get("frequencies"), asked.options)

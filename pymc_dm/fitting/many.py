@@ -12,10 +12,10 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions
 from pymc_dm.data.sample import is_out_of_core
 from pymc_dm.errors import DataWarning, InvalidDataError, held_warnings, listing, warn
-from pymc_dm.fitting.finish import whole_fit
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
+from pymc_dm.fitting.partitioned import fit_any
 from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result
 from pymc_dm.solver.progress import Progress
@@ -132,7 +132,7 @@ class _Fitter:
             if task.data is None:
                 raise InvalidDataError("The data must be an array of numbers; got None.")
             with held_warnings() as held:
-                result = whole_fit(compiled, compiled.read(task.data, task.frequencies), options)
+                result = fit_any(compiled, task.data, task.frequencies, options)
         except Exception as error:
             return _Outcome.failure(error)
         return _Outcome(result, tuple(held))

@@ -43,6 +43,13 @@ class ModelSpec:
         # How many components a fit to be restored had in use, if not all.
         self.in_use: int | None = None
 
+    @classmethod
+    def of(cls, compiled: CompiledModel) -> "ModelSpec":
+        """What another process needs to evaluate a compiled model's rows."""
+        spec = cls(compiled.divergence, compiled.model, density="rows", backend=compiled.backend)
+        spec._compiled = compiled
+        return spec
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compiled": None}
 

@@ -12,6 +12,8 @@ from typing import Any, Protocol, TypeVar
 import cloudpickle
 from cachetools import LRUCache
 
+from pymc_dm.data.blocks import merged
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -69,6 +71,33 @@ def run_each(
 
     generator: Any = outcomes()
     return closing(generator)
+
+
+class OnPieces:
+    """Runs one job on each of some delayed values, on Dask's current scheduler, many times over."""
+
+    def __init__(self, job: Callable[[Any], Any], pieces: Sequence[Any]) -> None:
+        self._parcel, self._pieces = _Sealed(_Parcel(job)), pieces
+
+    def __call__(self, request: Any, merge: Callable[[Any, Any], Any] | None = None) -> Any:
+        """Each piece's ``job((request, place, piece))`` in a list, or merged on the workers."""
+        import dask
+
+        parcel, sealed = (dask.delayed(e, pure=False) for e in (self._parcel, _Sealed(request)))
+        run = dask.delayed(_run_on_piece, name="pass", pure=False)
+        tasks = [run(parcel, sealed, place, piece) for place, piece in enumerate(self._pieces)]
+        if merge is None:
+            return [each.open() for each in dask.compute(*tasks)]
+        join = dask.delayed(partial(_merged_sealed, merge), name="merge", pure=False)
+        return merged(tasks, lambda task: task, join).compute().open()
+
+
+def _run_on_piece(parcel: "_Sealed", request: "_Sealed", place: int, piece: Any) -> "_Sealed":
+    return _Sealed(_run(parcel.open(), (request.open(), place, piece)))
+
+
+def _merged_sealed(merge: Callable[[Any, Any], Any], one: "_Sealed", other: "_Sealed") -> "_Sealed":
+    return _Sealed(merge(one.open(), other.open()))
 
 
 def _submitter(executor: Any, parcel: "_Parcel") -> Callable[[Any], Any]:

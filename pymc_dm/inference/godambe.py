@@ -19,6 +19,8 @@ _NEGLIGIBLE_SHARE = 1e-3
 _MOST_EXACT_SCORES = 300
 # With more coordinates than this, a fit by rows takes its differences on one side only.
 _MOST_CENTRAL = 100
+# With more rows than this, a QR factorisation would take as long as the fit.
+_MOST_FACTORED = 20_000
 # A row that all but determines a coordinate by itself would otherwise count without limit.
 _LARGEST_LEVERAGE = 0.7
 
@@ -70,13 +72,26 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     psi = psi_of(at.adjustment_slope, scores)
     by_observation, mass = objective.around_observations(psi - objective.mass @ psi)
     centred = by_observation * np.sqrt(mass)[:, None]
-    variability = centred.T @ centred
-
-    # H alone misses a boundary or coinciding components, where D still curves but the density
-    # has stopped responding. The information in the scores shows both.
     weight = np.abs(at.omega.sum(axis=1))
     weighted = np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores
-    information = weighted.T @ weighted
+    found = sandwich(objective, at, sensitivity, weighted.T @ weighted, centred.T @ centred)
+    if (leverage := _leverages(objective, at, psi, found.inverse)).any():
+        centred = centred / (1 - leverage[:, None])
+    # The rows' influences keep the digits that V's square root would lose.
+    influence = centred @ found.inverse
+    if len(influence) > _MOST_FACTORED:
+        root = _square_root(influence.T @ influence)
+    else:
+        root = np.asarray(np.linalg.qr(influence, mode="r")).T
+    return found._replace(root=root / np.sqrt(objective.n_observations), scores=scores)
+
+
+def sandwich(
+    objective: Objective, at: Evaluation, sensitivity: Array, information: Array, variability: Array
+) -> Godambe:
+    """The covariance for one observation, with no scores, from H, the scores' information and V."""
+    # H alone misses a boundary or coinciding components, where D still curves but the density
+    # has stopped responding. The information in the scores shows both.
     strength = np.maximum(np.diag(information), np.abs(np.diag(sensitivity)))
     unit = 1 / np.sqrt(np.maximum(strength, at.natural_step**-2))
     amounts, directions = np.linalg.eigh(_in_units(information, unit))
@@ -95,13 +110,15 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     flat = np.hstack([directions[:, is_flat], informed @ turned[:, bends <= _NO_INFORMATION]])
 
     inverse = curved @ np.linalg.solve(curved.T @ curvature @ curved, curved.T)
-    influence = (centred * unit) @ inverse * unit
-    if (leverage := _leverages(objective, at, psi, inverse * unit * unit[:, None])).any():
-        influence /= 1 - leverage[:, None]
-    root = np.asarray(np.linalg.qr(influence, mode="r")).T / np.sqrt(objective.n_observations)
-    return Godambe(
-        sensitivity, variability, root, unit, flat, inverse * unit * unit[:, None], scores
-    )
+    inverse *= unit * unit[:, None]
+    root = inverse @ _square_root(variability)
+    return Godambe(sensitivity, variability, root, unit, flat, inverse, np.zeros(0))
+
+
+def _square_root(matrix: Array) -> Array:
+    size = np.sqrt(np.nan_to_num(np.diag(matrix)).clip(1e-300))
+    amounts, directions = np.linalg.eigh(_in_units(matrix, 1 / size))
+    return np.asarray(size[:, None] * directions * np.sqrt(amounts.clip(0)))
 
 
 def _laplace(objective: Objective, at: Evaluation, sensitivity: Array, scores: Array) -> Godambe:

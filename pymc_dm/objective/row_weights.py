@@ -9,9 +9,10 @@ from scipy.special import expit, softmax
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.data.rows import distinct_rows
 from pymc_dm.density.cells import as_points
-from pymc_dm.density.depth import DEEPEST, DEPTHS, DepthScale
+from pymc_dm.density.depth import DEEPEST, DEPTHS, DepthScale, smoothed
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.objective.on_rows import OnRows
+from pymc_dm.objective.row_graph import CompiledRows
 
 # Each distinct row of covariates gets this many draws, or more so that there are enough in all.
 _FEWEST_DRAWS, _ENOUGH_DRAWS = 16, 20_000
@@ -31,14 +32,62 @@ class RowWeights(NamedTuple):
     ratio: Array
 
 
+class Depths(NamedTuple):
+    """How surprising some rows are under each component."""
+
+    by_component: list[Array]
+    # (row, component): the responsibilities, or zeros for a row that none can produce.
+    shares: Array
+    # The probability that each row is not noise.
+    signal: Array
+    # (component, depth): the rows' smoothed mass.
+    seen: Array
+
+
+class Ruler(NamedTuple):
+    """All that the weight of one row needs to know of the others."""
+
+    # None for a component that cannot be drawn from, whose rows keep their weight.
+    scales: list[DepthScale | None]
+    seen: Array
+    noise: tuple[float, ...]
+    # How many draws each kind of row had.
+    n_draws: int
+
+    def weights(self, compiled: CompiledRows, rows: Depths, added: float = 0.0) -> RowWeights:
+        """`added` is the mass of one row, if these are not among those that were seen."""
+        weight, tau = np.zeros((2, len(rows.signal)))
+        for scale, seen, depth, share in zip(
+            self.scales, self.seen, rows.by_component, rows.shares.T, strict=True
+        ):
+            if scale is None:
+                weight += share
+                tau += share
+                continue
+            log_tau = scale.log_ratio(seen, added)
+            found = np.interp(depth, DEPTHS, compiled.weight(log_tau.clip(max=200)))
+            # However small a weight is, an absurd value's log-probability could outweigh it.
+            weight += share * np.where((depth >= DEEPEST) & (found < 1e-3), 0, found)
+            tau += share * np.exp(np.interp(depth, DEPTHS, log_tau).clip(-200, 200))
+        is_impossible = rows.shares.sum(axis=1) == 0
+        far = float(compiled.weight(np.array([100.0]))[0])
+        return RowWeights(
+            np.where(is_impossible, 0 if far < 1e-3 else far, weight.clip(0, 1) * rows.signal),
+            np.where(is_impossible, 0, rows.signal / tau),
+        )
+
+
 class Weigher:
     """Weighs one set of rows. Its draws depend neither on a seed nor on the order of the rows."""
 
-    def __init__(self, objective: OnRows) -> None:
+    def __init__(self, objective: OnRows, like: Ruler | None = None) -> None:
+        """With `like`, the rows' surprises are as rough as those that made that ruler."""
         self._objective, self._compiled = objective, objective.compiled
         first, self._kind = distinct_rows(objective.covariates)
         self._first, self._covariates = first, objective.covariates[first]
         self._mass = np.bincount(self._kind, objective.mass)
+        is_rough = like is not None and like.n_draws <= _FEWEST_DRAWS
+        self.n_draws = like.n_draws if like and is_rough else self._enough_draws()
 
     def __call__(
         self, x: Array, noise: tuple[float, ...], seen: OnRows | None = None
@@ -47,50 +96,48 @@ class Weigher:
 
         `noise` is the share and the ends of any uniform layer, which takes its part of a row first.
         """
-        objective, n = self._objective, self._objective.n_observations
+        ruler, own = self.ruler(x, noise)
+        if seen is None:
+            return ruler.weights(self._compiled, own)
+        added = 1 / self._objective.n_observations
+        return ruler.weights(self._compiled, Weigher(seen).measured(x, ruler), added)
+
+    def ruler(self, x: Array, noise: tuple[float, ...]) -> tuple[Ruler, Depths]:
+        """The components' scales of depth at `x`, and these rows on them."""
         surprises, shares, pi, drawn = self._surprises(x)
-        own = (surprises, shares) if seen is None else Weigher(seen)._surprises(x)[:2]
-        signal = _signal(objective, x, noise)
-        mass = objective.mass * signal / (1 - noise[0] if noise else 1)
-        signal = signal if seen is None else _signal(seen, x, noise)
-        weight, tau = np.zeros((2, len(own[0])))
-        for k in range(objective.n_components):
+        mass = self._objective.mass * _signal(self._objective, x, noise) / _clear_share(noise)
+        scales: list[DepthScale | None] = []
+        for k in range(self._objective.n_components):
             expected = np.broadcast_to(
                 self._mass[: drawn.shape[1]] * pi[: drawn.shape[1], k], drawn.shape[:2]
             )
-            is_sound = np.isfinite(drawn[..., k]) & (expected > 0)
-            if not is_sound.any():
-                weight += own[1][:, k]
-                tau += own[1][:, k]
+            if not (is_sound := np.isfinite(drawn[..., k]) & (expected > 0)).any():
+                scales.append(None)
                 continue
             expected = expected[is_sound] * (self._mass @ pi[:, k] / expected[is_sound].sum())
-            members = mass * shares[:, k]
-            scale = DepthScale.of(drawn[..., k][is_sound], expected, self._freedom(members))
-            log_tau = scale.log_ratio(surprises[:, k], members, 0.0 if seen is None else 1 / n)
-            depth = scale.depth(own[0][:, k])
-            by_depth = self._compiled.weight(log_tau.clip(max=200))
-            found = np.interp(depth, DEPTHS, by_depth)
-            # However small a weight is, an absurd value's log-probability could outweigh it.
-            weight += own[1][:, k] * np.where((depth >= DEEPEST) & (found < 1e-3), 0, found)
-            tau += own[1][:, k] * np.exp(np.interp(depth, DEPTHS, log_tau).clip(-200, 200))
-        is_impossible = own[1].sum(axis=1) == 0
-        far = float(self._compiled.weight(np.array([100.0]))[0])
-        return RowWeights(
-            np.where(is_impossible, 0 if far < 1e-3 else far, weight.clip(0, 1) * signal),
-            np.where(is_impossible, 0, signal / tau),
-        )
+            freedom = self._freedom(mass * shares[:, k])
+            scales.append(DepthScale.of(drawn[..., k][is_sound], expected, freedom))
+        ruler = Ruler(scales, np.zeros(0), noise, self.n_draws)
+        own = self._depths(x, ruler, surprises, shares)
+        return ruler._replace(seen=own.seen), own
+
+    def measured(self, x: Array, ruler: Ruler) -> Depths:
+        """These rows on the scales of others."""
+        return self._depths(x, ruler, *self._surprises(x)[:2])
+
+    def _depths(self, x: Array, ruler: Ruler, surprises: Array, shares: Array) -> Depths:
+        depths = [
+            np.zeros(len(own)) if scale is None else scale.depth(own)
+            for scale, own in zip(ruler.scales, surprises.T, strict=True)
+        ]
+        signal = _signal(self._objective, x, ruler.noise)
+        members = shares.T * (self._objective.mass * signal / _clear_share(ruler.noise))
+        return Depths(depths, shares, signal, np.array(list(map(smoothed, depths, members))))
 
     def _surprises(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The rows' surprises and responsibilities; each kind's pi; some (draw, kind) surprises."""
         objective, kinds = self._objective, len(self._covariates)
-        # A vector's surprise is a sum over its entries, and has a smoother distribution.
-        m = max(_FEWEST_DRAWS, _ENOUGH_DRAWS // (kinds * min(objective.points[0].size, 3)))
-        if (mixture := self._compiled.mixture).is_truncated:
-            # The components that are not in use are drawn too.
-            m = max(
-                _FEWEST_DRAWS, m // min(mixture.values.type.shape[1] // mixture.n_components, 4)
-            )
-        m = _DRAWS_OF_MANY if kinds > _MANY_KINDS else m
+        m = self.n_draws
         size = max(_CHUNK // (m * objective.n_components * objective.points[0].size), 1)
         means, pooled = [], []
         for start in range(0, kinds, size):
@@ -118,6 +165,16 @@ class Weigher:
             return np.inf
         spare = members.sum() * self._objective.n_observations - mixture.coordinates_a_component
         return max(float(spare), _LEAST_FREEDOM)
+
+    def _enough_draws(self) -> int:
+        if (kinds := len(self._covariates)) > _MANY_KINDS:
+            return _DRAWS_OF_MANY
+        # A vector's surprise is a sum over its entries, and has a smoother distribution.
+        m = _ENOUGH_DRAWS // (kinds * min(self._objective.points[0].size, 3))
+        if (mixture := self._compiled.mixture).is_truncated:
+            # The components that are not in use are drawn too.
+            m //= min(mixture.values.type.shape[1] // mixture.n_components, 4)
+        return int(max(_FEWEST_DRAWS, m))
 
     def _drawn(self, x: Array, covariates: Array, seed: int) -> Array:
         """(row, component): -log h at a draw; NaN where none can be had."""
@@ -170,3 +227,7 @@ def _signal(objective: OnRows, x: Array, noise: tuple[float, ...]) -> Array:
     log_f = objective.model_at(x).log_fitted - cells.log_volume.max(axis=1)
     is_inside = (low <= cells.points) & (cells.points <= high) & ~cells.is_point_mass
     return np.where(is_inside, expit(log_f + np.log((1 - share) / share * (high - low))), 1.0)
+
+
+def _clear_share(noise: tuple[float, ...]) -> float:
+    return 1 - noise[0] if noise else 1.0

@@ -27,10 +27,14 @@ def is_result(candidate: object) -> bool:
     return isinstance(candidate, xr.DataTree | type(container({})))
 
 
+def groups_of(result: Result) -> dict[str, xr.Dataset]:
+    names = result.children if isinstance(result, xr.DataTree) else result.groups()
+    return {name: read_group(result, name) for name in names}
+
+
 def with_groups(result: Result, **groups: xr.Dataset) -> Result:
     """A copy of a result, with some groups added or replaced."""
-    names = result.children if isinstance(result, xr.DataTree) else result.groups()
-    return container({name: read_group(result, name).copy(deep=True) for name in names} | groups)
+    return container({name: e.copy(deep=True) for name, e in groups_of(result).items()} | groups)
 
 
 def as_posterior(draws: Mapping[str, Array], naming: Naming) -> xr.Dataset:

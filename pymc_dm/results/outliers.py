@@ -2,12 +2,22 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_dm.arguments import finite_number
+from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import tabulate
 from pymc_dm.density.lookup import nearest, positions
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import is_by_rows, read_sample, saved_rows, views
+from pymc_dm.results.read import (
+    has_all_rows,
+    is_by_rows,
+    observed_names,
+    read_sample,
+    saved_rows,
+    views,
+)
+from pymc_dm.solver.standing import IGNORED_BELOW
 
 
 def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
@@ -47,7 +57,7 @@ def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
 
 
 def _rows_below(idata: Result, threshold: float) -> pd.DataFrame:
-    frames, by_variable = [], saved_rows(idata)
+    frames, by_variable = [], saved_rows(idata) if has_all_rows(idata) else _kept(idata, threshold)
     for name, (sample, cells) in by_variable.items():
         counts = (
             np.ones(len(sample.values), dtype=np.int64)
@@ -71,6 +81,18 @@ def _rows_below(idata: Result, threshold: float) -> pd.DataFrame:
             )
         frames.append(frame)
     return pd.concat(frames, ignore_index=True)
+
+
+def _kept(idata: Result, threshold: float) -> dict[str, tuple[Sample, xr.Dataset]]:
+    if threshold > IGNORED_BELOW:
+        raise ValueError(
+            f"A fit to rows on Dask keeps only those with a weight below {IGNORED_BELOW}, so "
+            f"threshold cannot be {threshold}."
+        )
+    (name,), observed = observed_names(idata), read_group(idata, "observed_data")
+    counts = observed.get(f"{name}_frequency")
+    sample = Sample(observed[name].values, None if counts is None else counts.values)
+    return {name: (sample, read_group(idata, "cells"))}
 
 
 def _down_weighted(idata: Result, threshold: float) -> pd.DataFrame:

@@ -32,8 +32,21 @@ def is_by_rows(result: Result) -> bool:
     return bool(read_group(result, "fit").attrs["density"] == "rows")
 
 
+def has_all_rows(result: Result) -> bool:
+    return "kept_rows" not in read_group(result, "fit").attrs
+
+
+def check_has_all_rows(result: Result) -> None:
+    if not has_all_rows(result):
+        raise ValueError(
+            "This needs all of the data, and a fit to rows on Dask keeps only those that it "
+            "ignored. Fit a sample in memory with initvals=dm.initvals(idata), and use that result."
+        )
+
+
 def saved_rows(result: Result) -> dict[str, tuple[Sample, xr.Dataset]]:
     """For a fit by rows, each observed variable's data with their covariates, and its cells."""
+    check_has_all_rows(result)
     observed, cells = read_group(result, "observed_data"), read_group(result, "cells")
     names, found = cells["observed_variable"].values.astype(str), {}
     for name in map(str, pd.unique(names)):
@@ -51,6 +64,12 @@ def saved_rows(result: Result) -> dict[str, tuple[Sample, xr.Dataset]]:
         )
         found[name] = sample, own
     return found
+
+
+def observed_names(result: Result) -> list[str]:
+    if has_all_rows(result):
+        return list(saved_samples(result))
+    return [min(map(str, read_group(result, "observed_data").data_vars), key=len)]
 
 
 def saved_samples(result: Result) -> dict[str, Sample]:

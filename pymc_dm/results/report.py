@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_dm.errors import listing
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
-from pymc_dm.results.read import has_groups, saved_samples
+from pymc_dm.results.read import has_groups, observed_names
 from pymc_dm.results.summary import summary
 
 _MOST_ROWS = 40
@@ -97,7 +97,7 @@ def _model(idata: Result) -> str:
     unused = " The model's other components are not in use." * ("components_in_use" in fit.attrs)
     return (
         f"{what} with {int(fit['n_parameters']):,} parameter(s), fitted to "
-        f"{int(fit['n_observations']):,} observations of {listing(saved_samples(idata))}"
+        f"{int(fit['n_observations']):,} observations of {listing(observed_names(idata))}"
         f"{groups}.{unused}"
     )
 
@@ -128,7 +128,7 @@ def _ignored(idata: Result) -> str:
     count, values = int(table["count"].sum()), table["value"]
     share = count / int(fit["n_observations"])
     text = f"{count:,} observation(s), {share:.1%} of all, have a weight below 0.2"
-    if not values.map(np.ndim).any():
+    if values.dtype != object or not values.map(np.ndim).any():
         low, high = (f"{float(each):.6g}" for each in (values.min(), values.max()))
         text += f": all at {low}" if low == high else f": from {low} to {high}"
     if members := int(fit.get("n_ignored_in_class", 0)):

@@ -1,6 +1,6 @@
 """The uniform layer of noise that best explains the rows which a fit ignores."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from pymc_dm.solver.measures import Measures
 
 # The layer covers the ignored rows, less each of these shares of the farthest.
 _TRIMS = (0.0, 0.01, 0.05, 0.2, 0.5)
-_EM_STEPS, _ENOUGH_ROWS = 5, 1000
+_EM_STEPS, _MANY_ROWS, _ENOUGH_ROWS = 5, 100, 1000
 # The middle half of a layer's ignored rows spans at least this share of it.
 _SCATTERED = 0.12
 # With fewer rows than this, or a smaller share, noise under the components does not matter.
@@ -100,20 +100,22 @@ def _standing_for_all(mass: Array, is_ignored: Array) -> tuple[Array, Array]:
 
 def _boxes(
     table: Table, values: Array, is_ignored: Array, is_kept: Array
-) -> Iterator[tuple[Array, Array]]:
+) -> Iterable[tuple[Array, Array]]:
     """Boxes around the ignored values but the farthest, and around any kept numbers too."""
     if not len(ignored := values[is_ignored]):
-        return
+        return []
     centre, spread = table.centre_and_spread()
     ignored = ignored[np.argsort(np.abs((ignored - centre) / spread).max(axis=1))]
     cuts = sorted({int(np.ceil(trim * len(ignored))) for trim in _TRIMS} - {len(ignored)})
-    # A far cluster is also tried without the few stray tails that are nearer.
+    # Far rows are also tried without the stray tails, which would draw the layer over the data.
+    near_cuts = cuts[1:-1] if len(ignored) >= _MANY_ROWS else cuts[-2:-1]
+    boxes = []
     for inside in (
         *(ignored[: len(ignored) - cut] for cut in cuts),
-        *(ignored[cut:] for cut in cuts[-2:-1] if cut),
+        *(ignored[cut:] for cut in near_cuts if cut),
     ):
-        yield (low := inside.min(axis=0)), (high := inside.max(axis=0))
+        boxes.append((low := inside.min(axis=0), high := inside.max(axis=0)))
         if values.shape[1] == 1 and is_kept.any():
-            wider = np.minimum(low, values[is_kept].min()), np.maximum(high, values[is_kept].max())
-            if wider != (low, high):
-                yield wider
+            kept = values[is_kept]
+            boxes.append((np.minimum(low, kept.min()), np.maximum(high, kept.max())))
+    return {np.append(*each).tobytes(): each for each in boxes}.values()

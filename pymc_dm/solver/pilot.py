@@ -27,6 +27,8 @@ from pymc_dm.solver.starts.trial import Starts, try_starts
 
 # Two pilots are one if their log-densities differ by less than this, on average.
 _SAME_PILOT = 0.03
+# With fewer observations than this for each component, chance clumps can hide the best pilot.
+_SMALL = 400
 
 
 def starts_for(
@@ -94,6 +96,9 @@ def pilots(
     if problem.is_by_rows and ends and not is_single and ends[0].run.at.omega.sum() > NEARLY_ALL:
         # A light component can narrow at the cost of a row or two, which the likelihood would keep.
         ends += distinct(climbing(NO_FLOOR, 100).short_runs([ends[0].run.at.x]))
+    if is_screened and problem.n_observations < _SMALL * problem.mixture.n_components:
+        usual = climbing(USUAL_FLOOR, 0)
+        ends += usual.short_runs(_even(usual.problem), is_alone=True)
     sound = [each for each in ends if not each.n_collapsed] or ends[:1]
     return [each.run.at.x for each in distinct(sound, is_ranked=True)], [
         each.run.at.x for each in first
@@ -106,6 +111,10 @@ def _explains_all(problem: Problem, tried: ShortRun) -> bool:
     return not tried.n_collapsed and bool(
         tried.objective.mass @ (kept > 0.5 * tried.objective.mass) > NEARLY_ALL
     )
+
+
+def _even(problem: Problem) -> list[Array]:
+    return replace(problem.partition_fitter(), screen=Screen.of(problem.parts[0])).even()
 
 
 def _not_outdone(problem: Problem, ranked: list[ShortRun]) -> list[ShortRun]:

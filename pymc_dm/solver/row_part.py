@@ -79,7 +79,7 @@ class RowPart(Part):
         """The plain likelihood of any rows. `x` is a valid point."""
         rows = Table(values, np.ones(len(values), dtype=np.int64), covariates)
         cells = Cells.of(rows, discrete=self.mixture.kind.discrete)
-        log_volume, _ = _atoms(self.objective.on(cells), x, self.table)
+        log_volume, _ = atoms(self.objective.on(cells), x, self.table)
         found: OnRows = self.objective.on(replace(cells, log_volume=log_volume))
         return found
 
@@ -120,7 +120,7 @@ def row_part(
     at = _scaled(rough, at, is_central, is_near)
 
     whole = OnRows(compiled, Cells.of(table, discrete=discrete), at.scales)
-    measures = Measures(table, *_atoms(whole, at.x, few), discrete=discrete)
+    measures = Measures(table, *atoms(whole, at.x, few), discrete=discrete)
     cells, places = measures.cells(few)
     objective = whole.on(cells if few is table else measures.cells(table)[0])
     subsample = objective.on(cells)
@@ -178,7 +178,7 @@ def _beside(objective: OnRows, x: Array, gap: Array | float) -> list[Array]:
     return [objective.on(each).model_at(x).log_joint for each in moved]
 
 
-def _atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:
+def atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:
     """The log volumes by which a point mass shuts out densities, and a mask of the rows at one."""
     points, kind = objective.points, objective.compiled.mixture.kind
     owns = np.zeros((len(points), 1), dtype=bool)

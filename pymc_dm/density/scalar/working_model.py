@@ -44,6 +44,8 @@ class WorkingModel(NamedTuple):
     position: Array
     counts: Array
     log_floor: Array
+    # Whether the components share one variance.
+    is_tied: bool = False
 
     def climbed(self, position: Array, weights: Array) -> Climbs:
         """The best distinct ends, from (start, component, value) weights on other positions."""
@@ -80,6 +82,8 @@ class WorkingModel(NamedTuple):
         means = weights @ position / sizes
         squares = np.square(position - means[..., None])
         variances = np.einsum("skv,skv->sk", weights, squares) / sizes + 1e-24
+        if self.is_tied:
+            variances[:] = np.average(variances, axis=1, weights=sizes, keepdims=True)
         if position is not self.position:
             # A cluster of one coarse value stands for its neighbours too.
             squares = np.square(self.position - means[..., None])

@@ -28,6 +28,7 @@ class Reason(Enum):
     CONVERGED = "Converged: the step to the minimum is below tol."
     PRECISION = "Converged: the divergence is at its minimum to within rounding error."
     KINK = "Converged: the density has a kink, and no point nearby has a lower divergence."
+    PASSED = "Converged: the last pass over all rows moved less than a third of a standard error."
     MAXITER = "The iteration limit was reached. Raise maxiter, or use algorithm='auto'."
     STUCK = (
         "No step lowers the divergence, though its gradient is not zero. A parameter may be at "
@@ -36,7 +37,7 @@ class Reason(Enum):
 
     @property
     def success(self) -> bool:
-        return self in (Reason.CONVERGED, Reason.PRECISION, Reason.KINK)
+        return self not in (Reason.MAXITER, Reason.STUCK)
 
 
 class Run(NamedTuple):

@@ -82,6 +82,18 @@ class Starter:
         screened = self._screened(partitions)
         return list(map(self.fitted_to, partitions)) if screened is None else screened
 
+    def even(self) -> list[Array]:
+        """A start with equal spreads, where the screen finds one that is worth a run."""
+        k = self.base_point.log_joint.shape[1]
+        if self.screen is None or k == 1:
+            return []
+        shares = self.screen.even(self.partitioner.planned(k)[:5])
+        return [] if shares is None else [self._on_screen(self.screen).fitted_to(shares)]
+
+    def _on_screen(self, screen: Screen) -> "Starter":
+        base_point = screen.objective.model_at(self.base_point.x)
+        return replace(self, subsample=screen.objective, base_point=base_point)
+
     def pieces(self, is_ignored: Array, levels: Sequence[float] = (0.5,)) -> list[Array]:
         """Shares for one more component: all of the masked values, and some from either end."""
         halves = self.partitioner.halves(self.subsample.mass * is_ignored).T
@@ -121,8 +133,7 @@ class Starter:
         screen = self.screen
         if screen is None or not partitions or (places := screen.best(partitions)) is None:
             return None
-        base_point = screen.objective.model_at(self.base_point.x)
-        finer = replace(self, subsample=screen.objective, base_point=base_point)
+        finer = self._on_screen(screen)
         starts = [finer.fitted_to(screen.shares(each)) for each in places]
         return None if any(map(screen.is_missed, places, starts)) else starts
 

@@ -14,7 +14,9 @@ from pymc_dm.solver.part import Part
 # In standard deviations. Beyond this a square would overflow.
 _FARTHEST = 1e70
 # The model has reached an end if no component's mean log-density falls short by this much.
-_SHORTFALL = 0.05
+_SHORTFALL = 0.15
+# In S.
+_NEARLY = 12.0
 
 
 class Screen:
@@ -72,6 +74,19 @@ class Screen:
                 known.score[sure[0]] - known.score[each], kept[sure[0]], kept[each], n, 3 * (k > 1)
             )
         ]
+
+    def even(self, partitions: list[Array]) -> Array | None:
+        """The best partition with equal spreads, unless free ones do far better from there.
+
+        In a small sample, EM with free spreads drifts onto chance clumps.
+        """
+        weights = np.transpose(partitions, (0, 2, 1)) * self._subsample.mass
+        model = self._model
+        tied = model._replace(is_tied=True).climbed(self._on_line(self._subsample)[0], weights)
+        if not len(tied.score) or tied.is_doubtful[0]:
+            return None
+        free = model.climbed(model.position, tied.shares[:1] * model.counts)
+        return None if (free.score > tied.score[0] + _NEARLY).any() else tied.shares[0].T
 
     def shares(self, place: int) -> Array:
         """(value, component): an end, as a partition of `objective` from left to right."""

@@ -1,0 +1,211 @@
+"""Fits rows that stay on Dask: a search on a sample of them, and then passes over all."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_dm.arguments import FitOptions
+from pymc_dm.arrays import Array
+from pymc_dm.data.groups import Data
+from pymc_dm.data.partitions import COUNTS, Columns, Drawn, Partitions
+from pymc_dm.data.read import read_data, read_sample_of, split_by_name
+from pymc_dm.data.sample import Sample
+from pymc_dm.data.table import Table
+from pymc_dm.errors import (
+    DataWarning,
+    InvalidDataError,
+    NoObservationsError,
+    UnsupportedModelError,
+    held_warnings,
+    warn,
+)
+from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.finish import result_of, whole_fit
+from pymc_dm.fitting.model_spec import ModelSpec
+from pymc_dm.fitting.parallel import OnPieces
+from pymc_dm.inference.ambiguity import Ambiguity, warn_if_ambiguous
+from pymc_dm.inference.checks import warn_about
+from pymc_dm.inference.delta import report
+from pymc_dm.inference.fitted import Fitted
+from pymc_dm.inference.godambe import sandwich
+from pymc_dm.objective.row_weights import Ruler
+from pymc_dm.results.container import Result
+from pymc_dm.results.partitioned import for_all_rows
+from pymc_dm.solver.passes import Ignored, Passed, Request, Sums, passes, summed_block
+from pymc_dm.solver.progress import Progress
+from pymc_dm.solver.row_part import RowPart
+
+# Data with no more rows than this are collected, and fitted as any others are.
+_SAMPLE_ROWS = 40_000
+_BLOCK_ROWS = 2**16
+
+
+def fit_any(compiled: CompiledModel, data: Any, frequencies: Any, options: FitOptions) -> Result:
+    """The whole fit, wherever the rows are."""
+    if (partitions := Partitions.of(compiled.mixtures, data, frequencies)) is None:
+        return whole_fit(compiled, compiled.read(data, frequencies), options)
+    reader = _Reader(ModelSpec.of(compiled), partitions.outcome, partitions.shared)
+    on_pieces = OnPieces(reader, partitions.pieces)
+    census: _Census = on_pieces(None, _Census.merged)
+    columns = census.drawn.columns | partitions.shared
+    counts = columns.pop(COUNTS, None)
+    if census.n_rows <= _SAMPLE_ROWS:
+        return whole_fit(compiled, compiled.read(columns, counts), options)
+    _check_settings(compiled)
+    if census.n_missing:
+        name = compiled.mixture.name
+        warn(f"Dropped {census.n_missing} missing value(s) of {name!r}.", DataWarning)
+    with compiled.in_use(), held_warnings():
+        _check_row_by_row(compiled, columns, partitions)
+        few = read_data(compiled.model, compiled.mixtures, columns, counts, "rows")
+        pilot, few = compiled.estimate(few, options)
+    passed = _passed(compiled, pilot, on_pieces, options)
+    with compiled.in_use():
+        return _result(compiled, pilot, few, passed, options)
+
+
+class _Census(NamedTuple):
+    """What the first reading found."""
+
+    n_rows: int
+    n_missing: int
+    drawn: Drawn
+
+    def merged(self, later: "_Census") -> "_Census":
+        drawn = self.drawn.merged(later.drawn, _SAMPLE_ROWS)
+        return _Census(self.n_rows + later.n_rows, self.n_missing + later.n_missing, drawn)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """What a worker does with one partition."""
+
+    spec: ModelSpec
+    outcome: str
+    shared: Columns
+
+    def __call__(self, task: tuple[Request | None, int, Columns]) -> Any:
+        request, place, columns = task
+        compiled, n_rows = self.spec.compiled, len(columns[self.outcome])
+        with compiled.in_use():
+            sample = self._sample(compiled, columns, place)
+            if request is None:
+                n_missing = n_rows - len(sample.values)
+                return _Census(n_rows, n_missing, Drawn.of(columns, place, _SAMPLE_ROWS))
+            counts = np.ones(len(sample.values), dtype=np.int64)
+            counts = counts if sample.frequencies is None else sample.frequencies
+            table = Table(sample.values, counts, sample.covariates)
+            rows = np.flatnonzero(counts)
+            positions = np.arange(n_rows) if sample.places is None else sample.places
+            blocks = np.array_split(rows, -(-len(rows) // _BLOCK_ROWS)) if len(rows) else []
+            function = compiled.variables[0].on_rows()
+            return n_rows, [summed_block(function, table[e], positions[e], request) for e in blocks]
+
+    def _sample(self, compiled: CompiledModel, columns: Columns, place: int) -> Sample:
+        given = {key: each for key, each in columns.items() if key != COUNTS} | self.shared
+        counts = columns.get(COUNTS)
+        try:
+            with held_warnings():
+                (values,), covariates = split_by_name("data", given, compiled.mixtures)
+                return read_sample_of(compiled.mixture, values, counts, covariates)
+        except NoObservationsError:
+            return Sample(np.zeros(0))
+        except InvalidDataError as error:
+            raise InvalidDataError(f"In partition {place}: {error}") from error
+
+
+def _check_settings(compiled: CompiledModel) -> None:
+    if compiled.priors or compiled.is_upper_bound or compiled.density not in ("auto", "rows"):
+        raise UnsupportedModelError(
+            "Rows on Dask are fitted with density='auto' or 'rows', without priors=True, and with "
+            "all of the model's components. Change those settings, or fit a sample of the rows."
+        )
+
+
+def _check_row_by_row(compiled: CompiledModel, columns: Columns, partitions: Partitions) -> None:
+    """Refuse a model that, say, centres its pm.Data, which each partition would do differently."""
+    covariates = compiled.mixture.covariates
+    assert covariates is not None
+    part = {k: e if k in partitions.shared else e[::7] for k, e in columns.items()}
+    whole, some = (
+        covariates.matrix(split_by_name("data", each, compiled.mixtures)[1])
+        for each in (columns, part)
+    )
+    if not np.allclose(whole[::7], some, rtol=1e-12, atol=0):
+        raise UnsupportedModelError(
+            f"The model computes the covariates of {compiled.mixture.name!r}{covariates.named} "
+            "from all rows together, as a mean or a lag does. On Dask, compute such columns first."
+        )
+
+
+def _passed(
+    compiled: CompiledModel, pilot: Fitted, on_pieces: OnPieces, options: FitOptions
+) -> Passed:
+    (part,) = pilot.problem.parts
+    assert isinstance(part, RowPart)
+
+    def ruler_at(x: Array) -> Ruler | None:
+        with compiled.in_use():
+            return None if part.weigher is None else part.weigher.ruler(x, part.noise_layer(x))[0]
+
+    def read(request: Request) -> tuple[Sums, Ignored]:
+        found, start = [], 0
+        for n_rows, blocks in on_pieces(request):
+            found += [(sums, e._replace(position=e.position + start)) for sums, e in blocks]
+            start += n_rows
+        by_block, ignored = zip(*found, strict=True)
+        sums = reduce(Sums.plus, by_block)
+        if compiled.is_likelihood and sums.n_impossible:
+            raise InvalidDataError(
+                f"{int(sums.n_impossible):,} value(s) of {compiled.mixture.name!r} have "
+                "probability zero under the model. Remove them, or use a robust divergence."
+            )
+        progress.advance(float(sums.loss / sums.n))
+        return sums, Ignored(*map(np.concatenate, zip(*ignored, strict=True)))
+
+    with Progress(options.progressbar) as progress, np.errstate(all="ignore"):
+        progress.stage("Passes over all rows", None)
+        sensitivity, unit = pilot.godambe.sensitivity, pilot.godambe.unit
+        passed = passes(part, pilot.at.x, sensitivity, unit, options.maxiter, ruler_at, read)
+    if not passed.history:
+        raise InvalidDataError(
+            f"The fit to a sample of the rows gives others of {compiled.mixture.name!r} invalid "
+            "parameters. Look for extreme covariates."
+        )
+    return passed
+
+
+def _result(
+    compiled: CompiledModel, pilot: Fitted, few: Data, passed: Passed, options: FitOptions
+) -> Result:
+    """The sample's result, with all that the passes know better."""
+    sums, back, n = passed.sums, np.linalg.inv(passed.basis), int(passed.sums.n)
+    matrices = (sums.curvature + sums.curvature.T) / 2, sums.information, sums.variability
+    godambe = sandwich(
+        pilot.solution.objective, pilot.at, *(back.T @ each @ back / n for each in matrices)
+    )
+    godambe = godambe._replace(root=godambe.root / np.sqrt(n), scores=pilot.godambe.scores)
+    rng = np.random.default_rng(options.random_seed)
+    variables = report(
+        compiled.quantities(few), passed.x, godambe, pilot.unused, options.draws, rng
+    )
+    run = pilot.solution.run._replace(history=passed.history, reason=passed.reason)
+    whole = pilot._replace(variables=variables, solution=pilot.solution._replace(run=run))
+
+    # Of the groups, only the sample's collapses are still news.
+    groups = [each for each in pilot.groups if each.collapsed.any()]
+    said = whole._replace(ambiguity=Ambiguity(0, []), groups=groups)
+    warn_about(compiled.mixture, said, compiled.naming(), robust=not compiled.is_likelihood)
+    if sums.n_impossible:
+        warn(
+            f"{int(sums.n_impossible):,} value(s) of {compiled.mixture.name!r} have probability "
+            "zero under the model, and count as outliers of weight 0.",
+            DataWarning,
+        )
+    with held_warnings() as held:
+        warn_if_ambiguous(compiled.mixture.name, pilot.standing, pilot.ambiguity)
+    for each in held:
+        warn(f"These counts are from a sample of the rows. {each}", type(each))
+    return for_all_rows(result_of(compiled, whole, few), pilot, passed, godambe, list(few.given))
