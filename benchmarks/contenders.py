@@ -133,7 +133,8 @@ def find_map_vectors(data: NDArray) -> Contender:
 
 
 def _censored(mu: Any, sigma: Any) -> Any:
-    return pm.Censored.dist(pm.Normal.dist(mu, sigma), lower=None, upper=designs.LIMIT)
+    # PyMC 6 has no log-probability for a batch of censored components.
+    return [pm.Censored.dist(pm.Normal.dist(mu[k], sigma[k]), None, designs.LIMIT) for k in (0, 1)]
 
 
 def fit_censored(data: NDArray) -> Contender:

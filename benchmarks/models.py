@@ -62,10 +62,10 @@ def gaussians(k: int, data: Any) -> pm.Model:
                 f"root{index}", n=d, eta=1, sd_dist=pm.HalfNormal.dist(10), compute_corr=False
             )
             components.append(
-                pm.MvNormal.dist(mu[index], chol=pm.expand_packed_triangular(d, packed))
+                pm.MvNormal.dist(mu[index], chol=pm.math.expand_packed_triangular(d, packed))
             )
         if k == 1:
-            pm.MvNormal("y", mu[0], chol=pm.expand_packed_triangular(d, packed), observed=data)
+            pm.MvNormal("y", mu[0], chol=pm.math.expand_packed_triangular(d, packed), observed=data)
         else:
             pm.Mixture("y", weights(k), components, observed=data)
     return model

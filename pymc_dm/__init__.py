@@ -14,7 +14,9 @@ from pymc_dm.analysis.mcmc.starts import initvals
 from pymc_dm.analysis.plots.curves import plot_contamination, plot_gdic, plot_influence
 from pymc_dm.analysis.plots.fit import plot_fit
 from pymc_dm.analysis.plots.method import plot_convergence, plot_raf
+from pymc_dm.analysis.plots.pairs import plot_pairs
 from pymc_dm.analysis.plots.residuals import plot_residuals
+from pymc_dm.analysis.plots.rival import plot_rival
 from pymc_dm.analysis.responsibilities import responsibilities
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.distributions.compound import Compound
@@ -89,8 +91,10 @@ __all__ = [
     "plot_fit",
     "plot_gdic",
     "plot_influence",
+    "plot_pairs",
     "plot_raf",
     "plot_residuals",
+    "plot_rival",
     "report",
     "responsibilities",
     "sample",

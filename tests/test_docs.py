@@ -1,4 +1,7 @@
-"""The examples in the docstrings, the README and the manual run as written."""
+"""The examples in the docstrings, the README and the manual run as written.
+
+The tutorials and the page of plots are notebooks, which run when the manual is built.
+"""
 
 import copy
 import doctest
@@ -18,7 +21,7 @@ import pymc_dm as dm
 
 # CressieRead is another name for PowerDivergence.
 PUBLIC = dict.fromkeys(getattr(dm, name) for name in dm.__all__ if name != "__version__")
-PAGES = sorted(path.stem for path in (ROOT / "docs").glob("*.md"))
+PAGES = {path.stem: path for path in sorted((ROOT / "docs").glob("*/*.md"))}
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda each: each.__name__)
@@ -44,21 +47,22 @@ def test_readme_example():
 
 
 def test_reference_lists_every_public_name():
-    listed = re.findall(r"^::: pymc_dm\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    listed = re.findall(r"^\.\. auto\w+:: pymc_dm\.(\w+)", PAGES["api"].read_text("utf-8"), re.M)
     assert sorted(listed) == sorted(each.__name__ for each in PUBLIC)
 
 
-def test_readme_lists_every_page():
-    linked = re.findall(r"\]\(docs/([\w-]+)\.md\)", (ROOT / "README.md").read_text("utf-8"))
-    assert set(linked) == set(PAGES) - {"index"}
+def test_readme_links_exist():
+    linked = re.findall(r"\]\((docs/[^)#]+)", (ROOT / "README.md").read_text("utf-8"))
+    assert linked
+    assert [each for each in linked if not (ROOT / each).exists()] == []
 
 
 def run(page, names):
     """Run a page's samples, and check the output that it shows directly below any of them."""
-    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    text = PAGES[page].read_text(encoding="utf-8")
     for code, shown in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text, re.DOTALL):
         with redirect_stdout(io.StringIO()) as printed:
-            exec(compile(code, f"docs/{page}.md", "exec"), names)
+            exec(compile(code, PAGES[page], "exec"), names)
         assert not shown or printed.getvalue() == shown
     return names
 
@@ -96,7 +100,7 @@ def test_page_on_fitting(names):
     [
         page
         for page in PAGES
-        if page not in ("getting-started", "fitting") and blocks(f"docs/{page}.md", "python")
+        if page not in ("getting-started", "fitting") and blocks(PAGES[page], "python")
     ],
 )
 def test_page(page, names):

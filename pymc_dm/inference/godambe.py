@@ -72,15 +72,17 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     psi = psi_of(at.adjustment_slope, scores)
     by_observation, mass = objective.around_observations(psi - objective.mass @ psi)
     centred = by_observation * np.sqrt(mass)[:, None]
+    # Each of these is as large as the rows times the parameters.
+    del by_observation
     weight = np.abs(at.omega.sum(axis=1))
-    weighted = np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores
-    found = sandwich(objective, at, sensitivity, weighted.T @ weighted, centred.T @ centred)
+    information = _gram(np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores)
+    found = sandwich(objective, at, sensitivity, information, _gram(centred))
     if (leverage := _leverages(objective, at, psi, found.inverse)).any():
         centred = centred / (1 - leverage[:, None])
     # The rows' influences keep the digits that V's square root would lose.
     influence = centred @ found.inverse
     if len(influence) > _MOST_FACTORED:
-        root = _square_root(influence.T @ influence)
+        root = _square_root(_gram(influence))
     else:
         root = np.asarray(np.linalg.qr(influence, mode="r")).T
     return found._replace(root=root / np.sqrt(objective.n_observations), scores=scores)
@@ -113,6 +115,10 @@ def sandwich(
     inverse *= unit * unit[:, None]
     root = inverse @ _square_root(variability)
     return Godambe(sensitivity, variability, root, unit, flat, inverse, np.zeros(0))
+
+
+def _gram(rows: Array) -> Array:
+    return rows.T @ rows
 
 
 def _square_root(matrix: Array) -> Array:

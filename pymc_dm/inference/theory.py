@@ -11,7 +11,7 @@ from pymc_dm.inference.godambe import Godambe
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import Function, hessian
 
-_POWER_STEPS = 30
+_POWER_STEPS, _SETTLED = 30, 1e-5
 
 
 class Theory(NamedTuple):
@@ -69,7 +69,10 @@ def _by_iteration(surrogate: Function, at: Evaluation, godambe: Godambe) -> tupl
     for _ in range(_POWER_STEPS if slowest.any() else 0):
         slowest = slowest / np.sqrt(slowest @ godambe.sensitivity @ slowest)
         bent = (surrogate(at.x + 1e-5 * slowest).gradient - at.gradient) / 1e-5
-        rate, slowest = 1 - 1 / (slowest @ bent), inverse @ bent
+        before, rate, slowest = rate, 1 - 1 / (slowest @ bent), inverse @ bent
+        if abs(rate - before) < _SETTLED:
+            break
+    for _ in range(_POWER_STEPS if flattest.any() else 0):
         flattest = inverse @ (flattest / np.linalg.norm(flattest))
         size = float(np.linalg.norm(flattest))
     return abs(float(rate)), float(1 / size)

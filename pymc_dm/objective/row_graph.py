@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from pymc_dm.density.cells import as_points
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture, RowForm
 from pymc_dm.objective.gradient import Differentiable, in_part, log_add, summed
+
+# The temporary arrays for about this many numbers stay in the processor's cache.
+_BLOCK = 200_000
 
 
 class RowOutputs(NamedTuple):
@@ -55,11 +59,21 @@ class CompiledRows:
     ) -> RowOutputs:
         """``-sum(weight * log(f + floor)) - sum(omega * log_joint)``, and its gradient."""
         by_row = values, covariates, log_volume, weight, log_floor, omega
+        if (blocks := min(values.size // _BLOCK, len(values) // 2)) > 1:
+            return self._in_blocks(x, by_row, blocks)
         if len(values) != 1:
             return RowOutputs(*self._function(x, *by_row))
         # PyTensor 2 takes the gradient of an index with one entry for a broadcast, and refuses it.
         total, gradient, *others = self._function(x, *(each.repeat(2, axis=0) for each in by_row))
         return RowOutputs(total / 2, gradient / 2, *(each[:1] for each in others))
+
+    def _in_blocks(self, x: Array, by_row: tuple[Array, ...], count: int) -> RowOutputs:
+        edges = pairwise(np.linspace(0, len(by_row[0]), count + 1, dtype=int))
+        parts = [self._function(x, *(each[a:b] for each in by_row)) for a, b in edges]
+        total, gradient, *by_cell, log_weights = zip(*parts, strict=True)
+        shared = log_weights[:1] if len(log_weights[0]) == 1 else log_weights
+        sums = (np.sum(each, axis=0) for each in (total, gradient))
+        return RowOutputs(*sums, *map(np.concatenate, (*by_cell, shared)))
 
     def first(self, k: int) -> "CompiledRows":
         """The first k components alone. A fit then takes the weight of the others to zero."""

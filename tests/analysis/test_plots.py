@@ -51,7 +51,9 @@ def test_fit_to_counts(idata, has_model):
     values, mixture = artists["Mixture"].get_data()
     assert_array_equal(values, np.arange(51) if has_model else np.unique(DIRTY)[:-1])
     assert_allclose(mixture, joint.sum(axis=1)[values])
-    assert_allclose(artists["Component 1"].get_ydata(), joint[values, 1])
+    assert_allclose(
+        artists[f"Component 1 (weight {1 - theta_of(idata)[0]:.2f})"].get_ydata(), joint[values, 1]
+    )
     heights, edges, kept = artists["Down-weighted"].get_data()
     assert_allclose(heights, np.bincount(DIRTY[:-3]) / len(DIRTY))
     assert (kept[50], edges[50]) == (0, 49.5)
@@ -106,6 +108,53 @@ def test_fit_to_pairs():
         assert_allclose(radius, stats.chi(2).ppf(share), rtol=0.02)
     points = dm.plot_residuals(idata).collections
     assert sum(len(each.get_offsets()) for each in points) == idata["cells"].sizes["cell"]
+
+
+def test_a_component_at_the_edge_is_drawn_whole_and_one_distribution_is_no_mixture():
+    data = np.random.default_rng(0).uniform(-1, 1, 200)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), 0.6, observed=data)
+    artists = drawn(ax := dm.plot_fit(dm.fit("kl", model=model, **IN_PYTHON), model=model))
+    assert "Mixture" not in artists
+    x, y = artists["Fit"].get_data()
+    assert_allclose(y, stats.norm(data.mean(), 0.6).pdf(x), rtol=1e-5)
+    assert ax.get_xlim()[0] < x[0] < -1.3
+
+
+def test_pairs_show_each_row_in_its_class_and_cross_the_ignored(idata):
+    rng = np.random.default_rng(0)
+    data = np.r_[rng.normal(0, 1, (100, 3)), rng.normal(8, 1, (200, 3)), [[0, 8, 1e9]]]
+    with pm.Model(coords={"row": range(len(data)), "side": list("abc")}) as model:
+        w, mu = pm.Dirichlet("w", [1, 1]), pm.Normal("mu", 0, 10, shape=(2, 3))
+        pm.Mixture("y", w, pm.MvNormal.dist(mu, np.eye(3)), observed=data, dims=("row", "side"))
+    fit = dm.fit(model=model, backend="python", **QUIET)
+    axes = dm.plot_pairs(fit, columns=["c", "a"])
+    artists = drawn(axes[1, 0])
+    assert (axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()) == ("c", "a")
+    assert_array_equal(artists["Component 0 (weight 0.33)"].get_offsets(), data[:100, [2, 0]])
+    assert_array_equal(artists["Down-weighted"].get_offsets(), [[1e9, 0]])
+    assert axes[1, 0].get_xlim()[1] < 15
+    assert "1 row(s) beyond" in axes[0, 1].get_legend().get_title().get_text()
+    with pytest.raises(ValueError, match="two or more of"):
+        dm.plot_pairs(fit, columns=["a", "z"])
+    with pytest.raises(TypeError, match=r"shape \(3, 3\)"):
+        dm.plot_pairs(fit, ax=axes)
+    with pytest.raises(ValueError, match="not vectors"):
+        dm.plot_pairs(idata)
+
+
+def test_rival_stands_beside_the_fit(idata):
+    rng = np.random.default_rng(0)
+    mixed = rng.poisson(rng.choice([0.5, 10, 40], size=2000, p=[0.15, 0.55, 0.3]))
+    with pytest.warns(dm.AmbiguityWarning):
+        fit = dm.fit(model=poisson_model(mixed), **QUIET)
+    _, right = dm.plot_rival(fit, model=poisson_model())
+    w, lam = (fit["rivals"][name].values[0] for name in ("w", "lam"))
+    values, mixture = drawn(right)["Mixture"].get_data()
+    assert_allclose(mixture, stats.poisson.pmf(values[:, None], lam) @ w, atol=1e-3)
+    assert f"{float(fit['rivals']['ignored_share'][0]):.1%}" in right.get_title()
+    with pytest.raises(ValueError, match="no rivals"):
+        dm.plot_rival(idata, model=poisson_model())
 
 
 @pytest.mark.parametrize(

@@ -23,10 +23,10 @@ def normal_mixture(data, k, batched=False):
             pm.LKJCholeskyCov(f"packed{j}", n=d, eta=2, sd_dist=sd, compute_corr=False)
             for j in range(k)
         ]
-        roots = pt.stack([pm.expand_packed_triangular(d, each) for each in packed])
+        roots = pt.stack([pm.math.expand_packed_triangular(d, each) for each in packed])
         pm.Deterministic("covariance", (roots[:, :, None] * roots[:, None]).sum(axis=-1))
         listed = [
-            pm.MvNormal.dist(mu[j], chol=pm.expand_packed_triangular(d, packed[j]))
+            pm.MvNormal.dist(mu[j], chol=pm.math.expand_packed_triangular(d, packed[j]))
             for j in range(k)
         ]
         components = pm.MvNormal.dist(mu, chol=roots) if batched else listed

@@ -118,7 +118,7 @@ def test_a_name_that_cannot_be_stored_is_refused_before_the_fit():
         dm.DMFit(model=with_data(dim="km/h"), backend="python")
 
 
-@pytest.mark.parametrize(
+unusual_labels = pytest.mark.parametrize(
     "labels",
     [
         pd.date_range("2020-01-01", periods=2),
@@ -130,6 +130,22 @@ def test_a_name_that_cannot_be_stored_is_refused_before_the_fit():
     ],
     ids=["times", "zoned", "dates", "periods", "intervals", "several levels"],
 )
+
+
+@unusual_labels
+def test_zarr_keeps_the_summary_whatever_the_coords(labels, tmp_path):
+    pytest.importorskip("zarr")
+    idata, path = python_fit(model=with_data(labels), draws=20), str(tmp_path / "fit.zarr")
+    with warnings.catch_warnings():
+        # Zarr warns that its own format for text is not final.
+        warnings.simplefilter("ignore")
+        idata.to_zarr(path)
+        saved = az.from_zarr(path)
+    pd.testing.assert_frame_equal(dm.summary(saved), dm.summary(idata))
+    pd.testing.assert_frame_equal(dm.outliers(saved), dm.outliers(idata))
+
+
+@unusual_labels
 def test_predictions_follow_the_fit_whatever_the_coords(labels, tmp_path):
     model = with_data(labels)
     idata = python_fit(model=model, draws=20)

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.plane import draw_plane
 from pymc_dm.analysis.plots.rows import Rows, as_table, draw_regression
-from pymc_dm.analysis.plots.shown import Observed, joint_density
+from pymc_dm.analysis.plots.shown import Observed, joint_density, weights_of
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window
 from pymc_dm.analysis.restore import Restored, restore
@@ -20,6 +20,8 @@ from pymc_dm.results.read import chosen_view, is_by_rows
 # Enough for a bar at each grey level.
 _MOST_BARS = 260
 _CURVE_POINTS = 600
+# As a share of a component's peak.
+_IN_SIGHT = 0.02
 
 
 def plot_fit(
@@ -55,33 +57,29 @@ def plot_fit(
     if is_by_rows(idata):
         return _plot_rows(idata, Rows.of(idata, group), model, ax)
     whole, (place, _, idata, _) = idata, chosen_view(idata, group)
-    data = Observed.of(idata)
-    if data.values.ndim > 1:
-        return draw_plane(idata, data, restore(whole, model).of_group(place), ax)
-    is_stored = given_model(model) is None and _cells_give_density(idata)
-    return _draw_histogram(
-        idata, data, None if is_stored else restore(whole, model).of_group(place), ax
-    )
+    data, cells, restored = Observed.of(idata), read_group(idata, "cells"), None
+    if data.values.ndim > 1 or given_model(model) is not None or not _cells_give_density(idata):
+        restored = restore(whole, model).of_group(place)
+        if data.values.ndim > 1:
+            return draw_plane(idata, data, restored, weights_of(cells, restored), ax)
+    return _draw_histogram(idata, data, restored, weights_of(cells, restored), ax)
 
 
 def _plot_rows(idata: Result, rows: Rows, model: pm.Model | None, ax: "Axes | None") -> Axes:
     if rows.is_regression:
         return draw_regression(idata, rows, model, ax)
     restored = restore(idata, model).of_group(rows.variable)
+    weights = weights_of(rows.cells, restored)
     if rows.covariates is not None and (rows.covariates != rows.covariates[0]).any():
-        each = Observed(
-            rows.name, rows.values, np.ones(len(rows.values), dtype=int), rows.is_outlier
-        )
-        return draw_plane(
-            idata, each, restored, ax, np.nan_to_num(rows.cells["responsibility"].values)
-        )
+        shares = np.nan_to_num(rows.cells["responsibility"].values)
+        return draw_plane(idata, rows.one_by_one(), restored, weights, ax, shares)
     restored = replace(restored, row=None if rows.covariates is None else rows.covariates[0])
     draw = draw_plane if rows.values.ndim > 1 else _draw_histogram
-    return draw(idata, as_table(idata, rows), restored, ax)
+    return draw(idata, as_table(idata, rows), restored, weights, ax)
 
 
 def _draw_histogram(
-    idata: Result, data: Observed, restored: Restored | None, ax: "Axes | None"
+    idata: Result, data: Observed, restored: Restored | None, weights: Array, ax: "Axes | None"
 ) -> Axes:
     window = Window.around(data.values, data.counts, data.is_outlier)
     is_discrete = _is_discrete(idata, data, restored)
@@ -90,13 +88,15 @@ def _draw_histogram(
     if restored is None:
         values, joint, atoms = _from_cells(idata, edges)
     else:
-        values = _grid(edges, is_discrete=is_discrete)
-        joint, atoms = joint_density(restored, values), _point_masses(restored)
+        values, joint = _from_model(restored, edges, is_discrete=is_discrete)
+        atoms = _point_masses(restored)
 
     ax = style.axes(ax)
     kept, ignored = _draw_bars(ax, data, window, edges)
     is_dotted = is_discrete and edges[-1] - edges[0] <= 60
-    _draw_curves(ax, values, joint, is_dotted=is_dotted, is_smoothed=is_smoothed and not restored)
+    _draw_curves(
+        ax, values, joint, weights, is_dotted=is_dotted, is_smoothed=is_smoothed and not restored
+    )
     if atoms := {
         value: mass for value, mass in atoms.items() if window.low <= value <= window.high
     }:
@@ -104,9 +104,9 @@ def _draw_histogram(
         heights = np.array(list(atoms.values())) / (edges[1] - edges[0])
         ax.plot(list(atoms), heights, "D", color="black", label="Point mass")
     _limit_height(ax, edges, kept, ignored, joint.sum(axis=1))
-    margin = 0.02 * (edges[-1] - edges[0])
+    values, margin = values.astype(float), 0.02 * (edges[-1] - edges[0])
     ax.set(
-        xlim=(edges[0] - margin, edges[-1] + margin),
+        xlim=(values.min(initial=edges[0]) - margin, values.max(initial=edges[-1]) + margin),
         xlabel=data.name,
         ylabel="Probability" if is_discrete else "Density",
     )
@@ -156,12 +156,22 @@ def _bin_edges(data: Observed, window: Window, *, is_discrete: bool, is_sparse: 
     return np.linspace(window.low, window.high, int(np.ceil(span / width)) + 1)
 
 
-def _grid(edges: Array, *, is_discrete: bool) -> Array:
+def _from_model(restored: Restored, edges: Array, *, is_discrete: bool) -> tuple[Array, Array]:
+    """The density over the bars, and beyond them for as long as some component is in sight."""
     if is_discrete:
         spaced = np.linspace(edges[0] + 0.5, edges[-1] - 0.5, _CURVE_POINTS)
-        return np.unique(spaced.round().clip(-(2.0**62), 2.0**62)).astype(np.int64)
+        values = np.unique(spaced.round().clip(-(2.0**62), 2.0**62)).astype(np.int64)
+        return values, joint_density(restored, values)
     # Off the ends, where a density can be infinite or have a point mass.
-    return np.linspace(edges[0], edges[-1], 2 * _CURVE_POINTS + 1)[1::2]
+    beyond = _CURVE_POINTS // 5
+    steps = np.arange(-beyond, _CURVE_POINTS + beyond) + 0.5
+    values = edges[0] + steps * (edges[-1] - edges[0]) / _CURVE_POINTS
+    joint = np.nan_to_num(joint_density(restored, values))
+    is_shown = (joint > _IN_SIGHT * joint[beyond:-beyond].max(axis=0)).any(axis=1)
+    is_shown &= joint.sum(axis=1) > _IN_SIGHT**2 * joint.max()
+    is_shown[beyond:-beyond] = True
+    first, last = np.flatnonzero(is_shown)[[0, -1]]
+    return values[first : last + 1], joint[first : last + 1]
 
 
 def _from_cells(idata: Result, edges: Array) -> tuple[Array, Array, dict[float, float]]:
@@ -205,8 +215,9 @@ def _draw_bars(ax: Axes, data: Observed, window: Window, edges: Array) -> tuple[
 
 
 def _draw_curves(
-    ax: Axes, values: Array, joint: Array, *, is_dotted: bool, is_smoothed: bool
+    ax: Axes, values: Array, joint: Array, weights: Array, *, is_dotted: bool, is_smoothed: bool
 ) -> None:
+    name = "Mixture" if len(weights) > 1 else "Fit"
     ax.plot(
         values,
         joint.sum(axis=1),
@@ -215,13 +226,16 @@ def _draw_curves(
         zorder=3,
         marker="o" if is_dotted else "",
         markersize=3,
-        label="Mixture, smoothed" if is_smoothed else "Mixture",
+        label=f"{name}, smoothed" if is_smoothed else name,
     )
-    if (k := joint.shape[1]) > 1:
-        # The solid style is the mixture's.
-        for index, look in enumerate(style.line_styles(k)):
-            look["linestyle"] = ("--", "-.", ":")[index % 3]
-            ax.plot(values, joint[:, index], linewidth=3, label=f"Component {index}", **look)
+    if len(weights) == 1:
+        return
+    looks = style.line_styles(len(weights))
+    for index, (label, look) in enumerate(zip(style.component_labels(weights), looks, strict=True)):
+        # The solid style is the mixture's. The shade shows a component that coincides with it.
+        look["linestyle"] = ("--", "-.", ":")[index % 3]
+        ax.fill_between(values, joint[:, index], color=look["color"], alpha=0.22, linewidth=0)
+        ax.plot(values, joint[:, index], linewidth=2, zorder=4, label=label, **look)
 
 
 def _point_masses(restored: Restored) -> dict[float, float]:

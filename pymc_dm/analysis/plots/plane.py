@@ -14,13 +14,13 @@ _MOST_POINTS = 5000
 _GRID = 160
 # The shares of the mass that the contours enclose.
 _SHARES = (0.95, 0.5)
-_MARKERS = "os^Dv"
 
 
 def draw_plane(
     idata: Result,
     data: Observed,
     restored: Restored,
+    weights: Array,
     ax: "Axes | None",
     shares: Array | None = None,
 ) -> Axes:
@@ -40,28 +40,16 @@ def draw_plane(
     kept, ignored = (some_of(inside & mask) for mask in (~data.is_outlier, data.is_outlier))
     size = float(np.clip(6000 / max(len(kept), 1), 2, 12))
     has_contours = not restored.mixture.kind.discrete and shares is None
-    if data.values.shape[1] == 2 and has_contours and _draw_contours(ax, restored, limits):
+    if data.values.shape[1] == 2 and has_contours and _draw_contours(ax, restored, weights, limits):
         ax.scatter(x[kept], y[kept], s=size, color=style.GUIDE, linewidths=0, label="Data")
     else:
         joint = joint_density(restored, data.values[kept]) if shares is None else shares[kept]
-        for k, look in enumerate(style.line_styles(joint.shape[1])):
-            rows = kept[joint.argmax(axis=1) == k]
-            ax.scatter(
-                x[rows],
-                y[rows],
-                s=1.5 * size,
-                color=look["color"],
-                marker=_MARKERS[k % len(_MARKERS)],
-                linewidths=0,
-                label=f"Component {k}",
-            )
-    if len(ignored):
-        ax.scatter(
-            x[ignored], y[ignored], s=20, color=style.OUTLIER, marker="x", label="Down-weighted"
-        )
+        labels, none = style.component_labels(weights), np.zeros(len(kept), dtype=bool)
+        style.points_by_component(ax, x[kept], y[kept], joint.argmax(1), none, labels, 1.5 * size)
+    style.crosses(ax, x[ignored], y[ignored])
 
-    (bottom, top), observed = limits[1], read_group(idata, "observed_data")[data.name]
-    x_label, y_label = (f"{data.name}[{each}]" for each in observed[observed.dims[-1]].values[:2])
+    bottom, top = limits[1]
+    x_label, y_label = (f"{data.name}[{each}]" for each in column_names(idata, data.name)[:2])
     ax.set(xlim=limits[0], ylim=(bottom, top + margins[1]), xlabel=x_label, ylabel=y_label)
     if not inside.all():
         n, n_ignored = data.counts[~inside].sum(), data.counts[~inside & data.is_outlier].sum()
@@ -73,25 +61,32 @@ def draw_plane(
     return ax
 
 
+def column_names(idata: Result, name: str) -> list[str]:
+    observed = read_group(idata, "observed_data")[name]
+    return list(map(str, observed[observed.dims[-1]].values))
+
+
 def some_of(mask: Array) -> Array:
     """The masked rows; or, of too many, the same scattered few each time."""
     return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(mask))[:_MOST_POINTS])
 
 
-def _draw_contours(ax: Axes, restored: Restored, limits: list[tuple[float, float]]) -> bool:
+def _draw_contours(
+    ax: Axes, restored: Restored, weights: Array, limits: list[tuple[float, float]]
+) -> bool:
     """Shade the mixture and outline its components; False if it has no density on the plane."""
     x, y = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     joint = np.nan_to_num(joint_density(restored, np.column_stack([x.ravel(), y.ravel()])))
     area = (x[0, 1] - x[0, 0]) * (y[1, 0] - y[0, 0])
     if (joint.sum(axis=1) > 0).sum() <= _GRID:
         return False
-    (weights,) = restored.mixture.weights(restored.at.x)
     mixture, shades = joint.sum(axis=1).reshape(x.shape), ("#E8E8E8", "#CCCCCC")
     for share, shade in zip(_SHARES, shades, strict=True):
         if level := _level(mixture, share / area):
             ax.contourf(x, y, mixture, [level, 2 * mixture.max()], colors=[shade])
     shares = " and ".join(f"{share:.0%}" for share in _SHARES[::-1])
-    ax.fill([], [], color=shades[1], label=f"Mixture: {shares}")
+    ax.fill([], [], color=shades[1], label=f"{'Mixture' if len(weights) > 1 else 'Fit'}: {shares}")
+    labels = style.component_labels(weights)
     for k, look in enumerate(style.line_styles(len(weights)) if len(weights) > 1 else []):
         density = joint[:, k].reshape(x.shape)
         for share in _SHARES:
@@ -99,7 +94,7 @@ def _draw_contours(ax: Axes, restored: Restored, limits: list[tuple[float, float
                 ax.contour(
                     x, y, density, [level], colors=[look["color"]], linestyles=[look["linestyle"]]
                 )
-        ax.plot([], [], label=f"Component {k}", **look)
+        ax.plot([], [], label=labels[k], **look)
     return True
 
 

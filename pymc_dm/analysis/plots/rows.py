@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.plane import some_of
-from pymc_dm.analysis.plots.shown import OUTLIER_WEIGHT, Observed
+from pymc_dm.analysis.plots.shown import OUTLIER_WEIGHT, Observed, weights_of
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
 from pymc_dm.analysis.restore import Restored, restore
@@ -53,6 +53,9 @@ class Rows(NamedTuple):
     def is_outlier(self) -> Array:
         return np.asarray(self.cells["weight"].values < OUTLIER_WEIGHT)
 
+    def one_by_one(self) -> Observed:
+        return Observed(self.name, self.values, np.ones(len(self.values), int), self.is_outlier)
+
     @property
     def is_regression(self) -> bool:
         """Whether they are numbers whose covariates differ."""
@@ -81,19 +84,8 @@ def draw_regression(idata: Result, rows: Rows, model: pm.Model | None, ax: "Axes
     else:
         x = rows.covariates[shown, column]
         ax.set_xlabel(_name_of(idata, rows.covariates[:, column]))
-    for k, look in enumerate(looks):
-        own = (labels == k) & ~is_outlier
-        label = f"Component {k}" if len(looks) > 1 else "Data"
-        ax.scatter(x[own], y[own], s=12, color=look["color"], linewidths=0, alpha=0.7, label=label)
-    if is_outlier.any():
-        ax.scatter(
-            x[is_outlier],
-            y[is_outlier],
-            s=20,
-            color=style.OUTLIER,
-            marker="x",
-            label="Down-weighted",
-        )
+    names = style.component_labels(weights_of(rows.cells, None))
+    style.points_by_component(ax, x, y, labels, is_outlier, names, 14)
     window = Window.around(np.sort(y), np.ones(len(y), dtype=int), is_outlier[np.argsort(y)])
     if column is not None and restored is not None:
         order = np.argsort(rows.covariates[:, column])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pymc_dm.analysis.restore import Restored
 from pymc_dm.arrays import Array
@@ -38,3 +39,13 @@ def joint_density(restored: Restored, values: Array) -> Array:
     with restored.compiled.in_use():
         objective = restored.at_values(values)
         return np.asarray(np.exp(objective.model_at(restored.at.x).log_joint))
+
+
+def weights_of(cells: xr.Dataset, restored: Restored | None) -> Array:
+    """The components' weights; where rows have their own, or with no model, the fitted shares."""
+    if restored is not None and not restored.mixture.group_inputs:
+        with restored.compiled.in_use():
+            return np.asarray(restored.mixture.weights(restored.at.x)[0])
+    mass = cells["observed"].values * cells["weight"].values
+    shares = mass @ np.nan_to_num(cells["responsibility"].values)
+    return np.asarray(shares / (shares.sum() or 1))

@@ -183,5 +183,5 @@ def _examine(
         if last.at.value <= at.value + _ROUNDING * (last.distance_left < left / 2):
             last.at = last.at._replace(value=min(last.at.value, at.value))
             return last, Reason.CONVERGED if last.distance_left <= tol else Reason.PRECISION
-    within_noise = left**2 / 2 <= max(_NEGLIGIBLE, 100 * rounding_error(function, at))
+    within_noise = left**2 / 2 <= _NEGLIGIBLE or left**2 / 2 <= 100 * rounding_error(function, at)
     return None, Reason.PRECISION if within_noise else Reason.STUCK
