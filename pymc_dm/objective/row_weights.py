@@ -157,7 +157,9 @@ class Weigher:
         log_volume = objective.cells.log_volume.max(axis=1, keepdims=True)
         surprises = np.nan_to_num(log_pi + log_volume - at.log_joint, nan=np.inf) - mean[self._kind]
         shares = np.exp(at.log_responsibility) * ~at.is_impossible[:, None]
-        return surprises, shares, np.exp(log_pi[self._first]), np.concatenate(pooled, axis=1)
+        # An emptied component's masses would otherwise underflow, and leave it with no scale.
+        pi = np.exp(log_pi[self._first].clip(-400)) * (log_pi[self._first] > LOG_ZERO / 2)
+        return surprises, shares, pi, np.concatenate(pooled, axis=1)
 
     def _freedom(self, members: Array) -> float:
         mixture = self._compiled.mixture

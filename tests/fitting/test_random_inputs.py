@@ -156,11 +156,20 @@ def fit(fitter, data):
 )
 @given(sample=samples())
 def test_fit_is_consistent_or_refused(form, sample):
+    event(check(form, sample))
+
+
+def test_a_component_whose_weight_underflows():
+    sample = np.append(1e9 - np.array([0, 40, 395, 14, 127, 653]), [-43, 30, 36, -50, 64])
+    check(Form("gamma", "ned", 3, "dirichlet", "covariate"), sample)
+
+
+def check(form, sample):
+    """Assert that the fit is consistent, and say how it ended."""
     try:
         idata, caught = fit(fitter(form), form.data(sample))
     except (dm.InvalidDataError, dm.UnsupportedModelError) as error:
-        event(f"refused: {str(error)[:24]}")
-        return
+        return f"refused: {str(error)[:24]}"
     run, kinds = idata["optimizer_result"], {each.category for each in caught}
     assert np.isfinite(run["history"]).all()
     assert (np.diff(run["history"]) <= 0).all()
@@ -170,8 +179,8 @@ def test_fit_is_consistent_or_refused(form, sample):
     table = dm.summary(idata)
     said = " ".join(str(each.message) for each in caught)
     assert all(name in said for name in table.index[table["estimate"].isna()])
-    event(f"success: {bool(run['success'])}")
     assert np.isfinite(table["se"]).all() or dm.IdentifiabilityWarning in kinds
 
     backwards, _ = fit(fitter(form), form.data(sample, -1))
     assert_array_equal(dm.summary(backwards), table)
+    return f"success: {bool(run['success'])}"
