@@ -31,7 +31,8 @@ class Partitions(NamedTuple):
         """None unless some covariates are Dask collections."""
         first, *others = mixtures
         covariates = {n: e for m in mixtures if m.covariates for n, e in m.covariates.data.items()}
-        is_frame = is_dask(data) and hasattr(data, "columns")
+        # A dask.delayed claims every attribute, and a Series' class has this one.
+        is_frame = is_dask(data) and hasattr(type(data), "columns") and hasattr(data, "columns")
         if not is_frame and not isinstance(data, Mapping):
             return None
         keys = list(data.columns if is_frame else data)

@@ -134,13 +134,14 @@ unusual_labels = pytest.mark.parametrize(
 
 @unusual_labels
 def test_zarr_keeps_the_summary_whatever_the_coords(labels, tmp_path):
-    pytest.importorskip("zarr")
     idata, path = python_fit(model=with_data(labels), draws=20), str(tmp_path / "fit.zarr")
     with warnings.catch_warnings():
         # Zarr warns that its own format for text is not final.
         warnings.simplefilter("ignore")
-        idata.to_zarr(path)
-        saved = az.from_zarr(path)
+        # ArviZ 0 writes only an old Zarr, which xarray has dropped. It advises this way instead.
+        (idata if isinstance(idata, xr.DataTree) else idata.to_datatree()).to_zarr(path)
+        saved = xr.open_datatree(path, engine="zarr")
+        saved = saved if isinstance(idata, xr.DataTree) else az.from_datatree(saved)
     pd.testing.assert_frame_equal(dm.summary(saved), dm.summary(idata))
     pd.testing.assert_frame_equal(dm.outliers(saved), dm.outliers(idata))
 

@@ -157,8 +157,12 @@ class KSearch:
                     smoothed = resmoothed(groups[index], found.problem, found.solution)
                     k_fit = k_fit._replace(resmoothed=smoothed)
             # The fit below is one of this order's, even where a search cannot quite reproduce it.
-            if below is not None and candidate.holds_the_one_below and below.value < k_fit.value:
-                k_fit = k_fit._replace(value=below.value, divergence=below.divergence)
+            if below is not None and candidate.holds_the_one_below:
+                # The score can choose a minimum that is not the lowest in D.
+                is_lower = below.divergence < k_fit.divergence and not problem.is_by_rows
+                if below.value < k_fit.value or is_lower:
+                    value = min(below.value, k_fit.value)
+                    k_fit = k_fit._replace(value=value, divergence=below.divergence)
             criteria.append(k_fit.value + penalty)
             yield (below := k_fit)
 
