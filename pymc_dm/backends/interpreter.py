@@ -5,6 +5,7 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
@@ -13,7 +14,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.numpy_ops import numpy_function
-from pymc_dm.backends.pytensor_private import storage_of
+from pymc_dm.backends.pytensor_private import storage_of, without_inner_compile
+from pymc_dm.backends.rewrites import inlined
 
 # PyTensor's store for one value: a list of length one.
 Cell = list[Any]
@@ -58,6 +60,11 @@ class Interpreter:
         self._steps = _with_last_uses(varying, self._outputs)
 
     def __call__(self, *arguments: Any) -> list[Array]:
+        # Copies, since an output can be a view of an input or of a constant.
+        return [np.array(each) for each in self.values(*arguments)]
+
+    def values(self, *arguments: Any) -> list[Any]:
+        """The outputs themselves, which need not be arrays."""
         for run in self._once:
             run()
         self._once = []
@@ -67,8 +74,7 @@ class Interpreter:
             run()
             for cell in finished:
                 cell[0] = None
-        # Copies, since an output can be a view of an input or of a constant.
-        results = [np.array(cell[0]) for cell in self._outputs]
+        results = [cell[0] for cell in self._outputs]
         for cell in self._inputs:
             cell[0] = None
         return results
@@ -92,8 +98,20 @@ def _step(node: Any, inputs: list[Cell]) -> _Step:
 
         return _Step(run, inputs, outputs)
 
+    if isinstance(getattr(node.op, "core_op", node.op), OpFromGraph):
+        alone = node.clone_with_new_inputs([each.type() for each in node.inputs])
+        inner = Interpreter(alone.inputs, inlined(alone))
+
+        def run_inner() -> None:
+            values = inner.values(*[cell[0] for cell in inputs])
+            for cell, value in zip(outputs, values, strict=True):
+                cell[0] = value
+
+        return _Step(run_inner, inputs, outputs)
+
     # An Op leaves things on the node that cannot be pickled, and the node may be the user's.
     node = node.clone()
+    node.op = without_inner_compile(node.op)
     storage = dict(zip([*node.inputs, *node.outputs], [*inputs, *outputs], strict=True))
     overwritten = [node.inputs[index] for each in node.op.destroy_map.values() for index in each]
     copies = [(storage[each], [None]) for each in dict.fromkeys(overwritten)]

@@ -1,6 +1,7 @@
 """The names from PyTensor's insides that are not where its manual says, or differ by version."""
 
 from contextlib import suppress
+from copy import copy
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,15 @@ def c_sources() -> list[Path]:
     """The C files that PyTensor pastes into a module for its special functions."""
     folder = getattr(import_module("pytensor.scalar.math"), "C_CODE_PATH", None)
     return sorted(folder.glob("*.c*")) if folder else []
+
+
+def without_inner_compile(op: Any) -> Any:
+    """A copy of a Scan whose steps run in Python, and not as a C module for each Op."""
+    if type(op).__name__ != "Scan":
+        return op
+    op = copy(op.clone())
+    op.mode, op._fn = "FAST_COMPILE", None
+    return op
 
 
 def storage_of(shared: Any) -> list[Any]:

@@ -15,15 +15,22 @@ from pytensor.tensor.blockwise import Blockwise
 from pymc_dm.backends.pytensor_private import inline_ofg_node
 
 
-@node_rewriter([OpFromGraph, Blockwise])
-def _inline(fgraph: Any, node: Any) -> Any:
-    """Left whole, an inner graph would be compiled by itself, in PyTensor's default mode."""
+def inlined(node: Any) -> Any:
+    """A node's outputs by way of its inner graph, or None if it has none.
+
+    Left whole, that graph would be compiled by itself, in PyTensor's default mode.
+    """
     if isinstance(node.op, OpFromGraph):
         return inline_ofg_node(node)
-    if not isinstance(node.op.core_op, OpFromGraph):
+    if not isinstance(node.op, Blockwise) or not isinstance(node.op.core_op, OpFromGraph):
         return None
     core = node.op.core_op.make_node(*(each.type() for each in node.op.core_op.inner_inputs))
     return vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, node.inputs, strict=True)))
+
+
+@node_rewriter([OpFromGraph, Blockwise])
+def _inline(fgraph: Any, node: Any) -> Any:
+    return inlined(node)
 
 
 @node_rewriter(None)

@@ -21,6 +21,11 @@ def is_dask(data: object) -> bool:
     return hasattr(type(_unwrapped(data)), "__dask_graph__") and not isinstance(data, xr.Dataset)
 
 
+def is_dask_frame(data: object) -> bool:
+    # A dask.delayed claims every attribute, and a Series' class has this one.
+    return is_dask(data) and hasattr(type(data), "columns") and hasattr(data, "columns")
+
+
 def first_rows(data: Any, most: int = 1000) -> Any:
     """Some rows of a Dask collection, to build a model on. Other data are returned as they are."""
     if not is_dask(data):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.dask_blocks import is_dask
+from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
 from pymc_dm.data.rows import hashes
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.mixture import Mixture
@@ -31,8 +31,7 @@ class Partitions(NamedTuple):
         """None unless some covariates are Dask collections."""
         first, *others = mixtures
         covariates = {n: e for m in mixtures if m.covariates for n, e in m.covariates.data.items()}
-        # A dask.delayed claims every attribute, and a Series' class has this one.
-        is_frame = is_dask(data) and hasattr(type(data), "columns") and hasattr(data, "columns")
+        is_frame = is_dask_frame(data)
         if not is_frame and not isinstance(data, Mapping):
             return None
         keys = list(data.columns if is_frame else data)

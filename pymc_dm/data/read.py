@@ -10,7 +10,7 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.dask_blocks import is_dask
+from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
 from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core
 from pymc_dm.errors import DataWarning, InvalidDataError, listing, warn
@@ -99,7 +99,7 @@ def split_by_name(
     # The observations may go by the name of the pm.Data that holds them.
     aliases = [data_source(m.parameters.model, m.observed).name for m in mixtures]
     known = {*names, *shared, *filter(None, aliases)}
-    is_frame = isinstance(given, pd.DataFrame) or (is_dask(given) and hasattr(given, "columns"))
+    is_frame = isinstance(given, pd.DataFrame) or is_dask_frame(given)
     is_named = isinstance(given, Mapping) or (is_frame and not known.isdisjoint(given.columns))
     if len(mixtures) == 1 and (not is_named or (is_frame and mixtures[0].kind.dimension)):
         return [given], {}

@@ -2,17 +2,23 @@
 
 import itertools
 import json
+import math
 import os
 import subprocess
 import sys
 import time
 
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from pytensor.compile.builders import OpFromGraph
+from pytensor.link.c.basic import CLinker
+from pytensor.tensor.blockwise import Blockwise
 from support import COUNTS, QUIET, ROOT, expected_fit, poisson_model, shared_fitter, theta_of
 
 import pymc_dm as dm
+from pymc_dm.backends.functions import interpret
 
 # Compilers are configured on import, so each case needs a process of its own.
 SCRIPT = """
@@ -115,3 +121,21 @@ def test_progress_bar_shows_on_long_fits(seconds_a_tick, progressbar, shown, mon
     out, err = capsys.readouterr()
     assert out == ""
     assert f"D = {expected_fit()[1]:.6g}" in err if shown else err == ""
+
+
+def test_the_interpreter_compiles_no_inner_graph(monkeypatch):
+    # A draw from an LKJ prior is such a graph, and every initial point of one has it.
+    x, rows = pt.vector("x"), pt.matrix("rows")
+    sums = pytensor.scan(
+        lambda each, total: total + pt.exp(each), [x], [pt.zeros(())], return_updates=False
+    )
+    doubled = Blockwise(OpFromGraph([x], [2 * x]), signature="(n)->(n)")(rows)
+    outputs = [OpFromGraph([x], [sums])(x), doubled]
+
+    def refuse(*arguments, **keywords):
+        raise AssertionError("A C module was asked for.")
+
+    monkeypatch.setattr(CLinker, "cthunk_factory", refuse)
+    found = interpret([x, rows], outputs)([0.0, 1.0], [[1.0, 2.0], [3.0, 4.0]])
+    assert_allclose(found[0], [1, 1 + math.e])
+    assert_allclose(found[1], [[2, 4], [6, 8]])
