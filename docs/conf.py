@@ -1,5 +1,10 @@
 """Settings of the manual: `sphinx-build -W docs site`."""
 
+import os
+
+# A backend of the user's would keep the figures out of the pages.
+os.environ.pop("MPLBACKEND", None)
+
 project = "pymc-dm"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 

@@ -19,6 +19,8 @@ _MISSED = 0.05
 # What a minimum pays for each unit of the log ratio of the largest component's spread to a narrower
 # one, and of a wider one to that; and the most units that count.
 _NARROWER, _WIDER, _MOST_UNEVEN = 3.0, 1.5, 2.0
+# Rows are typical of a component if their mean log-density is within this of its members'.
+_TYPICAL = 1.0
 
 
 class Standing(NamedTuple):
@@ -27,6 +29,8 @@ class Standing(NamedTuple):
     # S, and the same with the floor that chooses between this model's minima.
     score: float
     merit: float
+    # What the merit has been charged for components that may be chance alignments of rows.
+    chance: float
     # These are by row, with the tables end to end.
     counts: Array
     is_ignored: Array
@@ -51,7 +55,7 @@ class Standing(NamedTuple):
         common = self.counts * ~(self.is_ignored | other.is_ignored)
         gap = common[common > 0] @ (self.log_density - other.log_density)[common > 0]
         ours, theirs = (max(int(e.counts.sum()) - e.n_ignored, 1) for e in (self, other))
-        return float(gap + common.sum() * np.log(ours / theirs))
+        return float(gap + common.sum() * np.log(ours / theirs)) - self.chance + other.chance
 
     def differs_from(self, other: "Standing") -> bool:
         """Whether they ignore other rows, and not just a little more or less of the same tails."""
@@ -65,7 +69,7 @@ def standing(
     problem: Problem, objective: Objective, at: Evaluation, *, is_likelihood: bool
 ) -> Standing:
     """Judge an evaluation of D. The likelihood ignores nothing, and is its own score."""
-    score, merit, rows = 0.0, 0.0, []
+    score, merit, chance, rows = 0.0, 0.0, 0.0, []
     for part, own, own_at in problem.by_part(objective, at):
         log_f, counts = part.log_density(at.x), part.table.counts
         if is_likelihood:
@@ -90,8 +94,10 @@ def standing(
                 # A single distribution has no small component to lose, so its floor can be high.
                 here = counts @ np.logaddexp(log_all, np.log(HIGH_FLOOR.c) + background.log_q())
             merit += here - _unevenness(part)
+            chance += _chance_alignment(part, own_at) if problem.is_by_rows else 0.0
         rows.append((counts, is_ignored, is_missed, log_f))
-    return Standing(float(score), float(merit), *map(np.concatenate, zip(*rows, strict=True)))
+    by_row = map(np.concatenate, zip(*rows, strict=True))
+    return Standing(float(score), float(merit - chance), chance, *by_row)
 
 
 def _unevenness(part: Part) -> float:
@@ -105,3 +111,20 @@ def _unevenness(part: Part) -> float:
         -_MOST_UNEVEN, _MOST_UNEVEN
     )
     return float(_WIDER * ratios.max() - _NARROWER * ratios.min())
+
+
+def _chance_alignment(part: Part, at: Evaluation) -> float:
+    """The Occam factor of each narrow component that lies inside a heavier one.
+
+    A line that is r times narrower can be laid through the other's rows in about r^p ways, for p
+    coefficients, and the best of those gains about p log r by chance.
+    """
+    kind, sizes = part.mixture.kind, at.omega.sum(axis=0) + 1e-300
+    if kind.discrete or kind.dimension or part.density.cells.log_volume.shape[1] > 1:
+        return 0.0
+    # (k, j): the mean log-density of component j over the members of k.
+    levels = (at.omega / sizes).T @ at.log_joint.clip(-1e3) - np.log(sizes / sizes.sum())
+    own = np.diag(levels)
+    is_inside = (levels > own - _TYPICAL) & (sizes > sizes[:, None])
+    log_ratios = np.where(is_inside, own[:, None] - own, 0).max(axis=1).clip(0)
+    return float(max(part.mixture.coordinates_a_component - 1, 1) * log_ratios.sum())

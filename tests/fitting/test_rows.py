@@ -60,6 +60,14 @@ def test_two_lines_are_found_among_errors(setting):
     assert len(ignored) >= 0.7 * (~case.is_clean).sum()
 
 
+@pytest.mark.parametrize("sample", [61, 96])
+def test_rows_that_line_up_by_chance_do_not_displace_a_light_line(sample):
+    # In these samples some 20 rows of the heavy line lie within 0.02 of one plane.
+    rng = np.random.default_rng([6, sample])
+    case = by_rows.SETTINGS["light-line"](rng)
+    within_errors(lines_fitter().fit(case.data, random_seed=rng, progressbar=False), case.truth)
+
+
 @pytest.mark.parametrize("setting", ["poisson-25", "vectors-5", "items-10"])
 def test_other_families_lose_little_to_errors(setting):
     found = by_rows.study(setting, 2)
