@@ -26,3 +26,5 @@ html_title = project
 html_show_copyright = False
 html_show_sourcelink = False
 html_sidebars: dict[str, list[str]] = {"index": []}
+html_static_path = ["_static"]
+html_css_files = ["outputs.css"]

@@ -72,11 +72,13 @@ def report(idata: Result) -> Report:
     >>> "to 500" in text or "all at 500" in text
     True
     """
-    estimates = "With standard errors and 95% intervals. NaN marks what the data do not identify."
+    table, estimates = summary(idata), "With standard errors and 95% intervals."
+    if table["se"].isna().any():
+        estimates += " NaN marks what the data do not identify."
     sections = [
         _Section("Model", _model(idata)),
         _Section("Method", _method(idata)),
-        _Section("Estimates", estimates, summary(idata)),
+        _Section("Estimates", estimates, table),
         _Section("Ignored", _ignored(idata)),
         *_rivals(idata),
         _Section("Convergence", _convergence(idata)),
@@ -88,6 +90,10 @@ def _number(value: float) -> str:
     return f"{value:.4g}"
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _model(idata: Result) -> str:
     fit, k = read_group(idata, "fit"), read_group(idata, "cells").sizes["component"]
     what = "One distribution" if k == 1 else f"A mixture of {k} components"
@@ -96,7 +102,7 @@ def _model(idata: Result) -> str:
     )
     unused = " The model's other components are not in use." * ("components_in_use" in fit.attrs)
     return (
-        f"{what} with {int(fit['n_parameters']):,} parameter(s), fitted to "
+        f"{what} with {_counted(int(fit['n_parameters']), 'parameter')}, fitted to "
         f"{int(fit['n_observations']):,} observations of {listing(observed_names(idata))}"
         f"{groups}.{unused}"
     )
@@ -127,7 +133,7 @@ def _ignored(idata: Result) -> str:
         return "Nothing: every observation has a weight of 0.2 or more."
     count, values = int(table["count"].sum()), table["value"]
     share = count / int(fit["n_observations"])
-    text = f"{count:,} observation(s), {share:.1%} of all, have a weight below 0.2"
+    text = f"The weight is below 0.2 for {_counted(count, 'observation')}, {share:.1%} of all"
     if values.dtype != object or not values.map(np.ndim).any():
         low, high = (f"{float(each):.6g}" for each in (values.min(), values.max()))
         text += f": all at {low}" if low == high else f": from {low} to {high}"
@@ -164,4 +170,5 @@ def _rivals(idata: Result) -> list[_Section]:
 def _convergence(idata: Result) -> str:
     run = read_group(idata, "optimizer_result")
     verdict = "" if run["success"] else "The fit did not converge. "
-    return f"{verdict}{run['message'].item()} The search had {run.sizes['start']} start(s)."
+    starts = _counted(run.sizes["start"], "start")
+    return f"{verdict}{run['message'].item()} The search had {starts}."

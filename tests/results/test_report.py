@@ -18,8 +18,8 @@ def words(idata):
 def test_it_counts_what_was_ignored():
     data = np.append(COUNTS.clip(max=19), np.repeat([70, 900], 50))
     text = words(shared_fitter().fit(data, **QUIET))
-    assert "2 components with 3 parameter(s), fitted to 2,100 observations of y" in text
-    assert "100 observation(s), 4.8% of all, have a weight below 0.2: from 70 to 900" in text
+    assert "2 components with 3 parameters, fitted to 2,100 observations of y" in text
+    assert "below 0.2 for 100 observations, 4.8% of all: from 70 to 900" in text
     assert "Rivals" not in text
     assert "Nothing" in words(shared_fitter("kl").fit(**QUIET))
 
