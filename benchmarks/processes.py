@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
@@ -77,7 +78,11 @@ def import_times(repeats: int = 5) -> NDArray:
         "print([b - a, now() - b])"
     )
     command = [sys.executable, "-c", code]
-    return np.median([_run(command, {**os.environ, **_ONE_THREAD}) for _ in range(repeats)], axis=0)
+    # An installed package has its bytecode, which a checkout may not. The first run writes it.
+    with tempfile.TemporaryDirectory() as folder:
+        bytecode = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+        times = [_run(command, os.environ | _ONE_THREAD | bytecode) for _ in range(repeats + 1)]
+    return np.median(times[1:], axis=0)
 
 
 def _run(command: list[str], environment: dict[str, str]) -> Any:
