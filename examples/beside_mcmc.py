@@ -39,14 +39,14 @@ def main() -> None:
         print("\ndm.sample beside the robust fit\n")
         print(dm.compare_to_mcmc(idata, robust_trace).round(2))
 
-        figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+        figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
         fits = {"Maximum likelihood": dm.fit("kl", random_seed=1), "dm.fit()": idata}
         for ax, (title, each) in zip(axes, fits.items(), strict=True):
             dm.plot_fit(each, ax=ax)
             low, high = np.sort(each["estimate"]["lam"])
             ax.set_title(f"{title}: means {low:.1f} and {high:.1f}", fontweight="bold")
             ax.set_ylim(0, 0.14)
-            ax.legend(loc=(0.48, 0.45), frameon=False)
+            ax.legend(loc=(0.36, 0.6), frameon=False, fontsize="small")
             ax.spines[["top", "right"]].set_visible(False)
     figure.suptitle("Two Poisson groups with means 3 and 12, and 10% of the records wrongly at 50")
     figure.savefig(folder / "robust_fit.png", dpi=100)
