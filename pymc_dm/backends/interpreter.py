@@ -5,7 +5,6 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
@@ -15,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_dm.arrays import Array
 from pymc_dm.backends.numpy_ops import numpy_function
 from pymc_dm.backends.pytensor_private import storage_of, without_inner_compile
-from pymc_dm.backends.rewrites import inlined
+from pymc_dm.backends.rewrites import has_inner_graph, inlined
 
 # PyTensor's store for one value: a list of length one.
 Cell = list[Any]
@@ -98,7 +97,7 @@ def _step(node: Any, inputs: list[Cell]) -> _Step:
 
         return _Step(run, inputs, outputs)
 
-    if isinstance(getattr(node.op, "core_op", node.op), OpFromGraph):
+    if has_inner_graph(node):
         alone = node.clone_with_new_inputs([each.type() for each in node.inputs])
         inner = Interpreter(alone.inputs, inlined(alone))
 

@@ -15,15 +15,20 @@ from pytensor.tensor.blockwise import Blockwise
 from pymc_dm.backends.pytensor_private import inline_ofg_node
 
 
+def has_inner_graph(node: Any) -> bool:
+    """Whether a node is an OpFromGraph, or a batch of one."""
+    return isinstance(node.op.core_op if isinstance(node.op, Blockwise) else node.op, OpFromGraph)
+
+
 def inlined(node: Any) -> Any:
     """A node's outputs by way of its inner graph, or None if it has none.
 
     Left whole, that graph would be compiled by itself, in PyTensor's default mode.
     """
+    if not has_inner_graph(node):
+        return None
     if isinstance(node.op, OpFromGraph):
         return inline_ofg_node(node)
-    if not isinstance(node.op, Blockwise) or not isinstance(node.op.core_op, OpFromGraph):
-        return None
     core = node.op.core_op.make_node(*(each.type() for each in node.op.core_op.inner_inputs))
     return vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, node.inputs, strict=True)))
 

@@ -12,8 +12,8 @@ from pytensor.tensor import TensorVariable
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
 from pymc_dm.data.groups import Data, gather
-from pymc_dm.data.sample import Sample, check_sample, is_out_of_core
-from pymc_dm.errors import DataWarning, InvalidDataError, listing, warn
+from pymc_dm.data.sample import Sample, check_sample, is_out_of_core, warn_of_dropped
+from pymc_dm.errors import InvalidDataError, listing
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.observations import current_value, data_source
 
@@ -76,9 +76,7 @@ def read_sample_of(
 
 def own_values(model: Model, mixture: Mixture) -> Any:
     """The model's current observed values, one observation a row."""
-    if mixture.n_imputed:
-        name = mixture.name.removesuffix("_observed")
-        warn(f"Dropped {mixture.n_imputed} missing value(s) of {name!r}.", DataWarning)
+    warn_of_dropped(mixture.name.removesuffix("_observed"), mixture.n_imputed)
     values = current_value(data_source(model, model.named_vars[mixture.observed.name]))
     return values.reshape(-1) if mixture.kind.dimension is None else values
 

@@ -94,11 +94,16 @@ def _copied_as(dtype: type, blocks: LocalBlocks, rules: Rules) -> tuple[Census, 
     return census, Sample(values[:filled], None if counts is None else counts[:filled])
 
 
+def warn_of_dropped(name: str, n_missing: int) -> None:
+    """Say how many missing values were left out, if any were."""
+    if n_missing:
+        warn(f"Dropped {n_missing} missing value(s) of {name!r}.", DataWarning)
+
+
 def _report(name: str, rules: Rules, census: Census) -> None:
     if census.offence is not None:
         raise census.offence.error()
-    if census.n_missing:
-        warn(f"Dropped {census.n_missing} missing value(s) of {name!r}.", DataWarning)
+    warn_of_dropped(name, census.n_missing)
     if not census.n_observations:
         raise NoObservationsError(f"{rules.what} hold no observations. Pass at least one value.")
 

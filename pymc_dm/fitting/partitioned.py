@@ -11,7 +11,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
 from pymc_dm.data.partitions import COUNTS, Columns, Drawn, Partitions
 from pymc_dm.data.read import read_data, read_sample_of, split_by_name
-from pymc_dm.data.sample import Sample
+from pymc_dm.data.sample import Sample, warn_of_dropped
 from pymc_dm.data.table import Table
 from pymc_dm.errors import (
     DataWarning,
@@ -54,9 +54,7 @@ def fit_any(compiled: CompiledModel, data: Any, frequencies: Any, options: FitOp
     if census.n_rows <= _SAMPLE_ROWS:
         return whole_fit(compiled, compiled.read(columns, counts), options)
     _check_settings(compiled)
-    if census.n_missing:
-        name = compiled.mixture.name
-        warn(f"Dropped {census.n_missing} missing value(s) of {name!r}.", DataWarning)
+    warn_of_dropped(compiled.mixture.name, census.n_missing)
     with compiled.in_use(), held_warnings():
         _check_row_by_row(compiled, columns, partitions)
         few = read_data(compiled.model, compiled.mixtures, columns, counts, "rows")

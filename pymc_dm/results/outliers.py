@@ -20,7 +20,7 @@ from pymc_dm.results.read import (
 from pymc_dm.solver.standing import IGNORED_BELOW
 
 
-def outliers(idata: Result, threshold: float = 0.2) -> pd.DataFrame:
+def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
     """List the observed values that the fit gave little weight.
 
     A value's weight is ``(A(u) + 1) / u``, where it was seen ``u > 1`` times as often as the fit

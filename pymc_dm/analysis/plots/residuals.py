@@ -4,11 +4,12 @@ import numpy as np
 
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.rows import Rows
-from pymc_dm.analysis.plots.shown import OUTLIER_WEIGHT, Observed
+from pymc_dm.analysis.plots.shown import Observed
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import chosen_view, is_by_rows
+from pymc_dm.solver.standing import IGNORED_BELOW
 
 # Larger residuals, which reach infinity at a far outlier, are drawn here.
 _CEILING = 1e4
@@ -43,7 +44,7 @@ def plot_residuals(idata: Result, *, group: object = None, ax: "Axes | None" = N
     else:
         idata = chosen_view(idata, group).result
         cells, data = read_group(idata, "cells"), Observed.of(idata)
-    residual, is_outlier = cells["pearson_residual"].values, cells["weight"].values < OUTLIER_WEIGHT
+    residual, is_outlier = cells["pearson_residual"].values, cells["weight"].values < IGNORED_BELOW
 
     ax, is_shown = style.axes(ax), np.ones(len(residual), dtype=bool)
     if data is None:

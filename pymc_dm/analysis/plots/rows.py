@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.plane import some_of
-from pymc_dm.analysis.plots.shown import OUTLIER_WEIGHT, Observed, weights_of
+from pymc_dm.analysis.plots.shown import Observed, weights_of
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
 from pymc_dm.analysis.restore import Restored, restore
@@ -18,6 +18,7 @@ from pymc_dm.errors import listing
 from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import group_index, has_groups, saved_rows
+from pymc_dm.solver.standing import IGNORED_BELOW
 
 # A component's curve is its mean at this many rows, each from this many draws.
 _CURVE_POINTS, _CURVE_DRAWS = 60, 4000
@@ -51,7 +52,7 @@ class Rows(NamedTuple):
 
     @property
     def is_outlier(self) -> Array:
-        return np.asarray(self.cells["weight"].values < OUTLIER_WEIGHT)
+        return np.asarray(self.cells["weight"].values < IGNORED_BELOW)
 
     def one_by_one(self) -> Observed:
         return Observed(self.name, self.values, np.ones(len(self.values), int), self.is_outlier)

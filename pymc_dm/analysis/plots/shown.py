@@ -13,9 +13,6 @@ from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
 from pymc_dm.results.read import read_sample
 
-# The default of `outliers`.
-OUTLIER_WEIGHT = 0.2
-
 
 class Observed(NamedTuple):
     """The distinct values that were fitted."""
@@ -28,7 +25,7 @@ class Observed(NamedTuple):
     @classmethod
     def of(cls, idata: Result) -> "Observed":
         table = tabulate(read_sample(idata))
-        low = np.array(outliers(idata, OUTLIER_WEIGHT)["value"].tolist(), dtype=table.values.dtype)
+        low = np.array(outliers(idata)["value"].tolist(), dtype=table.values.dtype)
         is_outlier = positions(low.reshape(-1, *table.values.shape[1:]), table.values) >= 0
         name = min(map(str, read_group(idata, "observed_data").data_vars), key=len)
         return cls(name, table.values, table.counts, is_outlier)
