@@ -66,16 +66,21 @@ def warn_if_ambiguous(name: str, ours: Standing, found: Ambiguity) -> None:
         )
     if found.rivals:
         theirs = found.rivals[0][1]
+        kept, dropped = theirs.keeps_of(ours), ours.keeps_of(theirs)
+        change = f"keeps {kept:,} of them" + f" and ignores {dropped:,} others" * bool(dropped)
+        if not kept:
+            change = f"ignores {dropped:,} that this one keeps"
         sentences.append(
-            f"A rival fit keeps {theirs.keeps_of(ours):,} of them and ignores "
-            f"{ours.keeps_of(theirs):,} others, with a score of {theirs.score:.1f} against "
-            f"{ours.score:.1f}. The data alone cannot say which rows are the outliers. See the "
-            "result's 'rivals' group; to take that fit, pass initvals=dm.initvals(idata, rival=0) "
-            "and starts=1."
+            f"A rival fit {change}, with a score of {theirs.score:.1f} against {ours.score:.1f}. "
+            "The data alone cannot say which rows are the outliers. See the result's 'rivals' "
+            "group; to take that fit, pass initvals=dm.initvals(idata, rival=0) and starts=1."
         )
+        if not (kept or found.n_in_class):
+            sentences.append("If those rows are real, try one more component.")
     if sentences:
+        ignored = f"{ours.n_ignored:,}" if ours.n_ignored else "none"
         warn(
-            f"The fit of {name!r} ignores {ours.n_ignored:,} of {ours.counts.sum():,} rows. "
+            f"The fit of {name!r} ignores {ignored} of {ours.counts.sum():,} rows. "
             + " ".join(sentences),
             AmbiguityWarning,
         )

@@ -13,13 +13,20 @@ from pymc_dm.solver.standing import Standing
 _CLOSE = 2.0
 _FEW_ERRORS = 10
 # A fit that still ignores more than this share of another's ignored rows has taken only a part.
-_NEARLY_NONE = 0.12
+# The share is less if those lie on both sides, since a clump on one side may be most of them.
+_NEARLY_NONE, _NEARLY_NONE_AROUND = 0.12, 0.05
 # What a fit by rows gains for keeping every row, for each of the first two that another drops.
 _DROPPED_ROW = 4.0
 # A fit that loses this many BIC penalties on the rows that both keep pays 1 for each further row.
 _DISTORTED = 2.0
-# A component that gains this much for each observation is not idle, even short of its penalty.
-_IDLE = 0.025
+# A component is idle if it gains less than this for each observation, up to this many penalties.
+_IDLE, _MOST_IDLE = 0.025, 1.5
+# In any sample, a spare component often gains this much for each of its parameters by chance.
+_BY_CHANCE = 1.5
+# Rows on one side look more like a class than rows all around, so keeping them earns more.
+_ONE_SIDED = 1.5
+# A rival must gain this much on the shared rows for each further row that it ignores.
+_WORTH_A_ROW = 0.25
 
 
 class Minimum(NamedTuple):
@@ -50,15 +57,15 @@ def choose(minima: list[Minimum], *, share_cells: bool) -> tuple[Minimum, list[O
     fewest = min(each.tried.n_collapsed for each in minima)
     sound = [each for each in minima if each.tried.n_collapsed == fewest]
     ranked = sorted(sound, key=lambda each: -each.standing.merit)
-    winner = sound[0] if share_cells else ranked[0]
-    for each in ranked:
-        is_open = (
-            not share_cells
-            or _is_fuller(each.standing, winner.standing)
-            or _is_fuller(winner.standing, each.standing)
-        )
-        if is_open and _lead(each, winner) > 0:
-            winner = each
+    contenders = ranked
+    if share_cells:
+        lowest = sound[0]
+        contenders = [lowest, *(e for e in ranked if _are_nested(e.standing, lowest.standing))]
+    # Three can beat each other in a circle. A fit that takes only some of the ignored rows must not
+    # put out one that takes them all, so the fullest comes last.
+    winner, *challengers = sorted(contenders, key=lambda each: -each.standing.n_ignored)
+    for each in challengers:
+        winner = each if _lead(each, winner) > 0 else winner
     others: list[Minimum] = []
     for each in ranked:
         if all(each.standing.differs_from(other.standing) for other in (winner, *others)):
@@ -74,6 +81,10 @@ def component_penalty(problem: Problem) -> float:
 def _is_fuller(first: Standing, second: Standing) -> bool:
     """Whether the first keeps what the second does, and much of what that ignores."""
     return first.differs_from(second) and second.keeps_of(first) < 0.3 * first.keeps_of(second)
+
+
+def _are_nested(first: Standing, second: Standing) -> bool:
+    return _is_fuller(first, second) or _is_fuller(second, first)
 
 
 def _lead(first: Minimum, second: Minimum) -> float:
@@ -93,29 +104,50 @@ def _allowance(first: Minimum, second: Minimum) -> float:
         )
     if problem.mixture.n_components == 1 or not _is_fuller(ours, theirs):
         return 0.0
+    gain, idle = theirs.gain_on_common_rows(ours), _idle_gain(problem)
+    # The other's component is better spent on those rows if it is idle.
+    allowed = max(idle, _ONE_SIDED * _chance_gain(problem)) if theirs.n_sides == 1 else idle
     if problem.mixture.kind.dimension and ours.n_ignored <= _NEARLY_NONE * theirs.n_ignored:
         # A spare component of vectors gains much from any skew, which says little against a class.
-        return 0.0
-    gain = theirs.gain_on_common_rows(ours)
+        return allowed if gain < idle and theirs.n_sides == 1 else 0.0
     if gain > _DISTORTED * component_penalty(problem):
         # It has bent a component to reach those rows, as a line does for bad leverage points.
         return -float(ours.keeps_of(theirs))
-    if ours.counts @ ours.is_missed > max(_NEARLY_NONE * theirs.n_ignored, 1):
+    if not _takes_nearly_all(ours, theirs):
         # Scattered noise has chance clumps, so a component among it has to pay its penalty.
         return -component_penalty(problem)
-    # A component is idle if it gains less than this, and is then better spent on those rows.
-    allowed = min(1.5 * component_penalty(problem), _IDLE * problem.n_observations)
-    return allowed if gain < allowed else -component_penalty(problem) / 2
+    return allowed if gain < idle else -component_penalty(problem) / 2
+
+
+def _takes_nearly_all(fuller: Standing, other: Standing) -> bool:
+    """Whether the first explains nearly all of the rows that the other ignores."""
+    n_missed = fuller.counts @ fuller.is_missed
+    if other.n_sides == 2:
+        return bool(n_missed < _NEARLY_NONE_AROUND * other.n_ignored)
+    return bool(n_missed <= max(_NEARLY_NONE * other.n_ignored, 1))
+
+
+def _chance_gain(problem: Problem) -> float:
+    return _BY_CHANCE * (problem.mixture.coordinates_a_component + 1)
+
+
+def _idle_gain(problem: Problem) -> float:
+    """The gain in S below which a component is idle. A slight misfit's gain grows with n."""
+    by_misfit = min(_IDLE * problem.n_observations, _MOST_IDLE * component_penalty(problem))
+    return max(_chance_gain(problem), by_misfit)
 
 
 def _is_close(other: Minimum, winner: Minimum) -> bool:
-    ours, theirs = winner.standing, other.standing
+    problem, ours, theirs = winner.problem, winner.standing, other.standing
     gap = _lead(winner, other)
-    if _is_fuller(ours, theirs) and winner.problem.mixture.n_components > 1:
+    if _is_fuller(ours, theirs) and problem.mixture.n_components > 1:
+        # The winner may have merged two real components to give one to a cluster of errors.
+        least = max(_idle_gain(problem), _WORTH_A_ROW * ours.keeps_of(theirs))
+        has_merged = not problem.mixture.kind.dimension and theirs.gain_on_common_rows(ours) > least
         # To ignore more rows for no gain is no alternative.
-        return gap < _CLOSE and ours.merit < theirs.merit
-    if _is_fuller(ours, theirs) or _is_fuller(theirs, ours):
+        return has_merged or (gap < _CLOSE and ours.merit < theirs.merit)
+    if _are_nested(ours, theirs):
         return gap < _CLOSE
     # Each explains rows that the other does not, and a few errors would turn their order.
     contested = min(ours.keeps_of(theirs), theirs.keeps_of(ours), _FEW_ERRORS)
-    return abs(gap) < component_penalty(winner.problem) + contested
+    return abs(gap) < component_penalty(problem) + contested

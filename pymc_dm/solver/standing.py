@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.data.table import Table
 from pymc_dm.density.options import PilotKDE
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.score import HIGH_FLOOR, USUAL_FLOOR
@@ -31,6 +32,11 @@ class Standing(NamedTuple):
     merit: float
     # What the merit has been charged for components that may be chance alignments of rows.
     chance: float
+    # The same, for unequal spreads.
+    unevenness: float
+    # 2 if the ignored values lie around the others, and 1 if they lie to one side. It is 0 if there
+    # are none, or if covariates leave the values with no common centre.
+    n_sides: int
     # These are by row, with the tables end to end.
     counts: Array
     is_ignored: Array
@@ -55,7 +61,9 @@ class Standing(NamedTuple):
         common = self.counts * ~(self.is_ignored | other.is_ignored)
         gap = common[common > 0] @ (self.log_density - other.log_density)[common > 0]
         ours, theirs = (max(int(e.counts.sum()) - e.n_ignored, 1) for e in (self, other))
-        return float(gap + common.sum() * np.log(ours / theirs)) - self.chance + other.chance
+        # The other's spreads are uneven for the sake of rows that are not counted here.
+        by_chance = self.chance - other.chance + self.unevenness
+        return float(gap + common.sum() * np.log(ours / theirs)) - by_chance
 
     def differs_from(self, other: "Standing") -> bool:
         """Whether they ignore other rows, and not just a little more or less of the same tails."""
@@ -69,7 +77,7 @@ def standing(
     problem: Problem, objective: Objective, at: Evaluation, *, is_likelihood: bool
 ) -> Standing:
     """Judge an evaluation of D. The likelihood ignores nothing, and is its own score."""
-    score, merit, chance, rows = 0.0, 0.0, 0.0, []
+    score, merit, chance, unevenness, n_sides, rows = 0.0, 0.0, 0.0, 0.0, 0, []
     for part, own, own_at in problem.by_part(objective, at):
         log_f, counts = part.log_density(at.x), part.table.counts
         if is_likelihood:
@@ -93,11 +101,23 @@ def standing(
             if part.mixture.n_components == 1:
                 # A single distribution has no small component to lose, so its floor can be high.
                 here = counts @ np.logaddexp(log_all, np.log(HIGH_FLOOR.c) + background.log_q())
-            merit += here - _unevenness(part)
+            merit, unevenness = merit + here, unevenness + _unevenness(part)
             chance += _chance_alignment(part, own_at) if problem.is_by_rows else 0.0
+            n_sides = max(n_sides, _n_sides(part.table, is_ignored))
         rows.append((counts, is_ignored, is_missed, log_f))
     by_row = map(np.concatenate, zip(*rows, strict=True))
-    return Standing(float(score), float(merit - chance), chance, *by_row)
+    return Standing(
+        float(score), float(merit - chance - unevenness), chance, unevenness, n_sides, *by_row
+    )
+
+
+def _n_sides(table: Table, is_ignored: Array) -> int:
+    if table.covariates is not None or is_ignored.all() or not is_ignored.any():
+        return 0
+    values = table.values.reshape(len(table), -1)
+    centre = np.average(values[~is_ignored], axis=0, weights=table.counts[~is_ignored])
+    is_above = values[is_ignored] > centre
+    return 1 if (is_above == is_above[0]).all(axis=0).any() else 2
 
 
 def _unevenness(part: Part) -> float:

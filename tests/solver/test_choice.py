@@ -13,7 +13,7 @@ from support import QUIET, REFERENCE_DATA, needs_reference_data, poisson_model, 
 
 import pymc_dm as dm
 from benchmarks import models
-from benchmarks.validation import real_data
+from benchmarks.validation import real_data, small_samples
 from benchmarks.validation.defaults import draw, fitter
 
 TRUTH = {"w": [0.4, 0.6], "mu": [0, 3], "spread": 1}
@@ -63,6 +63,37 @@ def test_a_layer_of_noise_is_measured_and_survives_restoring():
 def test_a_real_wide_component_is_found():
     idata = fitter(2).fit(draw(0, 1000, "wide", 0), **QUIET)
     within_errors(idata, {"w": [0.1, 0.9], "mu": 0, "spread": [15, 1]})
+
+
+def test_a_wide_component_is_not_put_out_by_a_narrower_copy_of_itself():
+    idata = fitter(2).fit(draw(0, 500, "wide", 48), **QUIET)
+    within_errors(idata, {"w": [0.1, 0.9], "mu": 0, "spread": [15, 1]})
+
+
+@pytest.mark.parametrize("kind", ["normal", "lognormal", "lines"])
+def test_a_small_sample_keeps_a_thin_class_and_ignores_errors(kind):
+    for odd in ("class", "beyond", "around"):
+        right = [small_samples.outcome(kind, 50, odd, sample)[0] for sample in range(12)]
+        assert sum(right) >= 9, odd
+
+
+@pytest.mark.parametrize("sample", [29, 65])
+def test_a_chance_clump_of_noise_earns_no_component(sample):
+    within_errors(fitter(2).fit(draw(3, 200, 15, sample), **QUIET), TRUTH)
+
+
+def test_a_cluster_of_errors_warns_whether_it_is_ignored_or_given_a_component():
+    n_merged = 0
+    for sample in range(6):
+        y = draw(3, 200, 0, sample)
+        y[:20] = np.random.default_rng(sample).normal(15, 1.5, 20)
+        with pytest.warns(dm.AmbiguityWarning, match="one more component"):
+            idata = fitter(2).fit(y, **QUIET)
+        has_merged = float(idata["estimate"]["mu"].max()) > 10
+        means = idata["rivals"]["mu"][0] if has_merged else idata["estimate"]["mu"]
+        assert_allclose(np.sort(means), [0, 3], atol=1)
+        n_merged += has_merged
+    assert 0 < n_merged < 6
 
 
 def test_the_whole_sample_chooses_and_the_splits_are_recorded():

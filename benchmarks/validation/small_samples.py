@@ -1,0 +1,75 @@
+"""How often a default fit of two components tells a thin class from errors, in a small sample.
+
+A tenth of the rows are odd. In "class" they are a diffuse second component, far from the first.
+Otherwise they are errors, scattered "beyond" or "around" two components that are four standard
+deviations apart. Each cell counts the samples that are right, those of them that warn, and those
+that are wrong with no warning.
+"""
+
+import argparse
+import warnings
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pymc_dm as dm
+from benchmarks import models
+from benchmarks.validation.defaults import QUIET
+
+KINDS = ("normal", "lognormal", "gamma", "negative binomial", "lines", "vectors")
+
+
+def draw(kind: str, n: int, odd: str, sample: int) -> Any:
+    """The data, whose first tenth are the odd rows."""
+    rng, n_odd = np.random.default_rng([n, sample]), n // 10
+    z = rng.normal(4 * rng.binomial(1, 0.6, n) * (odd != "class"))
+    low, high = (10, 40) if odd == "beyond" else (-14, 18)
+    z[:n_odd] = rng.normal(12, 3, n_odd) if odd == "class" else rng.uniform(low, high, n_odd)
+    if kind == "lines":
+        x = rng.normal(size=n)
+        return {"x": np.column_stack([np.ones(n), x]), "y": z + x}
+    if kind == "vectors":
+        return np.column_stack([z, rng.normal(size=n) * np.where(np.arange(n) < n_odd, 3, 1)])
+    if kind == "lognormal":
+        return np.exp(z / 4)
+    # A cube is nearly a gamma, and this one is wider than a Poisson.
+    y = (5 + z / 3) ** 3
+    return {"normal": z, "gamma": y, "negative binomial": y.round()}[kind]
+
+
+@cache
+def fitter(kind: str) -> dm.DMFit:
+    data = draw(kind, 50, "class", 0)
+    if kind == "lines":
+        return dm.DMFit(model=models.lines(2, data["x"], data["y"]))
+    is_vector = kind == "vectors"
+    return dm.DMFit(model=models.gaussians(2, data) if is_vector else models.scalars(kind, 2, data))
+
+
+def outcome(kind: str, n: int, odd: str, sample: int) -> tuple[bool, bool]:
+    """Whether the class is kept, or the two components are told apart; and whether it warns."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        idata = fitter(kind).fit(draw(kind, n, odd, sample), **QUIET)
+    is_split = float(idata["estimate"]["w"].min()) > 0.2
+    is_kept = float(idata["fit"]["ignored_share"]) < 0.05
+    return is_kept if odd == "class" else is_split, bool(caught)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=KINDS)
+    parser.add_argument("--samples", type=int, default=100, help="samples in each setting")
+    arguments, cells = parser.parse_args(), {}
+    for setting in product(arguments.kinds, (50, 100, 200), ("class", "beyond", "around")):
+        is_right, warns = np.transpose([outcome(*setting, i) for i in range(arguments.samples)])
+        counts = is_right.sum(), (is_right & warns).sum(), (~is_right & ~warns).sum()
+        cells[setting] = "{}, {}, {}".format(*counts)
+    print(pd.Series(cells).unstack().to_string())
+
+
+if __name__ == "__main__":
+    main()
