@@ -7,8 +7,7 @@ that are wrong with no warning.
 """
 
 import argparse
-import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -17,7 +16,7 @@ import pandas as pd
 
 import pymc_dm as dm
 from benchmarks import models
-from benchmarks.validation.defaults import QUIET
+from benchmarks.validation.defaults import QUIET, each_with_warnings
 
 KINDS = ("normal", "lognormal", "gamma", "negative binomial", "lines", "vectors")
 
@@ -51,12 +50,11 @@ def fitter(kind: str) -> dm.DMFit:
 
 def outcome(kind: str, n: int, odd: str, sample: int) -> tuple[bool, bool]:
     """Whether the class is kept, or the two components are told apart; and whether it warns."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        idata = fitter(kind).fit(draw(kind, n, odd, sample), **QUIET)
+    fit = partial(fitter(kind).fit, **QUIET)
+    (idata,), warned = each_with_warnings(fit, [draw(kind, n, odd, sample)])
     is_split = float(idata["estimate"]["w"].min()) > 0.2
     is_kept = float(idata["fit"]["ignored_share"]) < 0.05
-    return is_kept if odd == "class" else is_split, bool(caught)
+    return is_kept if odd == "class" else is_split, bool(warned)
 
 
 def main() -> None:
