@@ -77,6 +77,10 @@ def test_a_small_sample_keeps_a_thin_class_and_ignores_errors(kind):
         assert sum(right) >= 9, odd
 
 
+def test_a_thin_class_of_vectors_is_kept_more_often_than_not():
+    assert sum(small_samples.outcome("vectors", 100, "class", each)[0] for each in range(12)) > 6
+
+
 @pytest.mark.parametrize("sample", [29, 65])
 def test_a_chance_clump_of_noise_earns_no_component(sample):
     within_errors(fitter(2).fit(draw(3, 200, 15, sample), **QUIET), TRUTH)
