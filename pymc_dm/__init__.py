@@ -38,6 +38,7 @@ from pymc_dm.errors import (
     DataWarning,
     IdentifiabilityWarning,
     InvalidDataError,
+    MisfitWarning,
     UnsupportedModelError,
 )
 from pymc_dm.fitting.fitter import DMFit, fit
@@ -71,6 +72,7 @@ __all__ = [
     "Hellinger",
     "IdentifiabilityWarning",
     "InvalidDataError",
+    "MisfitWarning",
     "PoissonGamma",
     "PoissonLogNormal",
     "PowerDivergence",

@@ -73,6 +73,15 @@ class AmbiguityWarning(UserWarning):
     """
 
 
+class MisfitWarning(UserWarning):
+    """The ignored rows adjoin the kept ones, so the family is probably wrong.
+
+    Examples
+    --------
+    >>> warnings.simplefilter("error", dm.MisfitWarning)
+    """
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside this package."""
     if (held := _HELD.get()) is not None:

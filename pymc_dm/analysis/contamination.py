@@ -102,7 +102,7 @@ def contamination_curve(
             problem = compiled.prepare(groups, restored.at.x)
             if fit.attrs.get("density_option") == "auto" and not compiled.is_likelihood:
                 problem = problem.with_parts(
-                    [replace(e, is_chosen_by_score=True) for e in problem.parts]
+                    [replace(e, is_chosen_by_evidence=True) for e in problem.parts]
                 )
             given, name = [x, restored.at.x], fit.attrs["divergence"]
             problem, solution, _ = search(

@@ -95,7 +95,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
         objective = restored.sharpened(read_group(idata, "fit")["covariance_matrix"].values)
         # An average over splits is not quite the minimum.
         at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
-        covariance = godambe(objective, at)
+        covariance = godambe(objective, at, corrects_leverage=not restored.compiled.is_likelihood)
 
         restriction = _restriction(restored, labels, covariance.unit)
         estimate, jacobian = restriction(at.x)

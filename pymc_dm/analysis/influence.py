@@ -18,6 +18,7 @@ from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.results.container import Result, labelled, read_group
 from pymc_dm.results.read import group_index, is_by_rows
 from pymc_dm.solver.row_part import RowPart
+from pymc_dm.solver.unsmoothed import HeldNoise, NoisyPart
 
 # A value with no covariates of its own takes those of this many of the fitted rows.
 _AVERAGED_ROWS = 50
@@ -99,11 +100,11 @@ def _of_rows(restored: Restored, values: Array, covariates: Array | None) -> Arr
         values, covariates = values.repeat(len(few), axis=0), np.tile(few.covariates, (count, 1))
         shares = few.counts / few.n_observations
     objective = part.at_rows(values, covariates, x)
-    weight = (
-        np.ones(len(values))
-        if part.weigher is None
-        else part.weigher(x, part.noise_layer(x), objective).weight
-    )
+    weight = np.ones(len(values))
+    if part.is_robust:
+        noise = HeldNoise.of(NoisyPart.at(part.whole, x, part.rule), part.table.n_observations)
+        log_f = objective.log_density(objective.model_at(x))
+        weight = objective.compiled.row_loss.weight(log_f, noise.log_excess(objective))
     weight = np.where(objective.model_at(x).is_impossible & (weight > 0), np.nan, weight)
     scores = objective.exact_scores(x)
     assert scores is not None

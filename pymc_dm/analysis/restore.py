@@ -26,7 +26,6 @@ from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.scope import parameters_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
-from pymc_dm.objective.row_weights import RowWeights
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import has_groups, is_by_rows, saved_members, saved_rows, saved_samples
 from pymc_dm.solver.part import Part
@@ -158,7 +157,7 @@ def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restor
                 raise _MismatchError(f"it gives {name!r} another value")
         problem = compiled.prepare(data.groups, x, is_near=True)
         if problem.is_by_rows:
-            problem = _with_saved_weights(problem, data, result)
+            problem = _with_saved_noise(problem, data, result)
         objective, at = _at_divergence(
             problem, x, float(read_group(result, "optimizer_result")["fun"])
         )
@@ -207,9 +206,8 @@ def _saved_data(result: Result, compiled: CompiledModel) -> Data:
             option = "auto"
         elif option == KDE() and fit.attrs.get("criterion") == "score":
             own_clusters = tuple(map(tuple, clusters[clusters[:, 0] == place, 1:].tolist()))
-            option = PilotKDE(
-                own_clusters, tuple(layers[layers[:, 0] == place, 1:].ravel().tolist())
-            )
+            noise = tuple(layers[layers[:, 0] == place, 1:].ravel().tolist())
+            option = PilotKDE(own_clusters, noise, int(fit.attrs["format_version"]) >= 3)
         groups.append(group._replace(label=label, density=option))
     return data._replace(groups=groups)
 
@@ -220,19 +218,21 @@ def _has_constant(result: Result, name: str) -> bool:
     return False
 
 
-def _with_saved_weights(problem: Problem, data: Data, result: Result) -> Problem:
+def _with_saved_noise(problem: Problem, data: Data, result: Result) -> Problem:
     parts: list[Part] = []
     for part, sample, (_, cells) in zip(
         problem.parts, data.samples, saved_rows(result).values(), strict=True
     ):
         assert isinstance(part, RowPart)
-        places, found = (
+        # Format version 2 has no noise, and held each row's weight.
+        name = "log_excess" if "log_excess" in cells else "weight"
+        places, saved = (
             places_in(part.table, sample.values, sample.covariates),
-            np.ones((2, len(part.table))),
+            np.ones(len(part.table)),
         )
-        saved = np.array([cells["weight"].values, 1 / (1 + cells["pearson_residual"].values)])
-        found[:, places[places >= 0]] = saved[:, places >= 0]
-        parts.append(part.weighted(RowWeights(*found)) if part.is_piloted else part)
+        saved[places[places >= 0]] = cells[name].values[places >= 0]
+        with_saved = part.with_excess if name == "log_excess" else part.weighted
+        parts.append(with_saved(saved) if part.is_piloted else part)
     return problem.with_parts(parts)
 
 

@@ -1,4 +1,4 @@
-"""The data's own density, q, against which the score measures how thinly a row is explained."""
+"""The data's own density, q, which gives a rough guess at the noise before there is any fit."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,18 @@ _ATOM_SHARE = 0.1
 _TIE, _LONG = 5, 2**13
 
 
+class Guess(NamedTuple):
+    """Noise with the density c q."""
+
+    c: float
+    # The most by which q may exceed the data's own density.
+    most: float = np.inf
+
+
+# Under the first a start can find a thin class, and under the second leave much noise alone.
+THIN, DENSE = Guess(0.003, 50), Guess(0.3)
+
+
 class Background(NamedTuple):
     """For each of a table's rows, the product of its columns' own densities."""
 
@@ -26,8 +38,6 @@ class Background(NamedTuple):
     step: Array
     # Whether the values of each column are heaped on that step.
     is_heaped: Array
-    # A mask of the rows that are ties.
-    is_tie: Array
 
     @classmethod
     def of(cls, table: Table, is_atom: Array, *, discrete: bool) -> "Background":
@@ -53,7 +63,7 @@ class Background(NamedTuple):
             )
             is_scalar = len(step) == 1
             log_floor[dense] = min(middle, low + np.log(_DEPTH)) if is_scalar else middle
-        return cls(log_own, log_floor, step, is_heaped, counts >= _least_tie(counts, _TIE))
+        return cls(log_own, log_floor, step, is_heaped)
 
     def log_q(self, most: float = np.inf) -> Array:
         """The own density, raised to the floor, but by a factor of `most` at most."""

@@ -53,8 +53,10 @@ class PilotKDE:
 
     # Each cluster's centre, sd and size. With none, the data alone decide until a pilot is found.
     clusters: tuple[tuple[float, ...], ...] = ()
-    # The share and the two ends of a uniform layer of noise around the components, if there is one.
+    # The share and the two ends of each uniform layer of noise around the components, end to end.
     noise: tuple[float, ...] = ()
+    # Whether the layers are uniform on the kernel's scale. In format version 2 they were not.
+    is_noise_on_line: bool = True
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,7 @@ from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.data.groups import Data, Group
 from pymc_dm.data.read import read_data
 from pymc_dm.data.table import is_sparse
-from pymc_dm.density.choice import MOST_SMOOTHED_DIMENSIONS, check_option
-from pymc_dm.density.options import KDE
+from pymc_dm.density.choice import check_option
 from pymc_dm.divergences.base import empty_cell_cost
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of, signature
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings, listing, warn
@@ -117,8 +116,6 @@ class CompiledModel:
         first, *others = self.mixtures
         if not (others or first.covariates or first.kind.dimension or self._avoids_kernels):
             return bool(self.density == "rows")
-        if self.density == "auto" and not self.is_likelihood and not self._can_weigh_rows():
-            self.density = KDE("gaussian")
         with (
             suppress(InvalidDataError, UnsupportedModelError),
             held_warnings(),
@@ -126,21 +123,6 @@ class CompiledModel:
         ):
             return bool(self.read().groups[0].density == "rows")
         return False
-
-    def _can_weigh_rows(self) -> bool:
-        """False for short continuous vectors that cannot be drawn, which a kernel can still fit."""
-        for mixture, variable in zip(self.mixtures, self.variables, strict=True):
-            is_short = 0 < (mixture.kind.dimension or 0) <= MOST_SMOOTHED_DIMENSIONS
-            if is_short and not mixture.kind.discrete and mixture.has_custom_density:
-                rows = (
-                    np.zeros((1, 0)) if mixture.covariates is None else mixture.covariates.examples
-                )
-                try:
-                    with suppress(ValueError), np.errstate(all="ignore"):
-                        variable.on_rows().draws(mixture.parameters.initial_vector(), rows, 0)
-                except NotImplementedError:
-                    return False
-        return True
 
     def on(self, model: pm.Model) -> "CompiledModel":
         """The same, with the data and labels of a model that has the same fingerprint."""
@@ -213,7 +195,7 @@ class CompiledModel:
         return conclude(found, self.quantities(data), draws, rng, is_likelihood=self.is_likelihood)
 
     def default_problem(self) -> Problem:
-        """The problem of the model's own data, with a default fit's bandwidth or weights."""
+        """The problem of the model's own data, with a default fit's bandwidth and noise."""
         groups = self.read().groups
         if self._default is None or not _are_equal(self._default[0], groups):
             problem = self.prepare(groups)
@@ -252,7 +234,8 @@ class CompiledModel:
         if np.array_equal(x, found.solution.run.at.x):
             return found
         again = replace(multistart, budget=budget._replace(starts=1, keeps_starts=True))
-        return search(again, [x], rng, name)._replace(others=found.others)
+        relabelled = search(again, [x], rng, name)
+        return relabelled._replace(ranked=[*relabelled.ranked[:1], *found.ranked[1:]])
 
     def quantities(self, data: Data) -> Evaluate:
         """Maps parameter vectors to the variables that a result reports."""

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_dm.arguments import FitOptions
-from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
 from pymc_dm.data.partitions import COUNTS, Columns, Drawn, Partitions
 from pymc_dm.data.read import read_data, read_sample_of, split_by_name
@@ -30,12 +29,13 @@ from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.delta import report
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.inference.godambe import sandwich
-from pymc_dm.objective.row_weights import Ruler
+from pymc_dm.inference.misfit import warn_of_misfit
 from pymc_dm.results.container import Result
 from pymc_dm.results.partitioned import for_all_rows
 from pymc_dm.solver.passes import Ignored, Passed, Request, Sums, passes, summed_block
 from pymc_dm.solver.progress import Progress
 from pymc_dm.solver.row_part import RowPart
+from pymc_dm.solver.unsmoothed import HeldNoise
 
 # Data with no more rows than this are collected, and fitted as any others are.
 _SAMPLE_ROWS = 40_000
@@ -59,7 +59,7 @@ def fit_any(compiled: CompiledModel, data: Any, frequencies: Any, options: FitOp
         _check_row_by_row(compiled, columns, partitions)
         few = read_data(compiled.model, compiled.mixtures, columns, counts, "rows")
         pilot, few = compiled.estimate(few, options)
-    passed = _passed(compiled, pilot, on_pieces, options)
+    passed = _passed(compiled, pilot, census.n_rows, on_pieces, options)
     with compiled.in_use():
         return _result(compiled, pilot, few, passed, options)
 
@@ -139,20 +139,24 @@ def _check_row_by_row(compiled: CompiledModel, columns: Columns, partitions: Par
 
 
 def _passed(
-    compiled: CompiledModel, pilot: Fitted, on_pieces: OnPieces, options: FitOptions
+    compiled: CompiledModel, pilot: Fitted, n_rows: int, on_pieces: OnPieces, options: FitOptions
 ) -> Passed:
     (part,) = pilot.problem.parts
     assert isinstance(part, RowPart)
 
-    def ruler_at(x: Array) -> Ruler | None:
+    noise = None
+    if part.is_robust:
+        # The cap on the noise follows the estimate, and the boxes stay where the pilot put them.
         with compiled.in_use():
-            return None if part.weigher is None else part.weigher.ruler(x, part.noise_layer(x))[0]
+            (held,) = pilot.assessed.parts
+            caps = held.rows.log_caps(held.rows.model_at(pilot.at.x).log_f, held.rule)
+            noise = HeldNoise.of(held, n_rows)._replace(log_caps=caps)
 
     def read(request: Request) -> tuple[Sums, Ignored]:
         found, start = [], 0
-        for n_rows, blocks in on_pieces(request):
+        for length, blocks in on_pieces(request):
             found += [(sums, e._replace(position=e.position + start)) for sums, e in blocks]
-            start += n_rows
+            start += length
         by_block, ignored = zip(*found, strict=True)
         sums = reduce(Sums.plus, by_block)
         if compiled.is_likelihood and sums.n_impossible:
@@ -166,7 +170,7 @@ def _passed(
     with Progress(options.progressbar) as progress, np.errstate(all="ignore"):
         progress.stage("Passes over all rows", None)
         sensitivity, unit = pilot.godambe.sensitivity, pilot.godambe.unit
-        passed = passes(part, pilot.at.x, sensitivity, unit, options.maxiter, ruler_at, read)
+        passed = passes(part, pilot.at.x, sensitivity, unit, options.maxiter, noise, read)
     if not passed.history:
         raise InvalidDataError(
             f"The fit to a sample of the rows gives others of {compiled.mixture.name!r} invalid "
@@ -194,7 +198,7 @@ def _result(
 
     # Of the groups, only the sample's collapses are still news.
     groups = [each for each in pilot.groups if each.collapsed.any()]
-    said = whole._replace(ambiguity=Ambiguity(0, []), groups=groups)
+    said = whole._replace(ambiguity=Ambiguity(0, []), misfits=[], groups=groups)
     warn_about(compiled.mixture, said, compiled.naming(), robust=not compiled.is_likelihood)
     if sums.n_impossible:
         warn(
@@ -203,7 +207,8 @@ def _result(
             DataWarning,
         )
     with held_warnings() as held:
-        warn_if_ambiguous(compiled.mixture.name, pilot.standing, pilot.ambiguity)
+        warn_if_ambiguous(compiled.mixture.name, pilot.assessed, pilot.ambiguity)
+        warn_of_misfit(pilot.misfits)
     for each in held:
         warn(f"These counts are from a sample of the rows. {each}", type(each))
     return for_all_rows(result_of(compiled, whole, few), pilot, passed, godambe, list(few.given))

@@ -9,7 +9,14 @@ from scipy.special import xlogy
 from pymc_dm.arguments import whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.backends.lock import builds_graphs
-from pymc_dm.errors import AmbiguityWarning, DataWarning, InvalidDataError, held_warnings, warn
+from pymc_dm.errors import (
+    AmbiguityWarning,
+    DataWarning,
+    InvalidDataError,
+    MisfitWarning,
+    held_warnings,
+    warn,
+)
 from pymc_dm.fitting.fitter import fit
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
@@ -86,7 +93,7 @@ def segment(image: Any, n_components: int = 3, **fit_keywords: Any) -> Segmentat
     share = histogram[is_outlier].sum() / pixels.size
     for each in held:
         # With most pixels ignored, the warning below names the cause better.
-        if share <= 0.5 or not isinstance(each, AmbiguityWarning):
+        if share <= 0.5 or not isinstance(each, AmbiguityWarning | MisfitWarning):
             warn(str(each), type(each))
     if share > 0.5:
         warn(

@@ -10,14 +10,18 @@ from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.rows import hashes, places_in
 from pymc_dm.data.table import Table
 from pymc_dm.errors import AmbiguityWarning, warn
-from pymc_dm.objective.score import USUAL_FLOOR
-from pymc_dm.solver.choice import component_penalty
+from pymc_dm.solver.evidence import Assessed, component_penalty
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.search import Found
-from pymc_dm.solver.standing import Standing
 
 _FEWEST_ROWS, _MOST_RIVALS = 3, 3
+# A maximum comes close if its evidence is within this of the winner's.
+_CLOSE = 2.0
+# A maximum fits its rows far better if it gains this much on each, and a component's penalty.
+_FAR_BETTER = 0.04
+# A class must be denser than this share of the data's own density.
+_THINNEST = 0.03
 # A cluster that holds this share of the ignored rows needs only this gain in S for each row.
 _NEARLY_ALL, _GAIN_A_ROW = 0.8, 1.0
 # The rounds of EM that fit one more component to the ignored rows.
@@ -25,7 +29,7 @@ _ROUNDS = 3
 # A class reaches as far as its log-density is this near its peak.
 _REACH = 2.0
 # It must be this many times as dense as the ignored rows would be, were they spread evenly; and
-# this many times if it is thinner than the score's floor.
+# this many times if it is thinner than `_THINNEST` times the data's usual density.
 _DENSER_THAN_NOISE, _FAR_DENSER = 2.0, 3.0
 
 
@@ -34,29 +38,49 @@ class Ambiguity(NamedTuple):
 
     # How many of the ignored rows look like one more component.
     n_in_class: int
-    # Each rival's value of each variable, and its standing.
-    rivals: list[tuple[dict[str, Array], Standing]]
+    # Each rival's value of each variable, and its evidence.
+    rivals: list[tuple[dict[str, Array], Assessed]]
 
 
 def ambiguity(
-    found: Found, ours: Standing, values_at: Callable[[Array], dict[str, Array]]
+    found: Found, ours: Assessed, values_at: Callable[[Array], dict[str, Array]]
 ) -> Ambiguity:
-    """A rival is a minimum that scores nearly as well, or that keeps an ignored class."""
+    """Look for a class among the ignored rows, and for rivals among the other maxima."""
     parts, penalty = found.problem.parts, component_penalty(found.problem)
     places = end_to_end([len(each.table) for each in parts])
     members = sum(
         _class_among(part, ours.is_ignored[rows], penalty)
         for part, rows in zip(parts, places, strict=True)
     )
-    rivals = [
-        (values_at(other.problem.labelled(other.x)), other.standing)
-        for other, is_close in found.others
-        if is_close or (members and other.standing.keeps_of(ours) > members / 2)
-    ]
-    return Ambiguity(members, rivals[:_MOST_RIVALS])
+    rivals: list[Assessed] = []
+    for other in found.ranked[1:]:
+        keeps_the_class = members and other.keeps_of(ours) > members / 2
+        is_new = all(other.ignores_other_rows(each) for each in (ours, *rivals))
+        is_sound = other.rank[:3] <= found.ranked[0].rank[:3]
+        if is_new and is_sound and (keeps_the_class or _is_rival(other, ours, penalty)):
+            rivals.append(other)
+    return Ambiguity(
+        members,
+        [
+            (values_at(found.problem.labelled(e.x)), e._replace(score=found.score_of(e)))
+            for e in rivals[:_MOST_RIVALS]
+        ],
+    )
 
 
-def warn_if_ambiguous(name: str, ours: Standing, found: Ambiguity) -> None:
+def _is_rival(other: Assessed, ours: Assessed, penalty: float) -> bool:
+    """Whether it comes close, or fits the rows that both keep far better."""
+    if ours.evidence - other.evidence < _CLOSE:
+        return True
+    common = ours.counts * ~(ours.is_ignored | other.is_ignored)
+    gain = common[common > 0] @ (other.log_density - ours.log_density)[common > 0]
+    # Each density is taken given those rows, or the one that keeps fewer would gain by that alone.
+    gain += common.sum() * np.log((1 - other.ignored_share) / (1 - ours.ignored_share))
+    gain -= other.overfitting - ours.overfitting
+    return bool(gain > max(penalty, _FAR_BETTER * common.sum()))
+
+
+def warn_if_ambiguous(name: str, ours: Assessed, found: Ambiguity) -> None:
     """Warn of a rival, and of ignored rows that look like one more component."""
     sentences = []
     if found.n_in_class:
@@ -88,7 +112,7 @@ def warn_if_ambiguous(name: str, ours: Standing, found: Ambiguity) -> None:
 
 def _class_among(part: Part, is_ignored: Array, penalty: float) -> int:
     """How many ignored rows one more component would take; 0 if it would not pay for itself."""
-    table, measures = part.table, part.measures
+    table = part.table
     n_ignored = int(table.counts[is_ignored].sum())
     is_plain = table.values.ndim == 1 and table.covariates is None
     fewest = _FEWEST_ROWS if is_plain else 2 * part.mixture.coordinates_a_component + 1
@@ -101,7 +125,7 @@ def _class_among(part: Part, is_ignored: Array, penalty: float) -> int:
         return 0
     log_volume = subsample.cells.log_volume.max(axis=1)
     log_own, log_floor = (
-        np.log(USUAL_FLOOR.c) + measures.background.log_q(most)[rows] + log_volume
+        np.log(_THINNEST) + part.observed.background.log_q(most)[rows] + log_volume
         for most in (1, np.inf)
     )
 

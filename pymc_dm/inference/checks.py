@@ -13,6 +13,7 @@ from pymc_dm.errors import (
 )
 from pymc_dm.inference.ambiguity import warn_if_ambiguous
 from pymc_dm.inference.fitted import Fitted, FittedGroup
+from pymc_dm.inference.misfit import warn_of_misfit
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.naming import Naming
 
@@ -97,7 +98,8 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
     if not fitted.problem.mixture.is_truncated:
         _warn_if_unidentified(fitted, naming)
     if not (sparse or fitted.has_collapsed):
-        warn_if_ambiguous(fitted.problem.mixture.name, fitted.standing, fitted.ambiguity)
+        warn_if_ambiguous(fitted.problem.mixture.name, fitted.assessed, fitted.ambiguity)
+        warn_of_misfit(fitted.misfits)
 
 
 def _impossible_values(group: FittedGroup) -> Table:

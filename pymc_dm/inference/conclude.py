@@ -9,9 +9,9 @@ from pymc_dm.inference.criterion import Structure, structure
 from pymc_dm.inference.delta import Evaluate, report
 from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.inference.godambe import godambe
+from pymc_dm.inference.misfit import misfits
 from pymc_dm.solver.scaling import around
 from pymc_dm.solver.search import Found, check_solution
-from pymc_dm.solver.standing import standing
 
 
 def conclude(
@@ -23,7 +23,7 @@ def conclude(
     # A prior in the objective has chosen the labels already.
     x = solution.run.at.x if problem.has_prior else problem.labelled(solution.run.at.x)
     objective, at = around(solution.objective, x)
-    covariance = godambe(objective, at)
+    covariance = godambe(objective, at, corrects_leverage=not is_likelihood)
     if mixture.is_truncated:
         n_parameters = mixture.n_components * (mixture.coordinates_a_component + 1) - 1
         unused = np.zeros(len(x), dtype=bool)
@@ -40,7 +40,7 @@ def conclude(
         quantities, x, covariance, unused, draws, rng, holds_flat=mixture.is_truncated
     )
     groups = fitted_groups(problem, objective, at)
-    ours = standing(problem, objective, at, is_likelihood=is_likelihood)
+    ours = found.assessed(is_likelihood=is_likelihood)
 
     def values_at(x: Array) -> dict[str, Array]:
         values = quantities(x[None])
@@ -59,6 +59,7 @@ def conclude(
         groups,
         ours,
         ambiguity(found, ours, values_at),
+        misfits(problem.parts, ours) if found.ranked else [],
     )
     check_within_priors(mixture, fitted)
     return fitted

@@ -7,11 +7,12 @@ from pymc_dm.density.cells import Cells
 from pymc_dm.inference.ambiguity import Ambiguity
 from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.godambe import Godambe
+from pymc_dm.inference.misfit import Misfit
 from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.solver.evidence import Assessed
 from pymc_dm.solver.multistart import Solution
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
-from pymc_dm.solver.standing import Standing
 
 
 class FittedGroup(NamedTuple):
@@ -45,8 +46,9 @@ class Fitted(NamedTuple):
     unused: Array
     variables: dict[str, Reported]
     groups: list[FittedGroup]
-    standing: Standing
+    assessed: Assessed
     ambiguity: Ambiguity
+    misfits: list[Misfit]
 
     @property
     def has_collapsed(self) -> bool:

@@ -5,7 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.inference.leverage import corrected_variability, leverage
 from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.group_sum import parts_of
+from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.prior import WithPrior
 from pymc_dm.solver.descent.curvature import hessian
 
@@ -21,8 +24,6 @@ _MOST_EXACT_SCORES = 300
 _MOST_CENTRAL = 100
 # With more rows than this, a QR factorisation would take as long as the fit.
 _MOST_FACTORED = 20_000
-# A row that all but determines a coordinate by itself would otherwise count without limit.
-_LARGEST_LEVERAGE = 0.7
 
 
 class Godambe(NamedTuple):
@@ -57,9 +58,11 @@ class Godambe(NamedTuple):
         return np.where(missing | missing[:, None], np.nan, self.root @ self.root.T)
 
 
-def godambe(objective: Objective, at: Evaluation) -> Godambe:
-    """Estimate the covariance of the minimiser `at`."""
+def godambe(objective: Objective, at: Evaluation, *, corrects_leverage: bool = False) -> Godambe:
+    """Estimate the covariance of the minimiser `at`. Uncorrected, the likelihood's is HC0."""
     is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES and not objective.is_wide
+    # A row's exact score takes a new objective, and the differences below give it for nothing.
+    is_small &= not isinstance(parts_of(objective)[0], OnRows)
     exact = objective.exact_scores(at.x) if is_small else None
     scores = np.zeros((len(at.log_fitted), len(at.x))) if exact is None else exact
     is_large = objective.is_wide and len(at.x) > _MOST_CENTRAL
@@ -77,8 +80,12 @@ def godambe(objective: Objective, at: Evaluation) -> Godambe:
     weight = np.abs(at.omega.sum(axis=1))
     information = _gram(np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores)
     found = sandwich(objective, at, sensitivity, information, _gram(centred))
-    if (leverage := _leverages(objective, at, psi, found.inverse)).any():
-        centred = centred / (1 - leverage[:, None])
+    basis = _square_root(found.inverse)
+    basis = basis[:, found.flat.shape[1] :]
+    if corrects_leverage and (hats := leverage(objective, at, basis)).by_cell.any():
+        n = objective.n_observations
+        root = basis @ _square_root(corrected_variability(centred @ basis, hats, n))
+        return found._replace(root=root / np.sqrt(n), scores=scores)
     # The rows' influences keep the digits that V's square root would lose.
     influence = centred @ found.inverse
     if len(influence) > _MOST_FACTORED:
@@ -142,18 +149,6 @@ def psi_of(slope: Array, scores: Array) -> Array:
     """(cell, parameter): psi, the score times the slope of the residual adjustment function."""
     # An outlier's score can be huge, but its slope is then exactly zero.
     return np.where(slope[:, None] == 0, 0, slope[:, None] * scores)
-
-
-def _leverages(objective: Objective, at: Evaluation, psi: Array, inverse: Array) -> Array:
-    """One observation's share of the curvature, along the way that it moves the estimate.
-
-    It hides that share of its own residual, which in a linear regression is the hat value.
-    """
-    directions = psi @ inverse
-    lengths = np.sqrt(np.abs(np.einsum("cp,cp->c", directions, psi)))
-    directions /= lengths[:, None] + 1e-300
-    shares = objective.own_curvatures(at.x, directions) / objective.n_observations
-    return np.asarray(shares.clip(0, _LARGEST_LEVERAGE))
 
 
 def _in_units(matrix: Array, unit: Array) -> Array:

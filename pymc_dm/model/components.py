@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import DiracDeltaRV
+from pymc.distributions.distribution import DiracDeltaRV, support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
@@ -27,8 +27,10 @@ def log_density(
     column: int | None,
     n_axes: int,
     parameters: Parameters,
-) -> tuple[TensorVariable, Callable[[], TensorVariable]]:
-    """A component's log-probability at any number of values, and as many draws from it.
+) -> tuple[TensorVariable, Callable[..., TensorVariable]]:
+    """A component's log-probability at any number of values, and a function for as many draws.
+
+    Given a function of a random variable, such as `support_point`, that gives its values instead.
 
     `column` is the component's place in a list, or None for a batch of all the components.
     `n_axes` is that of the observed variable.
@@ -50,8 +52,8 @@ def log_density(
     (log_p,) = parameters.in_terms_of_vector([_logp(resized, point)])
     log_p = pt.specify_shape(log_p, (None, *shape))
 
-    def draws() -> TensorVariable:
-        (drawn,) = parameters.in_terms_of_vector([resized])
+    def draws(of: Callable[[TensorVariable], TensorVariable] = lambda each: each) -> TensorVariable:
+        (drawn,) = parameters.in_terms_of_vector([of(resized)])
         return drawn.reshape(own_values.shape).astype("float64")
 
     return (log_p.sum(axis=-1) if columns else log_p).squeeze(padding), draws
@@ -75,12 +77,20 @@ def row_form(mixture: Mixture, graphs: list[TensorVariable], is_batch: bool) -> 
             )
             for column, each in enumerate(components)
         ]
-        by_kind = zip(*((log_p, draws()) for log_p, draws in found), strict=True)
-        log_p, draws = (each[0] if is_batch else pt.stack(each, axis=1) for each in by_kind)
+
+        def side_by_side(graphs: list[TensorVariable]) -> TensorVariable:
+            return graphs[0] if is_batch else pt.stack(graphs, axis=1)
+
+        log_p, centres = side_by_side([each for each, _ in found]), None
+        draws = side_by_side([draws() for _, draws in found])
+        if covariates is not None:
+            with suppress(NotImplementedError, *SHAPE_ERRORS):
+                centres = side_by_side([draws(_centre) for _, draws in found])
         (weights,) = parameters.in_terms_of_vector([weights])
         length = None if matrix in ancestors([weights]) else 1
         log_weights = pt.log(pt.specify_shape(weights.reshape((length or -1, k)), (length, k)))
-        return RowForm(matrix, pt.specify_shape(log_weights + log_p, (None, k)), log_weights, draws)
+        log_joint = pt.specify_shape(log_weights + log_p, (None, k))
+        return RowForm(matrix, log_joint, log_weights, draws, centres)
 
     if covariates is None:
         return built(*graphs)
@@ -88,13 +98,19 @@ def row_form(mixture: Mixture, graphs: list[TensorVariable], is_batch: bool) -> 
         if _agrees(mixture, form := built(*covariates.on_rows(matrix))):
             return form
     # Some graph suits one length only. One row at a time is slower, but cannot fail.
-    one_row = covariates.freed([mixture.log_joint, mixture.log_weights, built(*graphs).draws])
+    values = [each for each in built(*graphs)[-2:] if each is not None]
+    one_row = covariates.freed([mixture.log_joint, mixture.log_weights, *values])
     single = pt.tensor(dtype=mixture.values.dtype, shape=mixture.values.type.shape[1:])
     one_row = rebuild(one_row, {mixture.values: single[None]})
-    log_joint, log_weights, draws = vectorize_graph(
+    log_joint, log_weights, draws, *centres = vectorize_graph(
         one_row, {single: mixture.values, covariates.row: matrix}
     )
-    return RowForm(matrix, log_joint[:, 0], pt.atleast_2d(log_weights), draws[:, 0])
+    centre = centres[0][:, 0] if centres else None
+    return RowForm(matrix, log_joint[:, 0], pt.atleast_2d(log_weights), draws[:, 0], centre)
+
+
+def _centre(component: TensorVariable) -> TensorVariable:
+    return without_shapes_of_draws(support_point(component))
 
 
 def _agrees(mixture: Mixture, form: RowForm) -> bool:

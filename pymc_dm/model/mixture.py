@@ -28,6 +28,8 @@ class RowForm(NamedTuple):
     log_weights: TensorVariable
     # A random value of each component in each row, shaped as `values` is.
     draws: TensorVariable
+    # The same for a typical value; None if PyMC knows none, or if the rows share one distribution.
+    centres: TensorVariable | None
 
 
 @dataclass(frozen=True)

@@ -112,10 +112,6 @@ class Objective(Protocol):
         # The scores of far outliers have too few correct digits to tell a rank by.
         return None if scores is None else scores[self.model_at(x).log_fitted > -1e4]
 
-    def own_curvatures(self, x: Array, directions: Array) -> Array:
-        """One observation's second derivative along its cell's direction; 0 if negligible."""
-        return np.zeros(len(self.mass))
-
     def rescaled(self, scales: Scales) -> Self:
         """The same function, with other units for its coordinates."""
         other = copy(self)

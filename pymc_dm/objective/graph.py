@@ -16,8 +16,8 @@ from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.gradient import Differentiable, in_part, log_add, summed
 
 # What the function's `given` argument holds: for D, for Q, for the weighted likelihood, and in its
-# first column for the score.
-NOTHING, LOG_TARGET, OMEGA, LOG_FLOOR = (np.array(mode, dtype=np.int8) for mode in range(4))
+# first column for the model plus noise.
+NOTHING, LOG_TARGET, OMEGA, LOG_NOISE = (np.array(mode, dtype=np.int8) for mode in range(4))
 
 
 class Outputs(NamedTuple):
@@ -113,7 +113,7 @@ def _graph(
     masses = Masses(pt.switch(pt.eq(mode, NOTHING), own_target, given), log_joint)
     cost, adjustment = form._terms(masses)
     unseen = np.float64(empty_cost)
-    weighted, scored = pt.eq(mode, OMEGA), pt.eq(mode, LOG_FLOOR)
+    weighted, scored = pt.eq(mode, OMEGA), pt.eq(mode, LOG_NOISE)
     log_explained = log_add(log_fitted, given[:, 0])[:, None]
     kept = pt.exp(pt.minimum(log_joint - log_explained, 0) + log_mass[:, None])
     score = pt.exp(log_mass[:, None]) * (log_mass[:, None] - log_explained) / mixture.n_components

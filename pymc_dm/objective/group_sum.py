@@ -99,9 +99,12 @@ class GroupSum(Objective):
         found = [rows for each in self.parts if (rows := each.score_span(x)) is not None]
         return np.concatenate(found) if len(found) == len(self.parts) else None
 
-    def own_curvatures(self, x: Array, directions: Array) -> Array:
-        pairs = zip(self.parts, self._rows, strict=True)
-        return np.concatenate([each.own_curvatures(x, directions[rows]) for each, rows in pairs])
+    def log_target(self, given: Evaluation) -> Array:
+        found = np.full(self._nothing.shape, LOG_ZERO)
+        for part, rows, share in zip(self.parts, self._rows, self._shares, strict=True):
+            own = part.log_target(part.divergence(given.x))
+            found[rows, : part.n_components] = own + np.log(share)
+        return found
 
     def adjustment(self, x: Array, log_u: Array) -> Array:
         return self.parts[0].adjustment(x, log_u)

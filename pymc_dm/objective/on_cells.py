@@ -9,7 +9,7 @@ from pymc_dm.density.cells import Cells
 from pymc_dm.density.smoother import Smoother
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
 from pymc_dm.objective.graph import (
-    LOG_FLOOR,
+    LOG_NOISE,
     LOG_TARGET,
     NOTHING,
     OMEGA,
@@ -82,8 +82,8 @@ class OnCells(Objective):
         other._values = self.points[places]
         return other, np.column_stack(weights)
 
-    def score(self, x: Array, log_floor: Array) -> Evaluation:
-        return self._evaluate(x, LOG_FLOOR, log_floor[:, None] + self._nothing, 0.0)
+    def with_noise(self, x: Array, log_noise: Array) -> Evaluation:
+        return self._evaluate(x, LOG_NOISE, log_noise[:, None] + self._nothing, 0.0)
 
     def log_mass_at_points(self, x: Array) -> Array:
         """(point, component): the model's mass before any smoothing."""

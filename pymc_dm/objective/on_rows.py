@@ -13,8 +13,6 @@ from pymc_dm.objective.scales import Scales
 
 # With more coordinates than this, a search learns the curvature from its own steps.
 _MOST_MEASURED = 30
-# With more rows than this for each coordinate, no one row's leverage matters.
-_ROWS_A_COORDINATE, _MOST_LEVERAGES = 150, 2000
 # A rough fit takes this many rows, or this many for each coordinate.
 _ROUGH_ROWS, _ROUGH_ROWS_A_COORDINATE = 300, 20
 # The same for a rough curvature.
@@ -33,11 +31,7 @@ class OnRows(Objective):
         self.weight_coordinates = compiled.mixture.weight_coordinates
         self.is_wide = compiled.n_coordinates > _MOST_MEASURED
         n, k = len(cells.mass), self.n_components
-        # None for the plain likelihood.
-        self._is_weighted, self.weights = (
-            weights is not None,
-            np.ones(n) if weights is None else weights,
-        )
+        self.weights = np.ones(n) if weights is None else weights
         self.covariates = np.zeros((n, 0)) if cells.covariates is None else cells.covariates
         self._values = np.repeat(cells.points[:, None], k, axis=1)
         self._log_volume = cells.log_volume + np.zeros(k)
@@ -57,8 +51,8 @@ class OnRows(Objective):
     def divergence(self, x: Array) -> Evaluation:
         return self._evaluate(x, self._weighted_mass, self._no_floor, self._nothing, self._baseline)
 
-    def score(self, x: Array, log_floor: Array) -> Evaluation:
-        return self._evaluate(x, self.mass, log_floor, self._nothing, self._entropy)
+    def with_noise(self, x: Array, log_noise: Array) -> Evaluation:
+        return self._evaluate(x, self.mass, log_noise, self._nothing, self._entropy)
 
     def surrogate(self, x: Array, log_target: Array) -> Evaluation:
         target = np.exp(log_target)
@@ -77,11 +71,13 @@ class OnRows(Objective):
         count = max(_ROUGH_ROWS, _ROUGH_ROWS_A_COORDINATE * self.compiled.n_coordinates)
         rows = np.flatnonzero(total)
         if len(rows) <= 1.5 * count:
-            return (self, omega) if 1.5 * len(rows) > len(total) else (self._of(rows), omega[rows])
+            return (
+                (self, omega) if 1.5 * len(rows) > len(total) else (self.subset(rows), omega[rows])
+            )
         # A light component gets as many of them as a heavy one.
         room = omega @ (1 / (omega.sum(axis=0) + 1e-300))
         rows, stands_for = slices(room, room, count)
-        return self._of(rows), omega[rows] * (stands_for / room[rows])[:, None]
+        return self.subset(rows), omega[rows] * (stands_for / room[rows])[:, None]
 
     @property
     def sample(self) -> Objective:
@@ -89,7 +85,22 @@ class OnRows(Objective):
         if len(self.mass) < 3 * count:
             return self
         rows, mass = slices(self.mass, self.mass, count)
-        return self._of(rows[mass > 0], mass[mass > 0]).weighted(self.weights[rows[mass > 0]])
+        return self._sampled(rows[mass > 0], mass[mass > 0])
+
+    def _sampled(self, rows: Array, mass: Array) -> Objective:
+        return self.subset(rows, mass).weighted(self.weights[rows])
+
+    def log_density(self, at: Evaluation) -> Array:
+        """log f at each row."""
+        return np.asarray(at.log_fitted - self.cells.log_volume.max(axis=1))
+
+    def losses(self, at: Evaluation) -> Array:
+        """Each row's term of D."""
+        return np.where(self.weights > 0, -self.weights * self.log_density(at), 0)
+
+    def centres(self, x: Array) -> Array | None:
+        """A typical value of each row under the model, if PyMC knows one."""
+        return self.compiled.centres(x, self.covariates)
 
     def log_mass_at_points(self, x: Array) -> Array:
         return self.model_at(x).log_joint
@@ -102,12 +113,12 @@ class OnRows(Objective):
     def exact_scores(self, x: Array) -> Array | None:
         scores = np.zeros((len(self.mass), len(x)))
         for row in range(len(scores)):
-            if (at := self._of(slice(row, row + 1)).divergence(x)).value < np.inf:
+            if (at := self.subset(slice(row, row + 1)).divergence(x)).value < np.inf:
                 scores[row] = -at.gradient
         return scores
 
     def model_mass(self, at: Evaluation) -> Array:
-        return np.asarray(self._weighted_mass)
+        return np.asarray(at.omega.sum(axis=1))
 
     def score_span(self, x: Array) -> Array | None:
         at, rng = self.model_at(x), np.random.default_rng(0)
@@ -116,17 +127,6 @@ class OnRows(Objective):
         shares = np.nan_to_num(size[:, None] * np.exp(at.log_responsibility))
         signs = (rng.standard_normal((len(size), 1)) for _ in range(len(x) + 8))
         return np.array([self.weighted_loss(x, each * shares).gradient for each in signs])
-
-    def own_curvatures(self, x: Array, directions: Array) -> Array:
-        found = np.zeros(len(self.mass))
-        is_small = self.n_observations <= min(_ROWS_A_COORDINATE * len(x), _MOST_LEVERAGES)
-        if self._is_weighted and is_small and self.cells.covariates is not None:
-            at, step = self.model_at(x), 1e-3
-            for row in np.flatnonzero(self.weights > 1e-6).tolist():
-                alone, move = self._of(slice(row, row + 1)), step * directions[row]
-                around = sum(alone.model_at(x + side * move).log_fitted[0] for side in (-1, 1))
-                found[row] = self.weights[row] * (2 * at.log_fitted[row] - around) / step**2
-        return np.nan_to_num(found, posinf=0, neginf=0)
 
     def adjustment(self, x: Array, log_u: Array) -> Array:
         return self.compiled.adjustment(log_u)
@@ -140,7 +140,7 @@ class OnRows(Objective):
     def _entropy(self) -> float:
         return float(self.mass @ np.log(self.mass))
 
-    def _of(self, rows: Array | slice, mass: Array | None = None) -> "OnRows":
+    def subset(self, rows: Array | slice, mass: Array | None = None) -> "OnRows":
         """The plain likelihood of some of the rows, by default with equal masses."""
         cells, values = self.cells, self.cells.values[rows]
         return self.on(

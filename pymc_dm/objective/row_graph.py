@@ -1,8 +1,9 @@
-"""The weighted likelihood of rows as one compiled function, with the model's random draws."""
+"""The weighted likelihood of rows as one compiled function, with the model's centres and draws."""
 
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from pymc_dm.density.cells import as_points
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture, RowForm
 from pymc_dm.objective.gradient import Differentiable, in_part, log_add, summed
+from pymc_dm.objective.row_loss import RowLoss
 
 # The temporary arrays for about this many numbers stay in the processor's cache.
 _BLOCK = 200_000
@@ -37,7 +39,7 @@ class RowOutputs(NamedTuple):
 
 
 class CompiledRows:
-    """One mixture, as a function of any rows. Only `adjustment` depends on the divergence."""
+    """One mixture, as a function of any rows. The divergence is in A and `row_loss` alone."""
 
     @builds_graphs
     def __init__(self, mixture: Mixture, form: LogForm, backend: str) -> None:
@@ -126,10 +128,30 @@ class CompiledRows:
         """The residual adjustment function A."""
         return np.asarray(self._per_observation(log_u)[0] * np.exp(log_u))
 
-    def weight(self, log_u: Array) -> Array:
-        """``W(u) = (A(u) + 1) / u``, between 0 and 1."""
-        weight = self._per_observation(log_u)[0] + np.exp(-log_u)
-        return np.where(log_u > 0, np.nan_to_num(weight).clip(0, 1), 1.0)
+    @cached_property
+    def row_loss(self) -> RowLoss:
+        def weight(log_u: Array) -> Array:
+            return np.nan_to_num(self._per_observation(log_u)[0] + np.exp(-log_u)).clip(0, 1)
+
+        return RowLoss(weight)
+
+    def centres(self, x: Array, covariates: Array) -> Array | None:
+        """The weighted mean of the components' support points in each row, if they have any."""
+        if self._centres is None:
+            return None
+        shape = (len(covariates), *self.mixture.values.type.shape[1:])
+        centres, log_weights = self._centres(
+            x, np.zeros(shape, self.mixture.values.dtype), covariates
+        )
+        weights = np.exp(log_weights).reshape(*log_weights.shape, *[1] * (centres.ndim - 2))
+        return np.asarray((weights * centres)[:, : self.n_components].sum(axis=1))
+
+    @graph_property
+    def _centres(self) -> Function | None:
+        if (centres := self._rows.centres) is None:
+            return None
+        inputs = [self.mixture.parameters.vector, self.mixture.values, self._rows.covariates]
+        return in_numpy(inputs, [centres, self._rows.log_weights])
 
     def draws(self, x: Array, covariates: Array, seed: int) -> Array:
         """(row, component, ...): a random value of each component, for each row of covariates."""

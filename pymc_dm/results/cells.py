@@ -12,6 +12,7 @@ from pymc_dm.data.rows import places_in
 from pymc_dm.data.sample import Sample
 from pymc_dm.density.lookup import kernel_average
 from pymc_dm.inference.fitted import FittedGroup
+from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.results.container import dataset
 from pymc_dm.solver.row_part import RowPart
 
@@ -125,20 +126,22 @@ def _by_row(fitted: FittedGroup, sample: Sample) -> dict[str, Array]:
     counts = np.ones(n) if sample.frequencies is None else sample.frequencies
     # A row with a frequency of zero may be in no table.
     known = np.where(rows >= 0, 1, np.nan)
-    weight = fitted.objective.weights[rows] * known
-    ratio = known if part.ratio is None else part.ratio[rows] * known
+    objective, weight = fitted.objective, at.adjustment_slope[rows] * known
+    is_robust = isinstance(objective, RobustRows)
+    log_excess = objective.log_excess if is_robust else np.full(len(part.table), -np.inf)
+    residual = np.exp(log_excess - objective.log_density(at))[rows] * known
     shares = np.where(at.is_impossible[:, None], np.nan, np.exp(at.log_responsibility))
-    log_f = (at.log_fitted - fitted.cells.log_volume.max(axis=1))[rows]
     return {
         "value": sample.values,
         "observed": counts / part.table.n_observations,
-        "fitted": ratio * counts / part.table.n_observations,
-        "pearson_residual": 1 / ratio - 1,
+        "fitted": counts / part.table.n_observations / (1 + residual),
+        "pearson_residual": residual,
+        "log_excess": log_excess[rows] * known,
         "weight": weight,
         "responsibility": shares[rows] * known[:, None],
         "covariates": np.zeros((n, 0)) if sample.covariates is None else sample.covariates,
         "position": np.arange(n) if sample.places is None else sample.places,
-        "loss": np.nan_to_num(-counts * weight * log_f),
+        "loss": np.nan_to_num(counts * objective.losses(at)[rows]),
     }
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import tabulate
+from pymc_dm.errors import warn
 from pymc_dm.inference.criterion import penalty
 from pymc_dm.results.container import Result, is_result, read_group
 from pymc_dm.results.read import is_by_rows, read_sample, saved_samples, views
@@ -55,6 +56,14 @@ def compare(fits: Mapping[Any, Result]) -> pd.DataFrame:
             raise ValueError(
                 f"The GDIC of {first_name!r} and {name!r} cannot be compared: {difference}."
             )
+    settings = [read_group(each, "fit").attrs for each in fits.values()]
+    is_robust = settings[0]["divergence"] != "kl"
+    if is_scored and is_robust and len({each["format_version"] >= 3 for each in settings}) > 1:
+        warn(
+            "Some of these were saved in format version 2, whose score was defined otherwise and "
+            "gives a GDIC about 0.03 lower. Fit those models again before you trust the ranks.",
+            UserWarning,
+        )
     table = pd.DataFrame([_row(each, is_scored) for each in fits.values()], index=list(fits))
     table = table.sort_values(["gdic", "n_parameters"])
     table.insert(0, "rank", np.arange(len(table)))

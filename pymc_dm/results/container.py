@@ -18,7 +18,7 @@ from pymc_dm.version import __version__
 # arviz.InferenceData with ArviZ 0.x, and xarray.DataTree with ArviZ 1.
 Result = Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 IS_TREE = int(version("arviz").partition(".")[0]) >= 1
 
 

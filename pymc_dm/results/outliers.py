@@ -8,6 +8,7 @@ from pymc_dm.arguments import finite_number
 from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import tabulate
 from pymc_dm.density.lookup import nearest, positions
+from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import (
     has_all_rows,
@@ -17,7 +18,6 @@ from pymc_dm.results.read import (
     saved_rows,
     views,
 )
-from pymc_dm.solver.standing import IGNORED_BELOW
 
 
 def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:

@@ -17,10 +17,10 @@ def for_all_rows(
     groups, name = groups_of(result), pilot.problem.mixture.name
     fit, n, divergence = groups["fit"], int(passed.sums.n), passed.history[-1]
     times = n / pilot.problem.n_observations
-    # S is the weighted likelihood and a rest, which hardly depends on the fit.
-    score = -n * divergence + times * pilot.standing.score + n * pilot.solution.run.at.value
+    # S is -n D and a rest, which hardly depends on the fit.
+    score = -n * divergence + times * pilot.assessed.score + n * pilot.solution.run.at.value
     if "rivals" in groups:
-        behind = groups["rivals"]["score"] - pilot.standing.score
+        behind = groups["rivals"]["score"] - pilot.assessed.score
         groups["rivals"] = groups["rivals"].assign(score=score + times * behind)
     figures = {
         "mean_vector": np.where(pilot.unused, np.nan, passed.x),

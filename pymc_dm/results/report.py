@@ -115,8 +115,8 @@ def _method(idata: Result) -> str:
         how = "Maximum likelihood. Every observation counts in full, so outliers pull the estimate."
     elif density == "rows":
         how = (
-            f"A weighted likelihood, with the divergence {name}. A row loses weight if rows as "
-            "surprising as it are more common in the data than under the model."
+            f"A weighted likelihood, with the divergence {name}. A row loses weight if it is far "
+            "likelier to be noise than to come from the model."
         )
     else:
         data = "frequencies" if density == "empirical" else "smoothed density"

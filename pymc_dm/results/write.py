@@ -64,7 +64,7 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
     if isinstance(objective := fitted.solution.objective, WithPrior):
         divergence = objective.of.divergence(fitted.at.x).value
     is_scored = fitted.problem.is_scored
-    misfit = -fitted.standing.score / n if is_scored else divergence
+    misfit = -fitted.assessed.score / n if is_scored else divergence
     square, rows = ("rows", "columns"), np.array(naming.coordinate_labels())
     quantities = [
         label
@@ -93,8 +93,8 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
             "variability": (square, fitted.godambe.variability),
             "divergence": divergence,
             "gdic": misfit + penalty(fitted.n_parameters, n),
-            "score": fitted.standing.score,
-            "ignored_share": fitted.standing.ignored_share,
+            "score": fitted.assessed.score,
+            "ignored_share": fitted.assessed.ignored_share,
             "n_ignored_in_class": fitted.ambiguity.n_in_class,
             "n_parameters": fitted.n_parameters,
             "n_observations": n,
@@ -129,12 +129,12 @@ def _optimizer_group(solution: Solution) -> xr.Dataset:
 
 
 def _rivals_group(fitted: Fitted, naming: Naming) -> xr.Dataset:
-    values, standings = zip(*fitted.ambiguity.rivals, strict=True)
+    values, rivals = zip(*fitted.ambiguity.rivals, strict=True)
     group = labelled(
         {name: np.array([each[name] for each in values]) for name in values[0]}, naming, ("rival",)
     )
     own = {
-        name: ("rival", [getattr(each, name) for each in standings])
+        name: ("rival", [getattr(each, name) for each in rivals])
         for name in ("score", "ignored_share")
     }
     return group.rename({name: f"{name}_estimate" for name in own if name in group}).assign(own)
@@ -146,7 +146,9 @@ def _pilots(fitted: Fitted) -> dict[str, tuple[tuple[str, str], Array]]:
     pilots = [(place, each) for place, each in options if isinstance(each, PilotKDE)]
     found = {
         "pilot_clusters": [(place, *row) for place, each in pilots for row in each.clusters],
-        "noise_layers": [(place, *each.noise) for place, each in pilots if each.noise],
+        "noise_layers": [
+            (place, *row) for place, each in pilots for row in np.reshape(each.noise, (-1, 3))
+        ],
     }
     return {
         name: ((name[:-1], "pilot_entry"), np.array(rows)) for name, rows in found.items() if rows

@@ -18,23 +18,25 @@ LARGEST_GROUPS = 3
 REPAIR_ROUNDS = 3
 # A collapse has no minimum to reach, so its run gets this many iterations.
 COLLAPSED_ITERATIONS = 80
-# A pilot's start climbs for this many iterations, or until two of them raise S by less than this.
-PILOT_STEPS, PILOT_GAIN = 12, 0.01
-# How many maxima of the score with each floor are taken on to a minimum of D.
-PILOTS_A_FLOOR = 2
-# The most rounds of weighing the rows and refitting, and the gain in n D that ends them.
-ROUNDS, ROUND_GAIN = 12, 1e-3
-# How many of the lowest distinct minima of D are scored.
-SCORED_MINIMA = 6
+# Under a guess at the noise, a start climbs for this many iterations, or until two of them raise
+# the log-likelihood by less than this.
+BRIEF_STEPS, BRIEF_GAIN = 12, 0.01
+# How many ends under each guess are climbed with noise of their own, and how many without any.
+ENDS_A_GUESS, PLAIN_CLIMBS = 3, 1
+# The most rounds of fitting the noise and then the model, the iterations in each, and the gain in
+# log-likelihood that ends them.
+CLIMB_ROUNDS, CLIMB_STEPS, CLIMB_GAIN = 12, 50, 0.02
+# How many of the lowest distinct minima of D have their evidence taken.
+ASSESSED_MINIMA = 6
 # A fit explains all rows if it keeps this share of them.
 NEARLY_ALL = 0.98
 
 
 def is_outdone(lead: float, best: Array, other: Array, n: int, n_coordinates: int) -> bool:
-    """Whether a pilot is only a far worse fit to the rows of the best, which explains them all.
+    """Whether an end is only a far worse fit to the rows of the best, which explains them all.
 
-    `lead` is the gap in S, and the arrays count the observations that each keeps at each value.
-    `n_coordinates` is what one component adds.
+    `lead` is the gap in log-likelihood, and the arrays count the observations that each keeps at
+    each value. `n_coordinates` is what one component adds.
     """
     has_same_rows = best.sum() > NEARLY_ALL * n and (best - other)[other < best / 2].sum() < 3
     return bool(has_same_rows and n_coordinates and lead > 1.5 * n_coordinates * np.log(n))

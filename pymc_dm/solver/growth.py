@@ -6,12 +6,11 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
 from pymc_dm.data.groups import Group
 from pymc_dm.solver.budget import EACH_K, Budget
-from pymc_dm.solver.choice import component_penalty
+from pymc_dm.solver.evidence import component_penalty
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.prepare import CompiledVariable, prepare
 from pymc_dm.solver.progress import Progress
 from pymc_dm.solver.search import Found, search
-from pymc_dm.solver.standing import standing
 from pymc_dm.solver.starts.from_partitions import grown, robust_responsibilities
 
 # For each number of components, besides those that come from the fit below.
@@ -40,8 +39,10 @@ def grow(
             starts = list(map(starter.fitted_to, grown(starter, shares)))
         own = EACH_K._replace(starts=len(starts) + _FRESH_STARTS)
         found = search(Multistart(problem, own, progress=progress), starts, rng, "the divergence")
-        objective, at = found.solution.objective, found.solution.run.at
-        score = standing(found.problem, objective, at, is_likelihood=variable.is_likelihood).score
+        at, score = (
+            found.solution.run.at,
+            found.assessed(is_likelihood=variable.is_likelihood).score,
+        )
         gdic = k * component_penalty(problem) - score
         if best is not None and (gdic >= best[0] or problem.n_collapsed(at.x)):
             return _finished(best[1], budget, progress)
@@ -73,4 +74,4 @@ def _finished(found: Found, budget: Budget, progress: Progress) -> Found:
     again = search(
         multistart, [found.solution.run.at.x], np.random.default_rng(0), "the divergence"
     )
-    return again._replace(others=found.others)
+    return again._replace(ranked=[*again.ranked[:1], *found.ranked[1:]])

@@ -1,5 +1,6 @@
 """One table, bound to its compiled variable."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -7,15 +8,17 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
+from pymc_dm.density.background import Guess
 from pymc_dm.density.cells import RECENTRE, Density
 from pymc_dm.density.lookup import kernel_average, nearest
+from pymc_dm.density.noise import BINARY, MIXTURE, SINGLE, Rule
+from pymc_dm.density.support import Support
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_cells import OnCells
-from pymc_dm.objective.score import LOW_FLOOR, Floor, Score
+from pymc_dm.objective.with_noise import WithNoise
 from pymc_dm.solver.collapse import collapsed_components
-from pymc_dm.solver.measures import Measures
-from pymc_dm.solver.noise import Noise
+from pymc_dm.solver.unsmoothed import NoisyPart, Observed, Unsmoothed
 
 # A component with more of its mass than this on unseen values is fitted with a large bias.
 _SPARSE = 0.35
@@ -30,13 +33,13 @@ class Part:
     mixture: Mixture
     table: Table
     density: Density
-    # An `OnCells`, an `OnRows` or a `Score`.
+    # An `OnCells`, an `OnRows` or a `WithNoise`.
     objective: Any
     # The same function on the density's subsample, and a valid point from which to fit partitions.
     subsample: Any
     base_point: Evaluation
-    # Whether the score chooses between its minima, and not D.
-    is_chosen_by_score: bool = False
+    # Whether the evidence chooses between its minima, and not D.
+    is_chosen_by_evidence: bool = False
     # What is costly to find, and holds for every variant of this part.
     known: dict[str, Any] = field(default_factory=dict)
 
@@ -59,74 +62,85 @@ class Part:
         return self.density.piloted is not None
 
     @property
-    def measures(self) -> Measures:
-        if "measures" not in self.known:
-            values, support = self.table.values, self.density.support
-            log_volume, is_atom = np.zeros((len(values), 1)), np.zeros(len(values), dtype=bool)
-            if support is not None and support.atoms:
-                log_volume, is_atom = (
-                    support.log_volume(values, log_volume[:, 0]),
-                    support.is_atom(values),
-                )
-            discrete = self.mixture.kind.discrete
-            self.known["measures"] = Measures(self.table, log_volume, is_atom, discrete=discrete)
-        measures: Measures = self.known["measures"]
-        return measures
+    def is_one_population(self) -> bool:
+        """Whether all of its rows share one distribution."""
+        return self.table.covariates is None
 
     @property
-    def unsmoothed(self) -> tuple[Any, Array]:
-        """The objective on enough of the table's rows for a pilot fit, and their places."""
-        if "unsmoothed" not in self.known:
-            few = table = self.table
-            if table.values.ndim > 1:
-                few = table.thinned(len(self.subsample.mass))
-            elif len(table) > 1.5 * _PILOT_VALUES:
-                ranks = np.cumsum(table.counts) * (_PILOT_VALUES / table.n_observations) // 1
-                kept = self.density.subsample.values
-                sides = (np.searchsorted(kept, table.values, side) for side in ("left", "right"))
-                few = table.grouped(ranks + sum(sides))
-            cells, rows = self.measures.cells(few)
-            self.known["unsmoothed"] = self.objective.on(cells), rows
-        found: tuple[Any, Array] = self.known["unsmoothed"]
+    def rule(self) -> Rule:
+        """How much noise its model may have."""
+        values = self.table.values
+        if self.mixture.kind.discrete and values.ndim == 1 and np.ptp(values) <= 1:
+            return BINARY
+        return SINGLE if self.mixture.n_components == 1 else MIXTURE
+
+    @property
+    def observed(self) -> Observed:
+        if "observed" not in self.known:
+            values = self.table.values
+            support = self.density.support or Support(self.mixture.kind.discrete)
+            log_volume, is_atom = np.zeros((len(values), 1)), np.zeros(len(values), dtype=bool)
+            if support.atoms:
+                log_volume = support.log_volume(values, log_volume[:, 0])
+                is_atom = support.is_atom(values)
+            self.known["observed"] = Observed(self.table, log_volume, is_atom, support)
+        found: Observed = self.known["observed"]
         return found
 
-    def score(self, floor: Floor) -> Score:
-        objective, rows = self.unsmoothed
-        if self.density.piloted is not None and self.measures.is_rounded:
-            objective, rows = (
-                objective.on(self.measures.unrounded(objective.cells, rows)),
-                rows.repeat(2),
-            )
-        most = floor.most if self.table.values.ndim == 1 else np.inf
-        return Score(objective, np.log(floor.c) + self.measures.background.log_q(most)[rows])
+    @property
+    def whole(self) -> Unsmoothed:
+        """The model on all of the table's rows."""
+        return self._unsmoothed("whole", lambda: self.table)
 
-    def scored(self, floor: Floor) -> Self:
-        """The same, with the score as its objective."""
+    @property
+    def few(self) -> Unsmoothed:
+        """The same on enough of them to compare starts."""
+        return self._unsmoothed("few", self._enough_rows)
+
+    @property
+    def rough(self) -> Unsmoothed:
+        """The same, with rounded numbers spread out."""
+        if "rough" not in self.known:
+            self.known["rough"] = self.few.unrounded() if self.density.piloted else self.few
+        found: Unsmoothed = self.known["rough"]
+        return found
+
+    def _unsmoothed(self, name: str, rows: Callable[[], Table]) -> Unsmoothed:
+        if name not in self.known:
+            if (table := rows()) is self.table and name != "whole":
+                self.known[name] = self.whole
+            else:
+                cells, places = self.observed.cells(table)
+                self.known[name] = Unsmoothed(self.observed, self.subsample.on(cells), places)
+        found: Unsmoothed = self.known[name]
+        return found
+
+    def _enough_rows(self) -> Table:
+        table = self.table
+        if table.values.ndim > 1:
+            return table.thinned(len(self.subsample.mass))
+        if len(table) <= 1.5 * _PILOT_VALUES:
+            return table
+        ranks = np.cumsum(table.counts) * (_PILOT_VALUES / table.n_observations) // 1
+        kept = self.density.subsample.values
+        sides = (np.searchsorted(kept, table.values, side) for side in ("left", "right"))
+        return table.grouped(ranks + sum(sides))
+
+    def under(self, guess: Guess) -> Self:
+        """The same, with the likelihood of the model plus guessed noise as its objective."""
+        log_q = self.observed.background.log_q(
+            guess.most if self.table.values.ndim == 1 else np.inf
+        )
+        objective = WithNoise(self.rough.objective, np.log(guess.c) + log_q[self.rough.places])
         density = replace(self.density, refine=None, rough=None, is_local=False, piloted=None)
-        return replace(self, density=density, objective=self.score(floor))
+        return replace(self, density=density, objective=objective)
 
-    def made_for(self, x: Array) -> Self:
-        """The same, with a bandwidth for the components at `x`, and any noise around them."""
+    def with_pilot(self, pilot: NoisyPart, x: Array) -> Self:
+        """The same, with a bandwidth for the pilot's components, and with its noise around them."""
         if self.density.piloted is None:
             return self
-        score = self.score(LOW_FLOOR)
-        members = np.nan_to_num(score.divergence(x).omega) * score.n_observations
-        density = self.density.piloted(score.cells.values, members, self.noise_layer(x))
+        density = self.density.piloted(self.table.values, pilot.members, pilot.layers())
         return replace(self, density=density, objective=self.objective.on(density.cells))
-
-    def noise_layer(self, x: Array) -> tuple[float, ...]:
-        """The share and the ends of any uniform noise among numbers that `x` leaves unexplained."""
-        if self.table.values.ndim > 1:
-            return ()
-        log_f, floor = self.log_density(x), self.measures.background.log_q(LOW_FLOOR.most)
-        noise = Noise.best(self.table, self.measures, log_f, log_f < floor + np.log(LOW_FLOOR.c))
-        # Rounded, so that nearly equal pilots agree.
-        share = float(2 ** (np.round(8 * np.log2(noise.layer_share)) / 8))
-        return (share, *noise.low.tolist(), *noise.high.tolist()) if 0 < share < 0.5 else ()
-
-    def log_density(self, x: Array) -> Array:
-        """log f at each of the table's rows."""
-        return np.asarray(self.objective.on(self.measures.whole).model_at(x).log_fitted)
 
     def row_weights(self, objective: Any, at: Evaluation) -> Array:
         """The weight of each of the table's rows, from an evaluation of D."""
@@ -163,7 +177,7 @@ class Part:
         """A mask of the components that have narrowed onto next to no values."""
         if self.mixture.kind.discrete:
             return np.zeros(self.mixture.n_components, dtype=bool)
-        finer, background = self.unsmoothed[0], self.measures.background
+        finer, background = self.few.objective, self.observed.background
         rough = self.subsample if isinstance(self.subsample, OnCells) else finer
         needed = self.mixture.kind.dimension or 1
         if self.table.covariates is not None:
@@ -186,7 +200,7 @@ class Part:
         )
         mixture = replace(self.mixture, weights=lambda part: self.mixture.weights(filled(part)))
         return self.of(
-            mixture, self.table, self.density, objective, x[free], known={"measures": self.measures}
+            mixture, self.table, self.density, objective, x[free], known={"observed": self.observed}
         )
 
     def unseen_share(self, at: Evaluation) -> float:

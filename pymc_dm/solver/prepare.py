@@ -97,7 +97,9 @@ class CompiledVariable:
         )
         objective = OnCells(self.function, density.cells, base_point.scales)
         is_auto = (option == "auto" or isinstance(option, PilotKDE)) and not self.is_likelihood
-        return Part.of(mixture, table, density, objective, base_point.x, is_chosen_by_score=is_auto)
+        return Part.of(
+            mixture, table, density, objective, base_point.x, is_chosen_by_evidence=is_auto
+        )
 
 
 def prepare(

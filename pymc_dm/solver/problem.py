@@ -10,13 +10,14 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
+from pymc_dm.density.background import Guess
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.checks import check_weights, invalid_everywhere
 from pymc_dm.objective.group_sum import GroupSum, parts_of, with_parts
 from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
-from pymc_dm.objective.score import Floor, Score
+from pymc_dm.objective.with_noise import WithNoise
 from pymc_dm.solver import labels
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.scaling import around
@@ -105,7 +106,7 @@ class Problem:
 
     @property
     def is_scored(self) -> bool:
-        """Whether D depends on the fit itself, so that only the score can compare two fits."""
+        """Whether D depends on the fit itself, so that only the evidence can compare two fits."""
         return self.is_by_rows or self.is_piloted
 
     def with_parts(self, parts: list[Part]) -> "Problem":
@@ -129,15 +130,11 @@ class Problem:
         is_hyper = ~self.masks.any(axis=0) & ~self.mixture.parameters.identity_coordinates
         return np.asarray(is_hyper & (x < _VANISHED))
 
-    def made_for(self, x: Array) -> "Problem":
-        """The problem with the bandwidths, or the rows' weights, that go with `x`."""
-        return self.with_parts([each.made_for(x) for each in self.parts])
-
-    def scored(self, floor: Floor) -> "Problem":
-        """The problem of a pilot fit."""
+    def under(self, guess: Guess) -> "Problem":
+        """The problem on which starts are compared: the model plus guessed noise."""
         inner = self.flattened
-        flattened = None if inner is None else lambda: inner().scored(floor)
-        return replace(self.with_parts([e.scored(floor) for e in self.parts]), flattened=flattened)
+        flattened = None if inner is None else lambda: inner().under(guess)
+        return replace(self.with_parts([e.under(guess) for e in self.parts]), flattened=flattened)
 
     def checked_near(self, x: Array) -> Objective:
         """The objective made ready for steps from a point of the user's."""
@@ -175,7 +172,7 @@ class Problem:
     def partition_fitter(self) -> Starter:
         """Its partitioner is of use only if there is one part."""
         partitioner = self.parts[0].density.partitioner
-        is_pilot = isinstance(self.parts[0].objective, Score)
+        is_pilot = isinstance(self.parts[0].objective, WithNoise)
         return Starter(self.subsample, self.base_point, partitioner, self.rough_value, is_pilot)
 
     def is_symmetric(self) -> bool:

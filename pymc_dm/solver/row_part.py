@@ -6,22 +6,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, NEARLY_ZERO, Array
 from pymc_dm.data.table import Table
+from pymc_dm.density.background import THIN, Guess
 from pymc_dm.density.cells import Cells, Density
 from pymc_dm.density.row_partitions import RowPartitioner, central_rows
+from pymc_dm.density.support import Support
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.checks import check_weights, no_valid_point
 from pymc_dm.objective.on_rows import OnRows
+from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.objective.row_graph import CompiledRows
-from pymc_dm.objective.row_weights import RowWeights, Weigher
 from pymc_dm.objective.scales import Scales
-from pymc_dm.objective.score import USUAL_FLOOR, Floor
 from pymc_dm.solver.descent.limited_memory import information
 from pymc_dm.solver.descent.lowest import lowest
-from pymc_dm.solver.measures import Measures
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.scaling import find_base_point
+from pymc_dm.solver.unsmoothed import NoisyPart, Observed, Unsmoothed
 
 # Starts are made from this many rows, or from this many for each coordinate.
 _SUBSAMPLE, _ROWS_A_COORDINATE = 1500, 20
@@ -33,58 +34,53 @@ _FREEDOM, _FIRST_FREEDOM = 1e4, 1e15
 class RowPart(Part):
     """A part whose objective is a weighted likelihood."""
 
-    # None for the plain likelihood.
-    weigher: Weigher | None = None
-    # What goes with the objective's weights, once it has some.
-    ratio: Array | None = None
+    # False for the plain likelihood.
+    is_robust: bool = False
 
     @property
     def is_piloted(self) -> bool:
-        return self.weigher is not None
+        return self.is_robust
 
-    def scored(self, floor: Floor) -> Self:
-        score = self.score(floor)
-        return replace(super().scored(floor), subsample=score, weigher=None)
+    def under(self, guess: Guess) -> Self:
+        other = super().under(guess)
+        return replace(other, subsample=other.objective, is_robust=False)
 
-    def made_for(self, x: Array) -> Self:
-        """The same, with the weights that the rows have at `x`."""
-        return self if self.weigher is None else self.weighted(self.weigher(x, self.noise_layer(x)))
+    def with_pilot(self, pilot: NoisyPart, x: Array) -> Self:
+        """The same, with the pilot's noise. Any cap on it follows the median density at `x`."""
+        log_f = pilot.model.log_f if x is pilot.model.at.x else self.whole.model_at(x).log_f
+        on_line = self.whole.log_excess(pilot.log_odds, log_f, pilot.rule)
+        return self.with_excess(on_line - self.whole.line.log_stretch)
 
-    def weighted(self, weights: RowWeights) -> Self:
-        objective, (plain, rows) = self.objective.weighted(weights.weight), self.unsmoothed
-        subsample = plain.weighted(weights.weight[rows])
-        return replace(self, objective=objective, subsample=subsample, ratio=weights.ratio)
+    def with_excess(self, log_excess: Array) -> Self:
+        """The same, with this log(g - f) at each row. With none at all it is the likelihood."""
+        objective, subsample = self.whole.objective, self.few.objective
+        if np.isfinite(log_excess).any():
+            objective = RobustRows(objective, log_excess)
+            subsample = RobustRows(subsample, log_excess[self.few.places])
+        return replace(self, objective=objective, subsample=subsample)
+
+    def weighted(self, weights: Array) -> Self:
+        """The same with each row's weight held, as in a result of format version 2."""
+        subsample = self.few.objective.weighted(weights[self.few.places])
+        return replace(self, objective=self.objective.weighted(weights), subsample=subsample)
 
     def objective_for(self, x: Array, roughly: bool) -> Any:
         return self.subsample if roughly else self.objective
 
     def restricted(self, x: Array, free: Array) -> Self:
-        """It has no weights, so a robust one takes the score."""
+        """It has no noise yet, so a robust one takes a guess."""
         plain = super().restricted(x, free)
-        plain.known["unsmoothed"] = plain.subsample, self.unsmoothed[1]
-        return plain if self.weigher is None else plain.scored(USUAL_FLOOR)
-
-    def sampled(self, x: Array) -> "RowPart | None":
-        """The same on a sample of the rows, if they are many. `x` fits them roughly."""
-        if (sample := self.objective.sample) is self.objective:
-            return None
-        cells = sample.cells
-        counts = np.maximum(np.round(cells.mass * len(cells.mass)), 1).astype(np.int64)
-        table = Table(
-            cells.values, counts, None if self.table.covariates is None else cells.covariates
-        )
-        return row_part(self.objective.compiled, table, x, is_likelihood=False, is_near=True)
+        plain.known["few"] = replace(self.few, objective=plain.subsample)
+        return plain.under(THIN) if self.is_robust else plain
 
     def at_rows(self, values: Array, covariates: Array | None, x: Array) -> OnRows:
         """The plain likelihood of any rows. `x` is a valid point."""
         rows = Table(values, np.ones(len(values), dtype=np.int64), covariates)
         cells = Cells.of(rows, discrete=self.mixture.kind.discrete)
-        log_volume, _ = atoms(self.objective.on(cells), x, self.table)
-        found: OnRows = self.objective.on(replace(cells, log_volume=log_volume))
-        return found
+        return with_atoms(self.objective.on(cells), x, self.table)
 
     def row_weights(self, objective: Any, at: Evaluation) -> Array:
-        return np.asarray(objective.weights)
+        return at.adjustment_slope
 
     def unseen_share(self, at: Evaluation) -> float:
         return 0.0
@@ -120,16 +116,20 @@ def row_part(
     at = _scaled(rough, at, is_central, is_near)
 
     whole = OnRows(compiled, Cells.of(table, discrete=discrete), at.scales)
-    measures = Measures(table, *atoms(whole, at.x, few), discrete=discrete)
-    cells, places = measures.cells(few)
-    objective = whole.on(cells if few is table else measures.cells(table)[0])
-    subsample = objective.on(cells)
+    log_volume, is_atom = atoms(whole, at.x, few)
+    support = _support(rough, at.x, has_atoms=bool(is_atom.any()))
+    observed = Observed(table, log_volume, is_atom, support)
+    cells, places = observed.cells(few)
+    subsample = whole.on(cells)
+    objective = subsample if few is table else whole.on(observed.cells(table)[0])
+    every = Unsmoothed(observed, objective, np.arange(len(table)))
+    some = every if few is table else Unsmoothed(observed, subsample, places)
     partitioner = RowPartitioner(
         few,
         is_central,
         partial(_residuals, subsample, at.x),
         mixture.coordinates_a_component,
-        measures.background.step,
+        observed.background.step,
     )
     density = Density(
         objective.cells,
@@ -146,9 +146,9 @@ def row_part(
         objective,
         subsample,
         subsample.model_at(at.x),
-        is_chosen_by_score=not is_likelihood,
-        known={"measures": measures, "unsmoothed": (subsample, places)},
-        weigher=None if is_likelihood else Weigher(objective),
+        is_chosen_by_evidence=not is_likelihood,
+        known={"observed": observed, "whole": every, "few": some},
+        is_robust=not is_likelihood,
     )
 
 
@@ -191,6 +191,38 @@ def atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:
     if not is_atom.any():
         return np.zeros((len(points), 1)), is_atom
     return np.where(is_atom[:, None] & ~owns, LOG_ZERO, 0.0), is_atom
+
+
+def with_atoms(objective: OnRows, x: Array, few: Table) -> OnRows:
+    """The same rows, with volumes that mark those at a point mass."""
+    log_volume, is_atom = atoms(objective, x, few)
+    log_volume = log_volume + NEARLY_ZERO * ~is_atom[:, None]
+    return objective.on(replace(objective.cells, log_volume=log_volume))
+
+
+def _support(objective: OnRows, x: Array, *, has_atoms: bool) -> Support:
+    """The scale of the noise: whether the values must be positive, be below 1, or have one sum.
+
+    A censored density does not thin out towards its bound, so it keeps the plain scale.
+    """
+    points, kind = objective.points, objective.compiled.mixture.kind
+    if kind.dimension is not None:
+        totals = points.sum(axis=1)
+        is_fixed = np.isclose(totals, total := np.median(totals)).mean() > 0.9
+        return Support(
+            kind.discrete, total=float(total) if is_fixed and points.shape[1] > 1 else None
+        )
+
+    def is_possible(values: Array) -> bool:
+        moved = objective.on(replace(objective.cells, points=values))
+        return not moved.model_at(x).is_impossible.all()
+
+    if kind.discrete or has_atoms or np.median(points) <= 0 or is_possible(-1e-6 * np.abs(points)):
+        return Support(kind.discrete)
+    is_below_one = np.median(points) < 1 and not is_possible(np.full(len(points), 1 + 1e-6))
+    bounds = (0.0, 1.0) if is_below_one else (0.0,)
+    closed = tuple(each for each in bounds if is_possible(np.full(len(points), each)))
+    return Support(False, 0.0, 1.0 if is_below_one else np.inf, closed)
 
 
 def _residuals(objective: OnRows, x: Array) -> Array:

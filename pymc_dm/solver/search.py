@@ -9,29 +9,48 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Group
+from pymc_dm.density.noise import MIXTURE, SINGLE
 from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.objective.checks import check_estimate, no_finite_start
-from pymc_dm.objective.prior import WithPrior
-from pymc_dm.solver.budget import ROUND_GAIN, ROUNDS, SCORED_MINIMA, Budget
-from pymc_dm.solver.choice import Minimum, Other, choose
-from pymc_dm.solver.descent.loop import Run, explore
-from pymc_dm.solver.descent.newton import Iterate
-from pymc_dm.solver.descent.steps import accelerated
+from pymc_dm.solver.budget import ASSESSED_MINIMA, Budget
+from pymc_dm.solver.evidence import Assessed, assess_at
+from pymc_dm.solver.maxima import climb, maxima
 from pymc_dm.solver.multistart import Multistart, ShortRun, Solution, best_of
-from pymc_dm.solver.pilot import distinct, near_the_data, pilots, starts_for
 from pymc_dm.solver.problem import Problem
-from pymc_dm.solver.row_part import RowPart
-from pymc_dm.solver.standing import standing
+from pymc_dm.solver.starts.ends import promising_ends, starts_for
 from pymc_dm.solver.starts.trial import try_starts
+
+# How often the cap on g - f is set again from the estimate's own median density.
+_CAP_ROUNDS = 2
 
 
 class Found(NamedTuple):
     """The end of a search."""
 
-    # With the bandwidths, or the rows' weights, of the winner.
+    # With the bandwidths and the noise of the winner.
     problem: Problem
     solution: Solution
-    others: list[Other]
+    # The winner and then the others, by their evidence; none if the lowest D has won.
+    ranked: list[Assessed]
+
+    def assessed(self, *, is_likelihood: bool) -> Assessed:
+        """The winner with the score that GDIC uses, and with the weights of the estimate."""
+        problem, at = self.problem, self.solution.run.at
+        if is_likelihood:
+            return assess_at(problem, at.x, has_noise=False)
+        winner = self.ranked[0] if self.ranked else assess_at(problem, at.x)
+        by_part = problem.by_part(self.solution.objective, at)
+        weights = np.concatenate([part.row_weights(own, own_at) for part, own, own_at in by_part])
+        plain = [each.score for each in self.ranked if not each.has_noise and not each.n_collapsed]
+        score = self.score_of(winner)
+        score = score if score == winner.score else max([score, *plain])
+        return winner._replace(score=score, weights=weights)
+
+    def score_of(self, maximum: Assessed) -> float:
+        """S with a mixture's noise, since GDIC must charge every K alike for what it ignores."""
+        if not any(each.rule is SINGLE and each.noise.boxes for each in maximum.parts):
+            return maximum.score
+        return climb(Multistart(self.problem, Budget()), maximum.x, rule=MIXTURE).score
 
 
 def search(
@@ -39,133 +58,98 @@ def search(
 ) -> Found:
     """The best minimum that the given starts, and others made from the data, lead to."""
     problem = multistart.problem
-    if problem.is_piloted and (found := _from_pilots(multistart, given, rng)) is not None:
+    if problem.is_piloted and (found := _from_a_pilot(multistart, given, rng)) is not None:
         return found
     starter, is_symmetric = starts_for(multistart)
     tried = try_starts(multistart, starter, given, rng, is_symmetric)
     if not (best := best_of(tried)).run.at.value < np.inf:
         part, own, at = max(problem.by_part(best.objective, best.run.at), key=lambda e: e[2].value)
         raise no_finite_start(part.mixture, own.cells, at, divergence_name)
-    if not all(each.is_chosen_by_score for each in problem.parts):
+    if not all(each.is_chosen_by_evidence for each in problem.parts):
         return Found(problem, multistart.finish_best(tried), [])
-
-    # Of those that ignore the same rows, the lowest D stands for all.
-    minima: list[Minimum] = []
-    values = {
-        round(e.run.at.value * problem.n_observations, 1): e
-        for e in sorted(tried, key=attrgetter("rank"))[::-1]
-        if e.run.at.value < np.inf
-    }
-    for each in sorted(values.values(), key=attrgetter("rank"))[:SCORED_MINIMA]:
-        minimum = _judged(problem, each)
-        if all(minimum.standing.differs_from(other.standing) for other in minima):
-            minima.append(minimum)
-    winner, others = choose(minima, share_cells=True)
-    return Found(problem, multistart.finish_best(tried, first=winner.tried), others)
+    (_, winner), *others = _by_evidence(problem, tried)
+    solution = multistart.finish_best(tried, first=winner)
+    return Found(
+        problem, solution, [assess_at(problem, solution.run.at.x), *(e for e, _ in others)]
+    )
 
 
-def _from_pilots(
+def _by_evidence(problem: Problem, tried: list[ShortRun]) -> list[tuple[Assessed, ShortRun]]:
+    """Minima of one D that ignore different rows. Of any others, the lowest stands for all."""
+    distinct: dict[float, ShortRun] = {}
+    for each in sorted(tried, key=attrgetter("rank")):
+        if each.run.at.value < np.inf:
+            distinct.setdefault(round(each.run.at.value * problem.n_observations, 1), each)
+    found: list[tuple[Assessed, ShortRun]] = []
+    for each in list(distinct.values())[:ASSESSED_MINIMA]:
+        own = assess_at(problem, each.run.at.x)
+        if all(own.ignores_other_rows(other) for other, _ in found):
+            found.append((own, each))
+    return sorted(found, key=lambda pair: pair[0].rank)
+
+
+def _from_a_pilot(
     multistart: Multistart, given: list[Array], rng: np.random.Generator
 ) -> Found | None:
-    """The best of the minima that pilot fits lead to; None if they lead to no sound one."""
+    """The estimate that the maximum with the highest evidence leads to; None if none is sound."""
     problem = multistart.problem
     if multistart.budget.keeps_starts:
-        starts, ends = given, given
-        made_for = [near_the_data(problem, x) for x in given]
+        ends, ranked = given, sorted((climb(multistart, x) for x in given), key=attrgetter("rank"))
     else:
-        starts, ends = pilots(multistart, given, rng)
-        made_for = starts
-    if problem.is_by_rows and starts and not (multistart.budget.keeps_starts or problem.has_prior):
-        starts = made_for = _settled_on_a_sample(multistart, starts)
-    minima = [
-        _judged(*settled(multistart, x, pilot, is_alone=len(ends) == 1 and ends is given))
-        for x, pilot in zip(starts, made_for, strict=True)
-    ]
-    if not (minima := [each for each in minima if each.tried.run.at.value < np.inf]):
-        return None
-    if not problem.is_by_rows and all(each.tried.n_collapsed for each in minima):
-        # The score has no bound at a tie, where a smoothed D may still have a sound minimum.
-        return None
-    winner, others = choose(minima, share_cells=False)
-    solution = replace(multistart, problem=winner.problem).finish_best([winner.tried])
-    # The starts' ends are set side by side on the winner's cells.
-    values = np.array([winner.problem.rough_value(x) for x in ends])
-    values[_source_of(winner, ends)] = solution.run.at.value
-    return Found(winner.problem, solution._replace(start_values=values), others)
+        starts, ends = promising_ends(multistart, given, rng)
+        ranked = maxima(multistart, starts)
+    # A lone start is the chosen algorithm's from the first step, if its D does not move with it.
+    is_alone = ends is given and len(given) == 1 and not problem.is_by_rows
+    for place, pilot in enumerate(ranked[: multistart.budget.finished]):
+        own, tried = _from_pilot(multistart, pilot, given[0] if is_alone else None)
+        # The likelihood has no bound at a tie, where a smoothed D may still have a sound minimum.
+        if tried.run.at.value < np.inf and (problem.is_by_rows or not tried.n_collapsed):
+            solution = replace(multistart, problem=own).finish_best([tried])
+            # The starts' ends are set side by side on the winner's cells.
+            values = np.array([own.rough_value(x) for x in ends])
+            values[_nearest(own, solution.run.at.x, ends)] = solution.run.at.value
+            return Found(own, solution._replace(start_values=values), ranked[place:])
+    return None
 
 
-def _settled_on_a_sample(multistart: Multistart, starts: list[Array]) -> list[Array]:
-    """Where rows are many, the distinct minima on a few of them. Most pilots lead to one."""
-    part, *others = multistart.problem.parts
-    if others or not isinstance(part, RowPart) or (few := part.sampled(starts[0])) is None:
-        return starts
-    small = replace(multistart, problem=Problem.of([few]))
-    return [each.run.at.x for each in distinct([settled(small, x, x)[1] for x in starts])] or starts
-
-
-def _source_of(winner: Minimum, ends: list[Array]) -> int:
-    """The place of the first climb that ended nearest to the winner, in the mean log-density."""
-    subsample = winner.problem.subsample
-    at, *others = (subsample.model_at(x).log_fitted for x in (winner.x, *ends))
-    return int((np.abs(others - at).clip(max=3) @ subsample.mass).argmin())
-
-
-def settled(
-    multistart: Multistart, x: Array, pilot: Array, *, is_alone: bool = False
+def _from_pilot(
+    multistart: Multistart, pilot: Assessed, start: Array | None = None
 ) -> tuple[Problem, ShortRun]:
-    """A short run from `x` with the pilot's bandwidth; for rows, rounds of weights and refits."""
-    problem = multistart.problem.made_for(pilot)
-    if not problem.is_by_rows:
-        (tried,) = replace(multistart, problem=problem).short_runs([pilot])
-        # A bandwidth from the minimum itself does not depend on which pilot led there.
-        again = problem.made_for(tried.run.at.x)
-        if any(
-            a.density.option != b.density.option
-            for a, b in zip(again.parts, problem.parts, strict=True)
-        ):
-            problem, x = again, x if is_alone else tried.run.at.x
-        elif not is_alone:
-            return problem, tried
-        return problem, replace(multistart, problem=problem).short_runs([x], is_alone=is_alone)[0]
-    x, n, curvature = pilot, problem.n_observations, None
-    for left in reversed(range(ROUNDS)):
-        at = problem.objective.divergence(x)
-        run = Run(Iterate(at, curvature), (at.value,))
-        if at.value < np.inf:
-            maxiter = min(multistart.budget.maxiter, multistart.budget.short_run * 3)
-            run = explore(
-                accelerated,
-                problem.objective,
-                run,
-                maxiter,
-                multistart.progress.pulse,
-                0.1 * ROUND_GAIN / n,
-            )
-        if not left or not (at.value - run.at.value) * n > (multistart.budget.gain or ROUND_GAIN):
-            break
-        x, curvature = run.at.x, run.iterate.curvature
-        problem = problem.made_for(x)
-    return problem, ShortRun(x, problem.objective, run, problem.n_collapsed(run.at.x))
-
-
-def _judged(problem: Problem, tried: ShortRun) -> Minimum:
-    found = standing(problem, tried.objective, tried.run.at, is_likelihood=False)
-    if isinstance(tried.objective, WithPrior):
-        found = found._replace(
-            merit=found.merit + float(tried.objective.log_prior(tried.run.at.x)[0])
+    """The problem with the pilot's bandwidth and noise, and a short run on it."""
+    x = pilot.x
+    is_capped = any(each.rule is SINGLE and each.noise.boxes for each in pilot.parts)
+    for _ in range(1 + _CAP_ROUNDS * (is_capped and multistart.problem.is_by_rows)):
+        problem = with_pilot(multistart.problem, pilot, x)
+        (tried,) = replace(multistart, problem=problem).short_runs(
+            [x if start is None else start], is_alone=start is not None
         )
-    return Minimum(problem, tried, found)
+        x = tried.run.at.x
+    return problem, tried
 
 
-def refit(problem: Problem, x: Array, maxiter: int = 1000) -> Solution:
+def with_pilot(problem: Problem, pilot: Assessed, x: Array) -> Problem:
+    """The problem with the bandwidths and the noise of a maximum. `x` is near the estimate."""
+    pairs = zip(problem.parts, pilot.parts, strict=True)
+    return problem.with_parts([part.with_pilot(own, x) for part, own in pairs])
+
+
+def _nearest(problem: Problem, x: Array, ends: list[Array]) -> int:
+    """The place of the end that is nearest to `x`, in the mean log-density."""
+    at, *others = (problem.subsample.model_at(each).log_fitted for each in (x, *ends))
+    return int((np.abs(others - at).clip(max=3) @ problem.subsample.mass).argmin())
+
+
+def refit(
+    problem: Problem, x: Array, maxiter: int = 1000, *, holds_bandwidth: bool = True
+) -> Solution:
     """The minimum that `x` leads to, within a thousandth of a standard error.
 
-    Rows are weighed afresh, and a bandwidth stays as it is.
+    The noise of rows is fitted afresh.
     """
     multistart = Multistart(problem, Budget(1e-3 / problem.n_observations**0.5, maxiter))
-    if not (problem.is_by_rows and problem.is_piloted):
+    if not problem.is_piloted or (holds_bandwidth and not problem.is_by_rows):
         return multistart.finish_best(multistart.short_runs([x], is_alone=True))
-    problem, tried = settled(multistart, x, x)
+    problem, tried = _from_pilot(multistart, climb(multistart, x))
     return replace(multistart, problem=problem).finish_best([tried])
 
 

@@ -78,7 +78,8 @@ def weighted_likelihood(fitted: Fitted) -> TensorVariable:
     }
     for group in fitted.groups:
         mixture, cells, rows = group.part.mixture, group.cells, group.objective
-        form, kept = mixture.row_form(), rows.weights > 1e-12
+        weights = group.at.adjustment_slope
+        form, kept = mixture.row_form(), weights > 1e-12
         values = np.repeat(cells.points[kept, None], mixture.n_components, axis=1)
         data = {
             mixture.values: pt.constant(values),
@@ -86,7 +87,7 @@ def weighted_likelihood(fitted: Fitted) -> TensorVariable:
         }
         log_volume = (cells.log_volume - cells.log_volume.max(axis=1, keepdims=True))[kept]
         log_joint = graph_replace(form.log_joint, blocks | data, strict=False) + log_volume
-        terms.append((pt.logsumexp(log_joint, axis=1) * (cells.counts * rows.weights)[kept]).sum())
+        terms.append((pt.logsumexp(log_joint, axis=1) * (cells.counts * weights)[kept]).sum())
     return pt.add(*terms)
 
 

@@ -106,7 +106,7 @@ def sample(
         fitted, data = _fit(compiled, data, options)
         by_rows = fitted.problem.is_by_rows
         groups = [each._replace(density="rows") for each in data.groups] if by_rows else data.groups
-        held = [each.objective.weights if by_rows else each.cells for each in fitted.groups]
+        held = [each.at.adjustment_slope if by_rows else each.cells for each in fitted.groups]
         posterior = LogPosterior(compiled, groups, held)
         step, starts = _prepare(
             posterior, view, fitted, keywords["chains"], seeds[1], {} if is_external else for_nuts
@@ -173,7 +173,7 @@ def _fit(compiled: CompiledModel, data: Data, options: FitOptions) -> tuple[Fitt
         fitted, data = compiled.estimate(data, options)
     excess = (fitted.at.value - best.at.value) * fitted.problem.n_observations
     if fitted.problem.is_scored:
-        excess = best.standing.score - fitted.standing.score
+        excess = best.assessed.score - fitted.assessed.score
     if excess > _NEGLIGIBLE_MODE:
         warn(
             f"initvals lead to a point where n D is {excess:.3g} above its lowest value, and the "

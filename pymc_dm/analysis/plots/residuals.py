@@ -7,9 +7,9 @@ from pymc_dm.analysis.plots.rows import Rows
 from pymc_dm.analysis.plots.shown import Observed
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window
+from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import chosen_view, is_by_rows
-from pymc_dm.solver.standing import IGNORED_BELOW
 
 # Larger residuals, which reach infinity at a far outlier, are drawn here.
 _CEILING = 1e4

@@ -14,11 +14,11 @@ from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
+from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.errors import listing
 from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import group_index, has_groups, saved_rows
-from pymc_dm.solver.standing import IGNORED_BELOW
 
 # A component's curve is its mean at this many rows, each from this many draws.
 _CURVE_POINTS, _CURVE_DRAWS = 60, 4000

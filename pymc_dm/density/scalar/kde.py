@@ -65,7 +65,7 @@ class ScalarKDE:
             found = PilotKDE(tuple(map(tuple, clusters.tolist())), noise)
             return density if found == option else self.piloted(found)
 
-        estimate = self._estimate(panels, np.ones(len(position), dtype=bool), KDE(), option.noise)
+        estimate = self._estimate(panels, np.ones(len(position), dtype=bool), KDE(), option)
         density: Density = replace(estimate, name=repr(KDE()), piloted=after_pilot, option=option)
         return density
 
@@ -74,7 +74,7 @@ class ScalarKDE:
         return self._estimate(*self._panels(options), options)
 
     def _estimate(
-        self, panels: Panels, kept: Array, options: KDE, noise: tuple[float, ...] = ()
+        self, panels: Panels, kept: Array, options: KDE, pilot: PilotKDE | None = None
     ) -> Density:
         if panels is self._usual:
             position, (masses, binning) = self._position, self._summary
@@ -97,10 +97,9 @@ class ScalarKDE:
             points, log_volume, shares = self._quadrature(panels, feeds[:-1] | feeds[1:], parts)
             smooth = Smooth(values, sources, points, log_volume, to_cells @ shares.T)
             found = assemble(self._table, ~is_spread, self._support, smooth)
-            if not noise:
+            if pilot is None or not pilot.noise:
                 return found
-            share, low, high = noise
-            level = share / (high - low) * ((low <= points) & (points <= high))
+            share, level = sum(pilot.noise[::3]), self._noise_density(pilot, points)
             layer = to_cells @ shares.T @ (level * np.exp(log_volume.clip(max=700)))
             return replace(found, noise=(share, np.pad(layer, (len(found.mass) - len(layer), 0))))
 
@@ -118,6 +117,14 @@ class ScalarKDE:
         typical = median(np.diff(panels.edges)[binning.indices[::2]], masses)
         bandwidth = panels.span * typical
         return replace(self._density(cells(1)), refine=refine, bandwidth=bandwidth, spread=shares)
+
+    def _noise_density(self, pilot: PilotKDE, points: Array) -> Array:
+        support = self._support if pilot.is_noise_on_line else Support(self._support.discrete)
+        shares, low, high = np.reshape(pilot.noise, (-1, 3)).T
+        is_inside = (low <= points[:, None]) & (points[:, None] <= high)
+        level = is_inside @ (shares / (support.to_line(high) - support.to_line(low)))
+        stretch = np.exp(support.log_stretch(support.to_line(points)))
+        return np.where(level > 0, level / stretch, 0)
 
     def likelihood(self) -> Density:
         """Cells on which Kullback-Leibler is the mean negative log-likelihood."""

@@ -1,4 +1,4 @@
-"""EM on the score of a mixture of normals on a line, for many starts in the time of one."""
+"""EM for normals on a line plus held noise, for many starts in the time of one."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from pymc_dm.arrays import Array
 
 _ROUNDS, _STEPS_A_ROUND = 8, 8
-# In S, for one step.
+# In log-likelihood, for one step.
 _SETTLED = 0.003
 # After each round half of the climbs are dropped, down to this many of each kind.
 _FEWEST_KEPT = 5
@@ -39,13 +39,11 @@ class Climbs(NamedTuple):
 
 
 class WorkingModel(NamedTuple):
-    """Standardised positions, with their counts and the log of the score's floor at each."""
+    """Standardised positions, with their counts and the noise's log-density at each."""
 
     position: Array
     counts: Array
     log_floor: Array
-    # Whether the components share one variance.
-    is_tied: bool = False
 
     def climbed(self, position: Array, weights: Array) -> Climbs:
         """The best distinct ends, from (start, component, value) weights on other positions."""
@@ -82,8 +80,6 @@ class WorkingModel(NamedTuple):
         means = weights @ position / sizes
         squares = np.square(position - means[..., None])
         variances = np.einsum("skv,skv->sk", weights, squares) / sizes + 1e-24
-        if self.is_tied:
-            variances[:] = np.average(variances, axis=1, weights=sizes, keepdims=True)
         if position is not self.position:
             # A cluster of one coarse value stands for its neighbours too.
             squares = np.square(self.position - means[..., None])

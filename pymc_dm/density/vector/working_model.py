@@ -33,7 +33,7 @@ class _Climb(NamedTuple):
 
 
 def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> list[Array]:
-    """The best (row, component) shares by EM on the score, with floors from none to high."""
+    """The best (row, component) shares by EM, under noise from none to dense."""
     centre, spread = table.centre_and_spread()
     rows = ((table.values - centre) / spread).clip(-1e6, 1e6)
     (n, d), counts = rows.shape, table.counts * (len(table) / table.n_observations)

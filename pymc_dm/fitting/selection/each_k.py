@@ -27,7 +27,6 @@ from pymc_dm.solver.prepare import prepare
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
 from pymc_dm.solver.search import Found, resmoothed, search
-from pymc_dm.solver.standing import standing
 from pymc_dm.solver.starts.from_partitions import grown, robust_responsibilities
 
 
@@ -64,7 +63,7 @@ class Candidate(NamedTuple):
             part.density,
             objective,
             self.base_point,
-            is_chosen_by_score=part.is_chosen_by_score,
+            is_chosen_by_evidence=part.is_chosen_by_evidence,
         )
         return Problem.of([own])
 
@@ -182,8 +181,7 @@ def _summarised(found: Found, budget: Budget, below: KFit | None, is_likelihood:
         # A collapse raises the score at will, which means nothing.
         value = np.inf
     else:
-        own = standing(problem, found.solution.objective, at, is_likelihood=is_likelihood)
-        value = -own.score / problem.n_observations
+        value = -found.assessed(is_likelihood=is_likelihood).score / problem.n_observations
     rough = problem.subsample.divergence(at.x)
     shares = robust_responsibilities(rough, problem.subsample.mass)
     return KFit(at.x, at.value, value, problem.subsample.points, shares, rough.log_joint, None)

@@ -60,8 +60,8 @@ class Splitter:
         )
         with compiled.in_use():
             problem = candidate.prepare(compiled, second[split.choice], None)
-            problem = problem if problem.is_by_rows else problem.made_for(split.x)
-            return split._replace(x=refit(problem, split.x, maxiter=200).run.at.x)
+            solution = refit(problem, split.x, maxiter=200, holds_bandwidth=False)
+            return split._replace(x=solution.run.at.x)
 
     def _halves(self, rng: np.random.Generator) -> list[list[list[Group]]]:
         """For each half, each order's groups. All the orders get the same observations."""

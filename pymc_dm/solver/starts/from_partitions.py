@@ -82,14 +82,6 @@ class Starter:
         screened = self._screened(partitions)
         return list(map(self.fitted_to, partitions)) if screened is None else screened
 
-    def even(self) -> list[Array]:
-        """A start with equal spreads, where the screen finds one that is worth a run."""
-        k = self.base_point.log_joint.shape[1]
-        if self.screen is None or k == 1:
-            return []
-        shares = self.screen.even(self.partitioner.planned(k)[:5])
-        return [] if shares is None else [self._on_screen(self.screen).fitted_to(shares)]
-
     def _on_screen(self, screen: Screen) -> "Starter":
         base_point = screen.objective.model_at(self.base_point.x)
         return replace(self, subsample=screen.objective, base_point=base_point)

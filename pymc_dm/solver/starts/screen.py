@@ -7,25 +7,23 @@ import numpy as np
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.scalar.working_model import Climbs, WorkingModel
 from pymc_dm.density.support import Support
-from pymc_dm.objective.score import Score
-from pymc_dm.solver.budget import PILOTS_A_FLOOR, is_outdone
+from pymc_dm.objective.with_noise import WithNoise
+from pymc_dm.solver.budget import ENDS_A_GUESS, is_outdone
 from pymc_dm.solver.part import Part
 
 # In standard deviations. Beyond this a square would overflow.
 _FARTHEST = 1e70
 # The model has reached an end if no component's mean log-density falls short by this much.
 _SHORTFALL = 0.15
-# In S.
-_NEARLY = 12.0
 
 
 class Screen:
     """Climbs partitions by EM, and passes on the few ends that may win, each only once."""
 
     def __init__(self, part: Part, support: Support) -> None:
-        is_scored = isinstance(part.objective, Score)
+        has_noise = isinstance(part.objective, WithNoise)
         # The cells of the ends.
-        self.objective: Any = part.objective if is_scored else part.unsmoothed[0]
+        self.objective: Any = part.objective if has_noise else part.few.objective
         self._support, self._subsample = support, part.subsample
         low, self._centre, high = np.quantile(
             np.nan_to_num(support.to_line(part.subsample.points)),
@@ -35,7 +33,7 @@ class Screen:
         )
         self._unit = float(high - low) or 1.0
         position, self._log_volume = self._on_line(self.objective)
-        log_floor = self.objective.log_floor if is_scored else np.full(len(position), -1e300)
+        log_floor = self.objective.log_noise if has_noise else np.full(len(position), -1e300)
         counts = self.objective.mass * self.objective.n_observations
         self._model = WorkingModel(position, counts, log_floor - self._log_volume)
         self._known: Climbs | None = None
@@ -47,7 +45,7 @@ class Screen:
         if support is None or support.discrete or support.atoms or part.table.values.ndim > 1:
             return None
         is_free = mixture.used_coordinates.sum() >= 3 * mixture.n_components - 1
-        is_exact = isinstance(part.objective, Score) or part.density.name == "empirical"
+        is_exact = isinstance(part.objective, WithNoise) or part.density.name == "empirical"
         if not (is_free and is_exact):
             return None
         screen = cls(part, support)
@@ -61,7 +59,7 @@ class Screen:
         self._known = known = ends if self._known is None else self._known.beside(ends)
         # An end that was passed on stands for a new one that is only a little further along.
         raised = known._replace(score=known.score + 0.5 * (np.arange(len(known.score)) < n_known))
-        ranked = self._model.distinct(raised, PILOTS_A_FLOOR)
+        ranked = self._model.distinct(raised, ENDS_A_GUESS)
         if not (sure := [each for each in ranked if not known.is_doubtful[each]]):
             return [each for each in ranked if each >= n_known] if n_known else None
         kept, k = known.shares.sum(axis=1) * self._model.counts, known.shares.shape[1]
@@ -74,19 +72,6 @@ class Screen:
                 known.score[sure[0]] - known.score[each], kept[sure[0]], kept[each], n, 3 * (k > 1)
             )
         ]
-
-    def even(self, partitions: list[Array]) -> Array | None:
-        """The best partition with equal spreads, unless free ones do far better from there.
-
-        In a small sample, EM with free spreads drifts onto chance clumps.
-        """
-        weights = np.transpose(partitions, (0, 2, 1)) * self._subsample.mass
-        model = self._model
-        tied = model._replace(is_tied=True).climbed(self._on_line(self._subsample)[0], weights)
-        if not len(tied.score) or tied.is_doubtful[0]:
-            return None
-        free = model.climbed(model.position, tied.shares[:1] * model.counts)
-        return None if (free.score > tied.score[0] + _NEARLY).any() else tied.shares[0].T
 
     def shares(self, place: int) -> Array:
         """(value, component): an end, as a partition of `objective` from left to right."""

@@ -1,0 +1,85 @@
+"""Corrects the sandwich where a few rows determine a coefficient, and so hide their residuals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array, end_to_end
+from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.group_sum import parts_of
+from pymc_dm.objective.on_rows import OnRows
+
+# A row with less leverage than the first hides under 1% of its residual. The second keeps a row
+# that determines a coefficient alone from counting without limit.
+_LEAST, _MOST = 0.02, 0.8
+# With more rows than this, a few random directions show which of them are worth measuring.
+_MANY_ROWS, _PROBES = 2000, 6
+# In standard errors.
+_STEP = 0.01
+# The model's own variance is a floor in full where this many rows or fewer determine a direction.
+_FEW_ROWS = 30
+
+
+class Leverage(NamedTuple):
+    """How much of the curvature single observations hold."""
+
+    # Each cell's hat value.
+    by_cell: Array
+    # A matrix along the basis. Its value in a direction is about 1 / m if m rows determine that.
+    by_direction: Array
+
+
+def leverage(objective: Objective, at: Evaluation, basis: Array) -> Leverage:
+    """`basis` has (coordinate, direction) steps along which the Hessian is the identity."""
+    n, parts = objective.n_observations, parts_of(objective)
+    by_cell, by_direction = np.zeros(len(objective.mass)), np.zeros((basis.shape[1],) * 2)
+    # A kink has all of its curvature at one value, and no row has a share of it.
+    if at.scales.kink_width.any() or not basis.size:
+        return Leverage(by_cell, by_direction)
+    steps = basis.T * _STEP / np.sqrt(n)
+    for part, cells in zip(parts, end_to_end([len(each.mass) for each in parts]), strict=True):
+        if not isinstance(part, OnRows) or part.cells.covariates is None:
+            continue
+        weights, rows = at.adjustment_slope[cells], np.arange(len(part.mass))
+        if len(rows) > _MANY_ROWS:
+            probes = np.random.default_rng(0).normal(size=(_PROBES, len(steps))) @ steps
+            rows = rows[weights * _bends(part, at.x, probes) / _PROBES > _LEAST / 5]
+        if not len(rows):
+            continue
+        some = part.subset(rows, objective.mass[cells][rows])
+        hat = weights[rows] * _bends(some, at.x, steps)
+        by_cell[cells][rows] = hat = np.where(hat > _LEAST, hat.clip(max=_MOST), 0)
+        if hat.any():
+            weighted = some.weighted(weights[rows] * hat)
+            here, *moved = (weighted.divergence(at.x + e).gradient for e in (0, *steps))
+            by_direction += (np.array(moved) - here) @ basis * np.sqrt(n) / _STEP
+    return Leverage(by_cell, np.nan_to_num(by_direction + by_direction.T) / 2)
+
+
+def corrected_variability(psi: Array, found: Leverage, n: int) -> Array:
+    """V along the basis, in which the model's own is the identity.
+
+    `psi` has each cell's term, times the root of its mass. The fewer rows determine a direction,
+    the more its variance leans on the model's, and it is no less than that.
+    """
+    psi = psi / np.sqrt(1 - found.by_cell[:, None])
+    sandwich, p = psi.T @ psi, psi.shape[1]
+    # A fitted spread is too small by n - p degrees of freedom, and the residuals show if it is one.
+    model = np.clip(np.trace(sandwich) / p, 1, n / max(n - p, 1))
+    scarcity, directions = np.linalg.eigh(found.by_direction)
+    scarcity = scarcity.clip(0, _MOST)
+    own = np.sqrt(1 - scarcity)
+    blended = own * (directions.T @ sandwich @ directions) * own[:, None] + np.diag(
+        scarcity * model
+    )
+    floor = np.diag(model * (_FEW_ROWS * scarcity).clip(max=1))
+    above, turned = np.linalg.eigh(blended - floor)
+    return np.asarray(directions @ (floor + (turned * above.clip(0)) @ turned.T) @ directions.T)
+
+
+def _bends(rows: OnRows, x: Array, steps: Array) -> Array:
+    """Each row's second differences of -log f along the steps, summed, in standard errors."""
+    here, total = rows.model_at(x).log_fitted, np.zeros(len(rows.mass))
+    for step in steps:
+        total += 2 * here - rows.model_at(x + step).log_fitted - rows.model_at(x - step).log_fitted
+    return np.nan_to_num(total / _STEP**2, posinf=0, neginf=0)

@@ -1,0 +1,45 @@
+"""How a divergence weighs a row, and the loss rho whose slope that weight is."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from pymc_dm.arrays import Array
+
+# Values of log(f / (g - f)). Beyond the ends the weight no longer changes.
+_KNOTS = np.concatenate([-np.geomspace(200, 15, 200)[:-1], np.linspace(-15, 40, 2751)])
+
+
+class RowLoss:
+    """``rho' = W(u) = (A(u) + 1) / u``, as a function of log f, with g - f held."""
+
+    def __init__(self, weight_at: Callable[[Array], Array]) -> None:
+        """`weight_at` maps log u to W."""
+        self._weights = weights = weight_at(np.logaddexp(0, -_KNOTS))
+        # However small a weight is, an absurd value's log-probability could outweigh it.
+        weights[0] *= weights[0] >= 1e-3
+        self._weight = PchipInterpolator(_KNOTS, weights)
+        self._integral = self._weight.antiderivative()
+        self._offset = _KNOTS[-1] - self._integral(_KNOTS[-1])
+
+    def weight(self, log_f: Array, log_excess: Array) -> Array:
+        """W, which is exactly 1 where there is no noise."""
+        ratio = log_f - log_excess
+        inside = self._weight(ratio.clip(_KNOTS[0], _KNOTS[-1])).clip(0, 1)
+        return np.where(ratio < _KNOTS[-1], inside, 1.0)
+
+    def rho(self, log_f: Array, log_excess: Array) -> Array:
+        """It is log f itself where f is far above the noise."""
+        ratio = log_f - log_excess
+        inside = ratio.clip(_KNOTS[0], _KNOTS[-1])
+        beyond = self._weights[0] * (ratio - inside)
+        found = log_excess + self._offset + self._integral(inside) + beyond
+        return np.where(ratio < _KNOTS[-1], found, log_f)
+
+    def tangent_offset(self, weight: Array, log_excess: Array) -> Array:
+        """``rho - W log f`` where the weight is W, which makes the surrogate touch the loss."""
+        rising = np.maximum.accumulate(self._weights)
+        log_f = log_excess + np.interp(weight, rising, _KNOTS)
+        offset = self.rho(log_f, log_excess) - weight * log_f
+        return np.where(np.isfinite(log_excess), offset, 0.0)
