@@ -11,6 +11,7 @@ from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_dm.backends.pytensor_private import inline_ofg_node
 
@@ -66,10 +67,19 @@ def _invert_once(fgraph: Any, node: Any) -> Any:
     return [pt.specify_shape(solved, node.outputs[0].type.shape)]
 
 
-def with_inverses(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
-    """Copies in which many rows share one inverse. Their gradients are then matrix products too."""
+@node_rewriter([DimShuffle])
+def _sigmoid_last(fgraph: Any, node: Any) -> Any:
+    """PyTensor keeps log(1 - sigmoid) finite only if no change of axes stands between the two."""
+    inner = node.inputs[0].owner
+    if inner is None or inner.op != pt.sigmoid:
+        return None
+    return [pt.sigmoid(node.op(inner.inputs[0]))]
+
+
+def before_gradient(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Copies with those of our rewrites from which the gradient gains too."""
     graph = FunctionGraph(outputs=list(graphs), copy_inputs=False, copy_orphans=False)
-    dfs_rewriter(_invert_once).rewrite(graph)
+    dfs_rewriter(_invert_once, _sigmoid_last).rewrite(graph)
     return list(graph.outputs)
 
 

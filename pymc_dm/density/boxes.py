@@ -15,8 +15,6 @@ _NARROWER = 3.0
 _FAR = 15.0
 # A code value is this many times as common as the values beside it.
 _SPIKE, _MOST_SPIKES = 5, 3
-# With more nested boxes than this, the widest take up so few rows that they can be one.
-_MOST_NESTED = 24
 
 
 class Line(NamedTuple):
@@ -80,7 +78,6 @@ def nested_boxes(
     distance = np.where(line.is_atom, np.inf, (offsets / unit).clip(max=1e300).max(axis=1))
     rows = np.flatnonzero(~line.is_atom)
     half, cap = line.counts[rows].sum() / 2, log_widest_cap
-    narrower = max(_NARROWER, distance[rows].max() ** (1 / _MOST_NESTED))
     while line.counts[rows].sum() > half:
         inside = residual[rows]
         low, high = inside.min(axis=0), inside.max(axis=0)
@@ -88,15 +85,15 @@ def nested_boxes(
         yield Box(low, high, min(log_height, cap), is_nested=True)
         if log_height >= log_cap:
             return
-        rows, cap = rows[distance[rows] < distance[rows].max() / narrower], log_cap
+        rows, cap = rows[distance[rows] < distance[rows].max() / _NARROWER], log_cap
 
 
-def far_box(line: Line, log_f: Array, log_median: float) -> Iterator[Box]:
-    """A box around the far rows, if they stand on one side. It is no denser than the model."""
+def far_box(line: Line, log_f: Array, log_median: float, log_cap: float) -> Iterator[Box]:
+    """A box around the far rows, if they stand on one side."""
     is_far = (log_f < log_median - _FAR) & ~line.is_atom
     if line.counts[is_far].sum() >= 3:
         low, high = line.position[is_far].min(axis=0), line.position[is_far].max(axis=0)
-        box = Box(low, high, min(-_log_volume(high - low, line), log_median), is_nested=False)
+        box = Box(low, high, min(-_log_volume(high - low, line), log_cap), is_nested=False)
         if line.counts @ box.holds(line.position, line.position) < line.counts.sum() / 2:
             yield box
 

@@ -13,6 +13,8 @@ from pymc_dm.density.boxes import Box, Line, far_box, nested_boxes
 # A row with less weight than this counts as ignored.
 IGNORED_BELOW = 0.2
 _LARGEST_SHARE = 0.5
+# This many of the narrowest nested boxes are all tried, and about as many of the others.
+_MOST_NESTED = 12
 # With more rows than this, the shares are fitted to bins of the log-density, of this width.
 _MANY_ROWS, _BIN = 3000, 0.02
 
@@ -22,7 +24,8 @@ class Rule(NamedTuple):
 
     # What each row of noise costs, in log-likelihood.
     cost: float
-    # The most that the widest box's density may be, and the others', over the median row's.
+    # The most that the widest and the far box's density may be, and the others', over the median
+    # row's.
     widest_cap: float
     cap: float
     # In the estimate, g - f is this many times the noise, up to a cap of the same kind.
@@ -35,13 +38,37 @@ class Rule(NamedTuple):
         return np.asarray(np.minimum(log_odds + np.log(self.excess_factor), log_cap))
 
 
-# A normal loses 0.18 on each row of a uniform, so no slight misfit pays for ignoring a class. The
-# factor is NED's A(inf) + 1, which makes a far row's weight its probability of being real.
-MIXTURE = Rule(cost=0.2, widest_cap=1 / 4, cap=1 / 16, excess_factor=3, excess_cap=np.inf)
+# The cost is about what a normal loses on a uniform, so no slight misfit pays for ignoring a class.
+# The factor is NED's A(inf) + 1, which makes a far row's weight its probability of being real.
+MIXTURE = Rule(cost=0.15, widest_cap=1 / 4, cap=1 / 16, excess_factor=3, excess_cap=np.inf)
 # The boxes would take much of a skewed distribution, and the last cap gives its tails back.
 SINGLE = Rule(cost=0, widest_cap=1, cap=1 / 4, excess_factor=3, excess_cap=0.03)
 # With two possible values there is one box. Half of it looks like the model, and gets weight back.
 BINARY = Rule(cost=0, widest_cap=np.inf, cap=0, excess_factor=1, excess_cap=np.inf)
+
+
+class Atoms(NamedTuple):
+    """The part of each nested box that falls on the model's point masses, as by censoring."""
+
+    # A row may have one on either side of the usual residual.
+    below: float = 0.0
+    above: float = 0.0
+    middle: float = 0.0
+
+    @classmethod
+    def of(cls, line: Line, residual: Array) -> "Atoms":
+        if not line.is_atom.any():
+            return cls()
+        middle = float(line.median(residual[:, 0]))
+        shares, is_below = line.counts * line.is_atom / line.counts.sum(), residual[:, 0] < middle
+        return cls(float(shares @ is_below), float(shares @ ~is_below), middle)
+
+    @property
+    def share(self) -> float:
+        return self.below + self.above
+
+    def log_mass(self, residual: Array) -> Array:
+        return np.log(np.where(residual[:, 0] < self.middle, self.below, self.above) + 1e-300)
 
 
 class Noise(NamedTuple):
@@ -49,8 +76,7 @@ class Noise(NamedTuple):
 
     boxes: Sequence[Box] = ()
     shares: Array = np.zeros(0)
-    # The part of each nested box that falls on the model's point masses, as it would by censoring.
-    atom_share: float = 0.0
+    atoms: Atoms = Atoms()
 
     @classmethod
     def best(
@@ -62,9 +88,11 @@ class Noise(NamedTuple):
         log_median, n = float(line.median(log_f)), float(line.counts.sum())
         caps = log_median + np.log([rule.widest_cap, rule.cap + 1e-300])
         boxes = list(nested_boxes(line, residual, *caps))
+        wide = boxes[:-_MOST_NESTED]
+        boxes = wide[:: len(wide) // _MOST_NESTED + 1] + boxes[-_MOST_NESTED:]
         if rule is not BINARY:
-            boxes += [*far_box(line, log_f, log_median), *spikes]
-        every = cls(boxes, np.ones(len(boxes)), float(line.counts @ line.is_atom) / n)
+            boxes += [*far_box(line, log_f, log_median, caps[0]), *spikes]
+        every = cls(boxes, np.ones(len(boxes)), Atoms.of(line, residual))
         log_densities = every._log_boxes(line, residual) - rule.cost
         charges = np.array([_charge(each, n) for each in boxes])
         shares = _paying_shares(*_binned(log_f, log_densities, line.counts), charges)
@@ -101,16 +129,17 @@ class Noise(NamedTuple):
     def _log_boxes(self, line: Line, residual: Array) -> Array:
         """(row, box): the log-densities on the line."""
         found = np.full((len(residual), len(self.boxes)), -np.inf)
+        log_atoms = self.atoms.log_mass(residual[line.is_atom])
         for column, box in zip(found.T, self.boxes, strict=True):
-            atom_share = self.atom_share if box.is_nested else 0.0
-            column[box.holds(line.position, residual)] = box.log_height + np.log1p(-atom_share)
-            column[line.is_atom] = np.log(atom_share) if atom_share else -np.inf
+            log_height = box.log_height + np.log1p(-self.atoms.share * box.is_nested)
+            column[box.holds(line.position, residual)] = log_height
+            column[line.is_atom] = log_atoms if box.is_nested else -np.inf
         return found
 
 
 def _charge(box: Box, n: float) -> float:
-    """A box has a share, and unless it is nested, two ends of its own."""
-    return (1 if box.is_nested else 3) * float(np.log(n)) / 2
+    """A box has a share, and unless it is nested, two ends of its own in each entry."""
+    return (1 if box.is_nested else 1 + 2 * len(box.low)) * float(np.log(n)) / 2
 
 
 def _binned(log_f: Array, log_boxes: Array, counts: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.table import Table
+from pymc_dm.data.table import Table, median
 from pymc_dm.density.scalar.partitions import overlapping
 from pymc_dm.density.vector.working_model import working_partitions
 
@@ -23,8 +23,10 @@ def central_rows(table: Table) -> Array:
         columns = np.hstack(
             [columns, table.covariates[:, np.isfinite(table.covariates).all(axis=0)]]
         )
-    centre, spread = Table(columns, table.counts).centre_and_spread()
-    distance = np.abs((columns - centre) / spread).max(axis=1)
+    offsets = np.abs(columns - Table(columns, table.counts).centre_and_spread()[0])
+    # Ties are left out of the spread, or a rare event or level would seem far from the middle.
+    spread = [1.48 * median(e[e > 0], table.counts[e > 0]) if e.any() else 1 for e in offsets.T]
+    distance = (offsets / spread).max(axis=1)
     return np.asarray(distance <= max(4.0, float(np.quantile(distance, 0.5))))
 
 

@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.rows import hashes, places_in
-from pymc_dm.data.table import Table
 from pymc_dm.errors import AmbiguityWarning, warn
+from pymc_dm.inference.delta import Reported
 from pymc_dm.solver.evidence import Assessed, component_penalty
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
@@ -18,6 +18,8 @@ from pymc_dm.solver.search import Found
 _FEWEST_ROWS, _MOST_RIVALS = 3, 3
 # A maximum comes close if its evidence is within this of the winner's.
 _CLOSE = 2.0
+# A rival's estimate is this many standard errors away, in some entry.
+_APART = 3.0
 # A maximum fits its rows far better if it gains this much on each, and a component's penalty.
 _FAR_BETTER = 0.04
 # A class must be denser than this share of the data's own density.
@@ -43,7 +45,10 @@ class Ambiguity(NamedTuple):
 
 
 def ambiguity(
-    found: Found, ours: Assessed, values_at: Callable[[Array], dict[str, Array]]
+    found: Found,
+    ours: Assessed,
+    variables: dict[str, Reported],
+    values_at: Callable[[Array], dict[str, Array]],
 ) -> Ambiguity:
     """Look for a class among the ignored rows, and for rivals among the other maxima."""
     parts, penalty = found.problem.parts, component_penalty(found.problem)
@@ -52,31 +57,39 @@ def ambiguity(
         _class_among(part, ours.is_ignored[rows], penalty)
         for part, rows in zip(parts, places, strict=True)
     )
-    rivals: list[Assessed] = []
+    rivals: list[tuple[dict[str, Array], Assessed]] = []
     for other in found.ranked[1:]:
+        winner = found.ranked[0]
         keeps_the_class = members and other.keeps_of(ours) > members / 2
-        is_new = all(other.ignores_other_rows(each) for each in (ours, *rivals))
-        is_sound = other.rank[:3] <= found.ranked[0].rank[:3]
-        if is_new and is_sound and (keeps_the_class or _is_rival(other, ours, penalty)):
-            rivals.append(other)
-    return Ambiguity(
-        members,
-        [
-            (values_at(found.problem.labelled(e.x)), e._replace(score=found.score_of(e)))
-            for e in rivals[:_MOST_RIVALS]
-        ],
+        is_sound = other.rank[:3] <= winner.rank[:3] and other.ignores_other_rows(winner)
+        if is_sound and (keeps_the_class or _is_rival(other, winner, penalty)):
+            theirs = found.estimate_from(other)
+            values = values_at(found.problem.labelled(theirs.x))
+            is_new = all(map(theirs.ignores_other_rows, (ours, *(e for _, e in rivals))))
+            if is_new and _differs(values, variables):
+                rivals.append((values, theirs))
+        if len(rivals) == _MOST_RIVALS:
+            break
+    return Ambiguity(members, rivals)
+
+
+def _differs(values: dict[str, Array], ours: dict[str, Reported]) -> bool:
+    """Whether it would change a conclusion: our standard errors do not allow for it."""
+    return any(
+        (np.abs(values[name] - each.estimate) > _APART * np.nan_to_num(each.standard_error)).any()
+        for name, each in ours.items()
     )
 
 
-def _is_rival(other: Assessed, ours: Assessed, penalty: float) -> bool:
+def _is_rival(other: Assessed, winner: Assessed, penalty: float) -> bool:
     """Whether it comes close, or fits the rows that both keep far better."""
-    if ours.evidence - other.evidence < _CLOSE:
+    if winner.evidence - other.evidence < _CLOSE:
         return True
-    common = ours.counts * ~(ours.is_ignored | other.is_ignored)
-    gain = common[common > 0] @ (other.log_density - ours.log_density)[common > 0]
+    common = winner.counts * ~(winner.is_ignored | other.is_ignored)
+    gain = common[common > 0] @ (other.log_density - winner.log_density)[common > 0]
     # Each density is taken given those rows, or the one that keeps fewer would gain by that alone.
-    gain += common.sum() * np.log((1 - other.ignored_share) / (1 - ours.ignored_share))
-    gain -= other.overfitting - ours.overfitting
+    gain += common.sum() * np.log((1 - other.ignored_share) / (1 - winner.ignored_share))
+    gain -= max(other.overfitting - winner.overfitting, 0)
     return bool(gain > max(penalty, _FAR_BETTER * common.sum()))
 
 
@@ -104,7 +117,7 @@ def warn_if_ambiguous(name: str, ours: Assessed, found: Ambiguity) -> None:
     if sentences:
         ignored = f"{ours.n_ignored:,}" if ours.n_ignored else "none"
         warn(
-            f"The fit of {name!r} ignores {ignored} of {ours.counts.sum():,} rows. "
+            f"The fit of {name!r} ignores {ignored} of {ours.counts.sum():,.0f} rows. "
             + " ".join(sentences),
             AmbiguityWarning,
         )
@@ -134,7 +147,7 @@ def _class_among(part: Part, is_ignored: Array, penalty: float) -> int:
         for _ in range(_ROUNDS):
             x = starter.fitted_to(shares[:, None] * np.ones(subsample.n_components))
             log_class = subsample.model_at(x).log_fitted + np.log(mass @ shares)
-            log_even = _log_even_density(table, is_ignored, rows[shares > 0.5]) + log_volume
+            log_even = _log_even_density(part, is_ignored, rows[shares > 0.5])[rows] + log_volume
             log_base = np.clip(
                 log_floor, log_even + np.log(_DENSER_THAN_NOISE), log_even + np.log(_FAR_DENSER)
             )
@@ -159,14 +172,22 @@ def _class_among(part: Part, is_ignored: Array, penalty: float) -> int:
     return best[1]
 
 
-def _log_even_density(table: Table, is_ignored: Array, members: Array) -> float:
-    """The ignored rows' log density, were they spread over a box around a class and the rest."""
-    values = table.values.reshape(len(table), -1).astype(float).clip(-1e300, 1e300)
-    both = np.vstack([values[members], values[~is_ignored]])
-    low, high = both.min(axis=0), both.max(axis=0)
-    share = table.counts[is_ignored & ((low <= values) & (values <= high)).all(axis=1)].sum()
-    sides = high - low + (table.values.dtype.kind == "i")
-    return float(np.log(share / table.n_observations) - np.log(sides[sides > 0]).sum())
+def _log_even_density(part: Part, is_ignored: Array, members: Array) -> Array:
+    """The ignored rows' log density, were they spread over a box around a class and the rest.
+
+    Errors in positive data may be even on the plain scale or on the log scale, so both are tried.
+    """
+    table, line = part.table, part.observed.line
+
+    def log_height(values: Array) -> float:
+        both = np.vstack([values[members], values[~is_ignored]])
+        low, high = both.min(axis=0), both.max(axis=0)
+        share = table.counts[is_ignored & ((low <= values) & (values <= high)).all(axis=1)].sum()
+        sides = high - low + line.step
+        return float(np.log(share / table.n_observations) - np.log(sides[sides > 0]).sum())
+
+    plain = table.values.reshape(len(table), -1).astype(float).clip(-1e300, 1e300)
+    return np.asarray(np.maximum(log_height(plain), log_height(line.position) - line.log_stretch))
 
 
 def _is_spike(part: Part, rows: Array, members: Array, log_class: Array) -> bool:

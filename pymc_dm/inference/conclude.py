@@ -58,7 +58,7 @@ def conclude(
         variables,
         groups,
         ours,
-        ambiguity(found, ours, values_at),
+        ambiguity(found, ours, variables, values_at),
         misfits(problem.parts, ours) if found.ranked else [],
     )
     check_within_priors(mixture, fitted)

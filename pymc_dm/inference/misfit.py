@@ -46,7 +46,8 @@ def misfits(parts: list[Part], ours: Assessed) -> list[Misfit]:
             continue
         kept = counts[~is_lost]
         edge = np.quantile(log_f[~is_lost], 0.01, weights=kept, method="inverted_cdf")
-        adjoins = is_lost & (log_f > edge - _ADJOINING)
+        # A code value beyond the kept rows is no tail of theirs.
+        adjoins = is_lost & (log_f > edge - _ADJOINING * ~noisy.is_spike)
         n_adjoining, n_ignored = int(counts @ adjoins), int(counts @ ~(weights >= IGNORED_BELOW))
         least = _CLEARLY_APART if n_ignored > _MANY * n else _MOSTLY_APART
         if n_adjoining >= max(_FEWEST_ROWS, _LEAST_SHARE * n, least * (counts @ is_lost)):

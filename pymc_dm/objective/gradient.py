@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
-from pymc_dm.backends.rewrites import with_inverses
+from pymc_dm.backends.rewrites import before_gradient
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bounds import stopped_at_infinities
 from pymc_dm.model.mixture import Mixture
@@ -26,7 +26,7 @@ class Differentiable:
         self._blocks = {block.type(): block for block in mixture.parameters.blocks}
         inputs = {block: own for own, block in self._blocks.items()}
         self.log_joint, self.log_weights = rewrite_pregrad(
-            with_inverses(graph_replace([log_joint, log_weights], inputs, strict=False))
+            before_gradient(graph_replace([log_joint, log_weights], inputs, strict=False))
         )
         if mixture.may_hide_infinity:
             # After the rewrites, which would undo it.

@@ -94,15 +94,15 @@ def component_penalty(problem: Problem) -> float:
 
 
 def overfitting(heights: Array, sizes: Array, p: float) -> float:
-    """What components of p parameters each can gain by being narrow by chance.
+    """What components of p parameters and a weight each can gain by being narrow by chance.
 
     `heights` are their mean log-densities for one entry, and `sizes` their numbers of values.
     The first term is an Occam factor, and the second is AICc's correction.
     """
     pole = np.sqrt(p * (p + 1) / _STEEPEST) + 1e-300
-    spare = sizes - p - 1
+    spare = sizes - p
     correction = p * (p + 1) / spare.clip(pole) + _STEEPEST * (pole - spare).clip(0)
-    return float(p * (heights.max() if len(heights) else 0.0) + correction.sum())
+    return float((p + 1) * (heights.max() if len(heights) else 0.0) + correction.sum())
 
 
 def _overfitting(parts: Sequence[NoisyPart], p: float) -> float:

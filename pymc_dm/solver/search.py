@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter, is_not
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Group
 from pymc_dm.density.noise import MIXTURE, SINGLE
 from pymc_dm.density.options import KDE, PilotKDE
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.checks import check_estimate, no_finite_start
 from pymc_dm.solver.budget import ASSESSED_MINIMA, Budget
+from pymc_dm.solver.descent.lowest import lowest
 from pymc_dm.solver.evidence import Assessed, assess_at
 from pymc_dm.solver.maxima import climb, maxima
 from pymc_dm.solver.multistart import Multistart, ShortRun, Solution, best_of
@@ -21,7 +24,7 @@ from pymc_dm.solver.starts.ends import promising_ends, starts_for
 from pymc_dm.solver.starts.trial import try_starts
 
 # How often the cap on g - f is set again from the estimate's own median density.
-_CAP_ROUNDS = 2
+_CAP_ROUNDS = 5
 
 
 class Found(NamedTuple):
@@ -32,6 +35,8 @@ class Found(NamedTuple):
     solution: Solution
     # The winner and then the others, by their evidence; none if the lowest D has won.
     ranked: list[Assessed]
+    # The problem as it was before a pilot gave it those, if one did.
+    unpiloted: Problem | None = None
 
     def assessed(self, *, is_likelihood: bool) -> Assessed:
         """The winner with the score that GDIC uses, and with the weights of the estimate."""
@@ -39,18 +44,32 @@ class Found(NamedTuple):
         if is_likelihood:
             return assess_at(problem, at.x, has_noise=False)
         winner = self.ranked[0] if self.ranked else assess_at(problem, at.x)
-        by_part = problem.by_part(self.solution.objective, at)
-        weights = np.concatenate([part.row_weights(own, own_at) for part, own, own_at in by_part])
         plain = [each.score for each in self.ranked if not each.has_noise and not each.n_collapsed]
         score = self.score_of(winner)
         score = score if score == winner.score else max([score, *plain])
-        return winner._replace(score=score, weights=weights)
+        return winner._replace(score=score, weights=_weights(problem, self.solution.objective, at))
+
+    def estimate_from(self, maximum: Assessed) -> Assessed:
+        """Another maximum, with the point and the weights of the estimate that it leads to."""
+        problem, x = self.problem, maximum.x
+        if self.unpiloted is not None:
+            problem, tried = _from_pilot(Multistart(self.unpiloted, Budget()), maximum)
+            objective, at = tried.objective, tried.run.at
+        else:
+            at = (objective := self.solution.objective).divergence(x)
+        weights = _weights(problem, objective, at)
+        return maximum._replace(x=at.x, score=self.score_of(maximum), weights=weights)
 
     def score_of(self, maximum: Assessed) -> float:
         """S with a mixture's noise, since GDIC must charge every K alike for what it ignores."""
         if not any(each.rule is SINGLE and each.noise.boxes for each in maximum.parts):
             return maximum.score
         return climb(Multistart(self.problem, Budget()), maximum.x, rule=MIXTURE).score
+
+
+def _weights(problem: Problem, objective: Objective, at: Evaluation) -> Array:
+    by_part = problem.by_part(objective, at)
+    return np.concatenate([part.row_weights(own, own_at) for part, own, own_at in by_part])
 
 
 def search(
@@ -108,7 +127,7 @@ def _from_a_pilot(
             # The starts' ends are set side by side on the winner's cells.
             values = np.array([own.rough_value(x) for x in ends])
             values[_nearest(own, solution.run.at.x, ends)] = solution.run.at.value
-            return Found(own, solution._replace(start_values=values), ranked[place:])
+            return Found(own, solution._replace(start_values=values), ranked[place:], problem)
     return None
 
 
@@ -118,12 +137,15 @@ def _from_pilot(
     """The problem with the pilot's bandwidth and noise, and a short run on it."""
     x = pilot.x
     is_capped = any(each.rule is SINGLE and each.noise.boxes for each in pilot.parts)
-    for _ in range(1 + _CAP_ROUNDS * (is_capped and multistart.problem.is_by_rows)):
-        problem = with_pilot(multistart.problem, pilot, x)
-        (tried,) = replace(multistart, problem=problem).short_runs(
-            [x if start is None else start], is_alone=start is not None
-        )
-        x = tried.run.at.x
+    for _ in range(_CAP_ROUNDS * (is_capped and multistart.problem.is_by_rows)):
+        # Steps of EM stay in the pilot's basin, where Newton's can leap to the likelihood's.
+        objective = with_pilot(multistart.problem, pilot, x).objective
+        loss = partial(objective.weighted_loss, omega=objective.divergence(x).omega)
+        x = lowest(objective, loss, x, tol=0.1 / objective.n_observations**0.5)
+    problem = with_pilot(multistart.problem, pilot, x)
+    (tried,) = replace(multistart, problem=problem).short_runs(
+        [x if start is None else start], is_alone=start is not None
+    )
     return problem, tried
 
 

@@ -150,9 +150,16 @@ class NoisyPart(NamedTuple):
         kept = self.rows.line.counts * np.exp(self.model.log_f - self.log_g)
         return np.nan_to_num(kept[:, None] * np.exp(self.model.at.log_responsibility))
 
+    @property
+    def is_spike(self) -> Array:
+        """A mask of the rows at a point mass of the noise."""
+        position = self.rows.line.position
+        points = [box.low for box in self.noise.boxes if (box.low == box.high).all()]
+        return np.isin(position[:, 0], points) & (position.shape[1] == 1)
+
     def layers(self) -> tuple[float, ...]:
         """For plain numbers: each nested box's share and ends, to be added to a smoothed model."""
-        pairs = zip(self.noise.boxes, self.noise.shares * (1 - self.noise.atom_share), strict=True)
+        pairs = zip(self.noise.boxes, self.noise.shares * (1 - self.noise.atoms.share), strict=True)
         nested = [(box, share) for box, share in pairs if box.is_nested]
         if not nested:
             return ()

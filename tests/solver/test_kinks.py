@@ -66,8 +66,10 @@ def test_tests_and_bootstrap_agree_with_the_standard_error():
     mu, error = (float(idata[group]["mu"]) for group in ("estimate", "standard_error"))
     wilks = dm.wilks_test(idata, {"mu": mu + 2 * error}, model=model)
     assert_allclose(stats.norm.isf(wilks.pvalue / 2), 2, rtol=0.1)
-    wilks = dm.wilks_test(idata, {"b": float(idata["estimate"]["b"]) * 1.03}, model=model)
-    assert_allclose(wilks.statistic, N * np.log(1.03) ** 2, rtol=0.15)
+    b, b_error = (float(idata[group]["b"]) for group in ("estimate", "standard_error"))
+    assert_allclose(b_error, b / N**0.5, rtol=0.075)
+    wilks = dm.wilks_test(idata, {"b": b * 1.03}, model=model)
+    assert_allclose(wilks.statistic, (np.log(1.03) * b / b_error) ** 2, rtol=0.15)
     boot = dm.bootstrap(idata, replicates=50, model=model, **QUIET)
     assert_allclose(boot["posterior"]["mu"].std(), error, rtol=0.3)
 

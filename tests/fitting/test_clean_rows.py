@@ -1,0 +1,134 @@
+"""One regression: the likelihood's on clean data, and honest under a wrong family."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from support import QUIET, within_errors
+
+import pymc_dm as dm
+from benchmarks.validation.check_set import regressions
+from benchmarks.validation.check_set.regressions import design, fitter
+from benchmarks.validation.check_set.shared import fit
+
+PEERS = {
+    "normal": sm.families.Gaussian(),
+    "logistic": sm.families.Binomial(),
+    "Poisson": sm.families.Poisson(),
+}
+
+
+def fitted(drawn):
+    return fit(fitter(drawn.family, len(drawn.beta)), {"x": drawn.x, "y": drawn.y})
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: regressions.clean("logistic", 20_000, 3, rng, intercept=-4),
+        lambda rng: regressions.clean("Poisson", 5000, 3, rng, intercept=-4),
+        lambda rng: regressions.clean("normal", 30, 10, rng),
+        regressions.groups_of_three,
+    ],
+    ids=["rare events", "rare counts", "three rows a coefficient", "groups of three"],
+)
+def test_clean_rows_get_the_likelihoods_fit(draw):
+    n_same = 0
+    for seed in range(5):
+        drawn = draw(np.random.default_rng(seed))
+        (idata, warned), peer = fitted(drawn), sm.GLM(drawn.y, drawn.x, PEERS[drawn.family]).fit()
+        gaps = np.abs(idata["estimate"]["beta"].values - peer.params) / peer.bse
+        n_same += gaps.max() < 1e-3 and not warned
+        assert gaps.max() < 1
+    # A box pays for itself by chance in a few samples of a hundred.
+    assert n_same >= 4
+
+
+def test_a_level_of_two_rows_has_at_least_the_models_own_error():
+    drawn = regressions.rare_level("normal", 2, np.random.default_rng(0))
+    # The two residuals are then zero, and HC0 would have next to no error.
+    drawn.y[:2] = drawn.x[:2] @ drawn.beta
+    expected = sm.OLS(drawn.y, drawn.x).fit().bse[2]
+    assert float(fitted(drawn)[0]["standard_error"]["beta"][2]) == pytest.approx(expected, rel=0.1)
+
+
+def test_a_row_that_alone_determines_a_coefficient_is_no_outlier():
+    drawn = regressions.rare_level("normal", 1, np.random.default_rng(0))
+    drawn.y[0], drawn.y[1:6] = 500, [40, -70, 90, 25, -33]
+    idata, _ = fitted(drawn)
+    assert list(dm.outliers(idata)["row"]) == [1, 2, 3, 4, 5]
+    assert drawn.x[0] @ idata["estimate"]["beta"].values == pytest.approx(500)
+
+
+def test_the_errors_under_a_wrong_family_are_those_of_repeated_samples():
+    found = [
+        fitted(regressions.counts(3, 10, 300, np.random.default_rng(seed)))[0] for seed in range(30)
+    ]
+    slopes, errors = (
+        np.array([each[group]["beta"].values[1:] for each in found])
+        for group in ("estimate", "standard_error")
+    )
+    # Three standard errors of a standard deviation from 60 values.
+    assert_allclose(np.sqrt((errors**2).mean() / slopes.var(axis=0, ddof=1).mean()), 1, atol=0.28)
+
+
+@pytest.mark.parametrize(
+    ("errors", "advice"),
+    [
+        (lambda rng, x: rng.standard_t(2, len(x)), "heavy tails: try pm.StudentT"),
+        (lambda rng, x: rng.lognormal(size=len(x)), "skew: try pm.Gamma"),
+        (lambda rng, x: rng.normal(0, np.exp(x[:, 1])), "unequal spread"),
+    ],
+)
+def test_a_wrong_family_is_named(errors, advice):
+    drawn = regressions.line(np.random.default_rng(0), 1000, errors=errors)
+    with pytest.warns(dm.MisfitWarning, match=rf"ignores [\d.]+% of 1,000 rows.*{advice}"):
+        fitter("normal", 3).fit({"x": drawn.x, "y": drawn.y}, **QUIET)
+
+
+def test_overdispersion_is_named():
+    drawn = regressions.counts(3, 5, 500, np.random.default_rng(0))
+    with pytest.warns(dm.MisfitWarning, match="overdispersion: try pm.NegativeBinomial"):
+        fitter("Poisson", 3).fit({"x": drawn.x, "y": drawn.y}, **QUIET)
+
+
+def test_many_errors_that_stand_apart_give_no_warning():
+    rng = np.random.default_rng(0)
+    drawn = regressions.line(rng, share=0.3, shift=lambda rng, m: rng.uniform(-500, 500, m))
+    idata, warned = fitted(drawn)
+    within_errors(idata, {"beta": drawn.beta, "spread": 1})
+    assert not warned
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_quarter_of_bad_leverage_points_is_ignored_by_the_fit_or_its_rival(seed):
+    idata, warned = fitted(drawn := regressions.bad_leverage(np.random.default_rng(seed)))
+    slopes = [idata["estimate"]["beta"].values[1]]
+    if slopes[0] < 0:
+        assert "AmbiguityWarning" in warned
+        slopes = idata["rivals"]["beta"].values[:, 1]
+    assert np.abs(np.array(slopes) - drawn.beta[1]).min() < 0.3
+
+
+def test_labels_flipped_far_out_lose_their_pull():
+    rng = np.random.default_rng(0)
+    x = design(rng, 2000, 3)
+    x[:100, 1] = rng.normal(4, 0.3, 100)
+    y = rng.binomial(1, expit(x @ [0, 2, -1])) * (np.arange(2000) >= 100)
+    idata, _ = fit(fitter("logistic", 3), {"x": x, "y": y})
+    within_errors(idata, {"beta": [0, 2, -1]})
+
+
+def test_a_custom_density_of_vectors_needs_no_generator():
+    y = np.random.default_rng(0).normal(3, 1, (200, 10))
+    y[:10] *= np.linspace(10, 100, 10)[:, None]
+
+    def logp(value, mu):
+        return pm.logp(pm.Normal.dist(mu), value).sum(axis=-1)
+
+    with pm.Model():
+        pm.CustomDist("y", pm.Normal("mu", shape=10), logp=logp, signature="(n)->(n)", observed=y)
+        idata = dm.fit(backend="python", **QUIET)
+    assert_allclose(idata["estimate"]["mu"], y[10:].mean(axis=0), atol=1e-3)
