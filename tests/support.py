@@ -110,7 +110,12 @@ def initvals_of(theta):
 
 
 def within_errors(idata, truth, limit=4):
-    """Assert that each named variable is within `limit` standard errors of its true value."""
+    """Assert that each named variable is within `limit` standard errors of its true value.
+
+    An error so large that this would allow almost any value fails too.
+    """
+    size = max(1, *(np.abs(each).max() for each in truth.values()))
     for name, true in truth.items():
         estimate, error = (idata[group][name].values for group in ("estimate", "standard_error"))
         assert (np.abs(estimate - true) < limit * error).all(), (name, estimate, error)
+        assert (error < size / 4).all(), (name, "inflated errors", error)

@@ -105,7 +105,7 @@ def contamination_curve(
                     [replace(e, is_chosen_by_evidence=True) for e in problem.parts]
                 )
             given, name = [x, restored.at.x], fit.attrs["divergence"]
-            problem, solution, _ = search(
+            problem, solution, *_ = search(
                 Multistart(problem, Budget(options.tol)), given, rng, name
             )
             run = solution.run

@@ -90,12 +90,15 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     restored = restore(idata, model)
     n = restored.problem.n_observations
     tol, tested = 1e-4 / n**0.5, listing(labels)
+    fit = read_group(idata, "fit")
+    # The test should agree with the result's own standard errors.
+    is_corrected = fit.attrs["format_version"] >= 3 and not restored.compiled.is_likelihood
 
     with restored.compiled.in_use():
-        objective = restored.sharpened(read_group(idata, "fit")["covariance_matrix"].values)
+        objective = restored.sharpened(fit["covariance_matrix"].values)
         # An average over splits is not quite the minimum.
         at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
-        covariance = godambe(objective, at, corrects_leverage=not restored.compiled.is_likelihood)
+        covariance = godambe(objective, at, corrects_leverage=is_corrected)
 
         restriction = _restriction(restored, labels, covariance.unit)
         estimate, jacobian = restriction(at.x)

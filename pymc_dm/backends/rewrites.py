@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
@@ -67,19 +69,42 @@ def _invert_once(fgraph: Any, node: Any) -> Any:
     return [pt.specify_shape(solved, node.outputs[0].type.shape)]
 
 
-@node_rewriter([DimShuffle])
-def _sigmoid_last(fgraph: Any, node: Any) -> Any:
-    """PyTensor keeps log(1 - sigmoid) finite only if no change of axes stands between the two."""
-    inner = node.inputs[0].owner
-    if inner is None or inner.op != pt.sigmoid:
+@node_rewriter([pt.log, pt.log1p])
+def _log_of_sigmoid(fgraph: Any, node: Any) -> Any:
+    """log(p) and log(1 - p) as softplus, which is finite for any logit. PyTensor misses most."""
+    p, sign = node.inputs[0], -1
+    if node.op == pt.log1p:
+        p, sign = _negated(p), 1
+    logit = None if p is None else _logit(p)
+    return None if logit is None else [-pt.softplus(sign * logit).astype(node.outputs[0].dtype)]
+
+
+def _negated(graph: Any) -> Any:
+    """x, if the graph is -x."""
+    if (node := graph.owner) is None:
         return None
-    return [pt.sigmoid(node.op(inner.inputs[0]))]
+    if node.op == pt.mul and len(node.inputs) == 2:
+        return node.inputs[1] if np.all(getattr(node.inputs[0], "data", 0) == -1) else None
+    return node.inputs[0] if node.op == pt.neg else None
+
+
+def _logit(graph: Any) -> Any:
+    """x, if the graph is sigmoid(x) with any change of axes."""
+    if (node := graph.owner) is None:
+        return None
+    if isinstance(node.op, DimShuffle) and (inner := _logit(node.inputs[0])) is not None:
+        return node.op(inner)
+    return node.inputs[0] if node.op == pt.sigmoid else None
 
 
 def before_gradient(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
-    """Copies with those of our rewrites from which the gradient gains too."""
+    """Copies with the rewrites from which the gradient gains too, in speed or in stability."""
+    return _rewritten(rewrite_pregrad(_rewritten(graphs, _invert_once)), _log_of_sigmoid)
+
+
+def _rewritten(graphs: Sequence[TensorVariable], rewriter: Any) -> list[TensorVariable]:
     graph = FunctionGraph(outputs=list(graphs), copy_inputs=False, copy_orphans=False)
-    dfs_rewriter(_invert_once, _sigmoid_last).rewrite(graph)
+    dfs_rewriter(rewriter).rewrite(graph)
     return list(graph.outputs)
 
 

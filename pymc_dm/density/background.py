@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
+from pymc_dm.density.boxes import Line
 
 # A thin layer that holds more of the data than this is a class, and not noise, so the floor is at
 # most `_DEPTH` times its density.
@@ -32,7 +33,7 @@ class Background(NamedTuple):
     """For each of a table's rows, the product of its columns' own densities."""
 
     log_own: Array
-    # The usual level of that, or at a point mass its own.
+    # The usual level of that on the line, or at a point mass its own.
     log_floor: Array
     # The step to which each column is rounded; 0 if it has just one value.
     step: Array
@@ -40,7 +41,8 @@ class Background(NamedTuple):
     is_heaped: Array
 
     @classmethod
-    def of(cls, table: Table, is_atom: Array, *, discrete: bool) -> "Background":
+    def of(cls, table: Table, line: Line) -> "Background":
+        is_atom, discrete = line.is_atom, bool(line.step)
         columns = table.values.reshape(len(table), -1).astype(float).clip(-1e300, 1e300)
         counts, n, dense = table.counts, table.n_observations, ~is_atom
         log_own = np.log(counts / n)
@@ -58,11 +60,17 @@ class Background(NamedTuple):
                 step[index] = max(heaping, 1.0 if discrete else least)
                 is_heaped[index] = heaping > 0
                 log_own[dense] += _log_density(values, totals, step[index] or 1.0)[place]
+            stretch = line.log_stretch[dense]
             low, middle = np.quantile(
-                log_own[dense], [_MOST_NOISE, 0.5], weights=counts[dense], method="inverted_cdf"
+                log_own[dense] + stretch,
+                [_MOST_NOISE, 0.5],
+                weights=counts[dense],
+                method="inverted_cdf",
             )
             is_scalar = len(step) == 1
-            log_floor[dense] = min(middle, low + np.log(_DEPTH)) if is_scalar else middle
+            log_floor[dense] = (
+                min(middle, low + np.log(_DEPTH)) if is_scalar else middle
+            ) - stretch
         return cls(log_own, log_floor, step, is_heaped)
 
     def log_q(self, most: float = np.inf) -> Array:

@@ -24,8 +24,8 @@ class Rule(NamedTuple):
 
     # What each row of noise costs, in log-likelihood.
     cost: float
-    # The most that the widest and the far box's density may be, and the others', over the median
-    # row's.
+    # The most that a box's density may be, over the median row's: the far one, the widest, others.
+    far_cap: float
     widest_cap: float
     cap: float
     # In the estimate, g - f is this many times the noise, up to a cap of the same kind.
@@ -40,11 +40,13 @@ class Rule(NamedTuple):
 
 # The cost is about what a normal loses on a uniform, so no slight misfit pays for ignoring a class.
 # The factor is NED's A(inf) + 1, which makes a far row's weight its probability of being real.
-MIXTURE = Rule(cost=0.15, widest_cap=1 / 4, cap=1 / 16, excess_factor=3, excess_cap=np.inf)
+MIXTURE = Rule(
+    cost=0.15, far_cap=1 / 2, widest_cap=1 / 4, cap=1 / 16, excess_factor=3, excess_cap=np.inf
+)
 # The boxes would take much of a skewed distribution, and the last cap gives its tails back.
-SINGLE = Rule(cost=0, widest_cap=1, cap=1 / 4, excess_factor=3, excess_cap=0.03)
+SINGLE = Rule(cost=0, far_cap=1, widest_cap=1, cap=1 / 4, excess_factor=3, excess_cap=0.03)
 # With two possible values there is one box. Half of it looks like the model, and gets weight back.
-BINARY = Rule(cost=0, widest_cap=np.inf, cap=0, excess_factor=1, excess_cap=np.inf)
+BINARY = Rule(cost=0, far_cap=0, widest_cap=np.inf, cap=0, excess_factor=1, excess_cap=np.inf)
 
 
 class Atoms(NamedTuple):
@@ -91,7 +93,7 @@ class Noise(NamedTuple):
         wide = boxes[:-_MOST_NESTED]
         boxes = wide[:: len(wide) // _MOST_NESTED + 1] + boxes[-_MOST_NESTED:]
         if rule is not BINARY:
-            boxes += [*far_box(line, log_f, log_median, caps[0]), *spikes]
+            boxes += [*far_box(line, log_f, log_median, log_median + np.log(rule.far_cap)), *spikes]
         every = cls(boxes, np.ones(len(boxes)), Atoms.of(line, residual))
         log_densities = every._log_boxes(line, residual) - rule.cost
         charges = np.array([_charge(each, n) for each in boxes])

@@ -49,6 +49,8 @@ def ambiguity(
     ours: Assessed,
     variables: dict[str, Reported],
     values_at: Callable[[Array], dict[str, Array]],
+    *,
+    looks_for_class: bool,
 ) -> Ambiguity:
     """Look for a class among the ignored rows, and for rivals among the other maxima."""
     parts, penalty = found.problem.parts, component_penalty(found.problem)
@@ -56,6 +58,7 @@ def ambiguity(
     members = sum(
         _class_among(part, ours.is_ignored[rows], penalty)
         for part, rows in zip(parts, places, strict=True)
+        if looks_for_class
     )
     rivals: list[tuple[dict[str, Array], Assessed]] = []
     for other in found.ranked[1:]:

@@ -48,6 +48,11 @@ def conclude(
             n: np.where(np.isnan(v.estimate), np.nan, values[n][0]) for n, v in variables.items()
         }
 
+    # The same rows may look like a wrong family and like a class. The first is the likelier cause
+    # for one distribution, and the second for a mixture.
+    misfit = misfits(problem.parts, ours) if found.ranked else []
+    looks_for_class = mixture.n_components > 1 or not misfit
+    left_open = ambiguity(found, ours, variables, values_at, looks_for_class=looks_for_class)
     fitted = Fitted(
         problem,
         solution,
@@ -58,8 +63,8 @@ def conclude(
         variables,
         groups,
         ours,
-        ambiguity(found, ours, variables, values_at),
-        misfits(problem.parts, ours) if found.ranked else [],
+        left_open,
+        [] if left_open.n_in_class else misfit,
     )
     check_within_priors(mixture, fitted)
     return fitted

@@ -21,7 +21,7 @@ _ADJOINING = 9.0
 _FEWEST_ROWS, _LEAST_SHARE = 5, 0.01
 # Errors lie mostly apart: less than this share of them adjoins. Where over a tenth of the rows are
 # ignored, the second share is enough to warn.
-_MOSTLY_APART, _CLEARLY_APART, _MANY = 0.4, 0.15, 0.1
+_MOSTLY_APART, _CLEARLY_APART, _MANY = 0.3, 0.15, 0.1
 
 
 class Misfit(NamedTuple):
@@ -40,7 +40,7 @@ def misfits(parts: list[Part], ours: Assessed) -> list[Misfit]:
     found = []
     places = end_to_end([len(each.table) for each in parts])
     for part, noisy, rows in zip(parts, ours.parts, places, strict=True):
-        counts, weights, log_f = part.table.counts, ours.weights[rows], noisy.model.log_f
+        counts, weights, log_f = part.table.counts, ours.weights[rows], ours.log_density[rows]
         is_lost, n = ~(weights >= _HALF), part.table.n_observations
         if not (noisy.noise.boxes and is_lost.any()) or is_lost.all():
             continue
@@ -64,7 +64,8 @@ def warn_of_misfit(found: list[Misfit]) -> None:
             f"The fit of {worst.name!r} ignores {worst.n_ignored / worst.n_observations:.1%} of "
             f"{worst.n_observations:,} rows, and {worst.n_adjoining:,} rows that lose over half of "
             "their weight adjoin the kept ones. That suggests a wrong family, and not errors, so "
-            f"the estimate describes only the middle of the data. {worst.advice}",
+            f"the estimate describes only the middle of the data. {worst.advice} "
+            "More components may serve too.",
             MisfitWarning,
         )
 
@@ -72,7 +73,7 @@ def warn_of_misfit(found: list[Misfit]) -> None:
 def _advice(part: Part, noisy: NoisyPart, is_lost: Array, adjoins: Array) -> str:
     line, counts, cause = noisy.rows.line, part.table.counts, "The likely cause is"
     if part.table.values.ndim > 1:
-        return f"{cause} heavy tails or skew: try pm.MvStudentT, logarithms or more components."
+        return f"{cause} heavy tails or skew: try pm.MvStudentT, or logarithms."
     if noisy.rule is BINARY:
         return f"{cause} a missing term or mislabelled rows: try more covariates, or another link."
     totals = np.bincount(

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
@@ -25,8 +24,8 @@ class Differentiable:
         self._name = mixture.name
         self._blocks = {block.type(): block for block in mixture.parameters.blocks}
         inputs = {block: own for own, block in self._blocks.items()}
-        self.log_joint, self.log_weights = rewrite_pregrad(
-            before_gradient(graph_replace([log_joint, log_weights], inputs, strict=False))
+        self.log_joint, self.log_weights = before_gradient(
+            graph_replace([log_joint, log_weights], inputs, strict=False)
         )
         if mixture.may_hide_infinity:
             # After the rewrites, which would undo it.

@@ -24,10 +24,12 @@ def collapsed_components(
     weights: Array,
     needed: int,
     heaping: Array,
+    log_unit: Array,
 ) -> Array:
     """A mask over the components. One can shrink onto `needed` rows for a likelihood without bound.
 
     `finer` has more of the distinct values, and `heaping` is each column's step, or 0.
+    Its log-probabilities, less `log_unit`, are densities on the line.
     """
     at, members = finer.model_at(x), weights * finer.n_observations
     explained = _explained(finer, at)
@@ -37,7 +39,7 @@ def collapsed_components(
     is_narrow = (_n_values(rough) < needed + 0.3) | (rough.sum(axis=0) < 0.02 * weights)
     is_tiny = (members < needed + 2) & (total > 0.3 * weights)
 
-    log_h = at.log_joint.clip(-1e3) - finer.cells.log_volume.max(axis=1, keepdims=True)
+    log_h = at.log_joint.clip(-1e3) - log_unit[:, None]
     heights = (shares * log_h).sum(axis=0) - np.log(weights + 1e-300)
     others = (
         np.exp(at.log_fitted)[:, None] * (1 - np.exp(at.log_responsibility)) / finer.mass[:, None]

@@ -183,7 +183,8 @@ class Part:
         if self.table.covariates is not None:
             needed = max(needed, self.mixture.coordinates_a_component // needed - 1)
         heaping = background.step * background.is_heaped
-        return collapsed_components(rough, finer, x, self.mixture.weights(x)[0], needed, heaping)
+        weights, log_unit = self.mixture.weights(x)[0], self.few.log_unit
+        return collapsed_components(rough, finer, x, weights, needed, heaping, log_unit)
 
     def restricted(self, x: Array, free: Array) -> Self:
         """The same in the masked coordinates alone, with the others as in `x`."""

@@ -39,7 +39,7 @@ class Found(NamedTuple):
     unpiloted: Problem | None = None
 
     def assessed(self, *, is_likelihood: bool) -> Assessed:
-        """The winner with the score that GDIC uses, and with the weights of the estimate."""
+        """The winner with the score that GDIC uses, and the estimate's weights and density."""
         problem, at = self.problem, self.solution.run.at
         if is_likelihood:
             return assess_at(problem, at.x, has_noise=False)
@@ -47,7 +47,9 @@ class Found(NamedTuple):
         plain = [each.score for each in self.ranked if not each.has_noise and not each.n_collapsed]
         score = self.score_of(winner)
         score = score if score == winner.score else max([score, *plain])
-        return winner._replace(score=score, weights=_weights(problem, self.solution.objective, at))
+        log_density = np.concatenate([each.whole.model_at(at.x).log_f for each in problem.parts])
+        weights = _weights(problem, self.solution.objective, at)
+        return winner._replace(score=score, weights=weights, log_density=log_density)
 
     def estimate_from(self, maximum: Assessed) -> Assessed:
         """Another maximum, with the point and the weights of the estimate that it leads to."""

@@ -26,7 +26,8 @@ class Observed:
     def __init__(self, table: Table, log_volume: Array, is_atom: Array, support: Support) -> None:
         """`log_volume` is 0, but for the densities that a point mass shuts out."""
         self.table, self.is_atom, self.support = table, is_atom, support
-        self.background = Background.of(table, is_atom, discrete=support.discrete)
+        self.line = Line.of(table.values, table.counts, is_atom, support)
+        self.background = Background.of(table, self.line)
         self._log_volume = log_volume
 
     def cells(self, few: Table) -> tuple[Cells, Array]:
@@ -41,10 +42,6 @@ class Observed:
         volume = np.where(self.is_atom[rows], 0, volume + NEARLY_ZERO * (volume == 0))
         log_volume = self._log_volume[rows] + volume[:, None]
         return Cells.of(few, discrete=self.support.discrete, log_volume=log_volume), rows
-
-    @cached_property
-    def line(self) -> Line:
-        return Line.of(self.table.values, self.table.counts, self.is_atom, self.support)
 
     @cached_property
     def spikes(self) -> list[Box]:

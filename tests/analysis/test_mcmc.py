@@ -137,6 +137,7 @@ def test_single_precision_gives_the_conjugate_posterior_under_the_users_names():
     assert draws.std() == pytest.approx(exact.std(), rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_dm.MisfitWarning")
 def test_initvals_in_a_poor_minimum_are_warned_about():
     start = {"w": np.array([0.2, 0.8]), "lam": np.array([50.0, 10.0])}
     with (

@@ -56,8 +56,9 @@ def test_cells_and_outliers_are_in_the_datas_order(saved):
     within_errors(saved, TRUTH)
     np.testing.assert_array_equal(saved["cells"]["value"], Y)
     assert list(dm.outliers(saved)["row"]) == list(range(15))
-    loss = -saved["cells"]["weight"].values[15:] @ np.log(joint(saved, X[15:], Y[15:]).sum(axis=1))
-    assert float(saved["fit"]["divergence"]) == pytest.approx(loss / 300)
+    f, cells = joint(saved, X[15:], Y[15:]).sum(axis=1), saved["cells"]
+    u = 1 + np.exp(cells["log_excess"].values[15:]) / f
+    np.testing.assert_allclose(cells["weight"][15:], (3 - (1 + u) * np.exp(1 - u)) / u, atol=1e-5)
 
 
 def test_responsibilities_of_fitted_and_new_rows(saved):

@@ -97,6 +97,7 @@ def test_deterministic_of_a_model_with_a_redundant_parameter():
     assert_allclose(dm.diagnostics(idata).iloc[0], dm.diagnostics(fit(poissons(2))).iloc[0], 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_dm.MisfitWarning")
 @pytest.mark.parametrize("setting", ["outliers", "misspecified"])
 def test_p_values_are_uniform_under_the_null(setting):
     values, theta = oracle.SUPPORT, TRUTH

@@ -132,3 +132,12 @@ def test_a_custom_density_of_vectors_needs_no_generator():
         pm.CustomDist("y", pm.Normal("mu", shape=10), logp=logp, signature="(n)->(n)", observed=y)
         idata = dm.fit(backend="python", **QUIET)
     assert_allclose(idata["estimate"]["mu"], y[10:].mean(axis=0), atol=1e-3)
+
+
+@pytest.mark.parametrize("far", [20, 2000])
+def test_the_likelihood_takes_a_wrong_label_however_far_out(far):
+    drawn = regressions.binary([0, 2, -1], 20_000, np.random.default_rng(0))
+    drawn.x[0, 1], drawn.y[0] = far, 0
+    idata = fitter("logistic", 3, "kl").fit({"x": drawn.x, "y": drawn.y}, **QUIET)
+    residuals = drawn.y - expit(drawn.x @ idata["estimate"]["beta"].values)
+    assert_allclose(residuals @ drawn.x, 0, atol=0.01)

@@ -139,6 +139,7 @@ def fit(fitter, data):
             dm.IdentifiabilityWarning,
             dm.ConvergenceWarning,
             dm.AmbiguityWarning,
+            dm.MisfitWarning,
         ):
             warnings.simplefilter("always", kind)
         return fitter.fit(data, starts=2, draws=0, maxiter=100, **QUIET), caught
@@ -156,7 +157,19 @@ def fit(fitter, data):
 )
 @given(sample=samples())
 def test_fit_is_consistent_or_refused(form, sample):
-    event(check(form, sample))
+    event(outcome := check(form, sample))
+    assert not (outcome.startswith("refused") and is_fittable(sample))
+
+
+def is_fittable(sample):
+    """Whether it has plenty of distinct values, all of which every family can produce."""
+    return len(np.unique(sample // 1)) >= 30 and 1 <= sample.min() <= sample.max() < 1e6
+
+
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: "-".join(map(str, form)))
+def test_an_ordinary_sample_is_not_refused(form):
+    sample = np.random.default_rng(0).gamma(4, np.repeat([1, 6], 100))
+    assert not check(form, sample).startswith("refused")
 
 
 def test_a_component_whose_weight_underflows():

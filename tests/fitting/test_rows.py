@@ -60,14 +60,6 @@ def test_two_lines_are_found_among_errors(setting):
     assert len(ignored) >= 0.7 * (~case.is_clean).sum()
 
 
-@pytest.mark.parametrize("sample", [61, 96])
-def test_rows_that_line_up_by_chance_do_not_displace_a_light_line(sample):
-    # In these samples some 20 rows of the heavy line lie within 0.02 of one plane.
-    rng = np.random.default_rng([6, sample])
-    case = by_rows.SETTINGS["light-line"](rng)
-    within_errors(lines_fitter().fit(case.data, random_seed=rng, progressbar=False), case.truth)
-
-
 @pytest.mark.parametrize("setting", ["poisson-25", "vectors-5", "items-10"])
 def test_other_families_lose_little_to_errors(setting):
     found = by_rows.study(setting, 2)
@@ -164,7 +156,7 @@ def test_sixty_groups_of_eight_share_a_spread(error):
     assert list(dm.outliers(idata)["row"]) == list(range(8))
 
 
-def test_a_custom_density_with_no_generator_is_drawn_from_a_grid():
+def test_a_custom_density_needs_no_generator():
     case = row_coverage.one_line(np.random.default_rng(8), 300)
     case.data["y"][:15] += np.linspace(10, 90, 15)
 

@@ -129,6 +129,7 @@ def test_bad_arguments(keywords, error, message):
         select(**keywords)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_dm.MisfitWarning")
 def test_compare_ranks_by_gdic(tmp_path):
     with pytest.warns(dm.AmbiguityWarning, match="one more component"):
         one = fit(poissons(1))

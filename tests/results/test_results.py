@@ -99,7 +99,7 @@ def test_fit_group_records_the_score_and_the_settings(idata):
         "algorithm": "auto",
         "backend": "python",
         "package_version": dm.__version__,
-        "format_version": 2,
+        "format_version": 3,
     }
     assert {key: fit.attrs[key] for key in recorded} == recorded
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import oracle
 import pytest
@@ -11,6 +12,7 @@ from scipy import stats
 from support import (
     GROUP,
     GROUPED_TRUTH,
+    QUIET,
     TRUTH,
     grouped_model,
     poisson_model,
@@ -65,10 +67,15 @@ def test_saved_result_with_groups_opens_whole():
     assert_allclose(shares[0], joint / joint.sum())
 
 
-def test_saved_fit_by_rows_opens_whole():
+def saved_rows(version):
     """A default fit of `models.lines` to two lines, with 20 scattered errors in 200 rows."""
-    idata = az.from_netcdf(str(Path(__file__).parent / "saved" / "format2_rows.nc"))
-    assert idata["fit"].attrs["format_version"] == 2
+    return az.from_netcdf(str(Path(__file__).parent / "saved" / f"format{version}_rows.nc"))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_saved_fit_by_rows_opens_whole(version):
+    idata = saved_rows(version)
+    assert idata["fit"].attrs["format_version"] == version
     assert all(idata[group].data_vars for group in GROUPS)
     x, y = idata["constant_data"]["x"].values, idata["observed_data"]["y"].values
     w, beta, sigma = (idata["estimate"][name].values for name in ("w", "beta", "sigma"))
@@ -91,8 +98,30 @@ def test_saved_smoothed_fit_with_a_pilot_opens_whole():
     assert verdict.pvalue == pytest.approx(2 * stats.norm.sf(2), abs=0.03)
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_every_call_takes_a_saved_fit_by_rows(version):
+    idata = saved_rows(version)
+    model = models.lines(2, idata["constant_data"]["x"].values, idata["observed_data"]["y"].values)
+    row = dm.summary(idata).loc["beta[1, 1]"]
+    null = {"beta[1, 1]": row["estimate"] + 2 * row["se"]}
+    assert dm.wald_test(idata, null).statistic == pytest.approx(4)
+    assert dm.wilks_test(idata, null, model=model).pvalue == pytest.approx(0.0455, abs=0.015)
+    boot = dm.bootstrap(idata, replicates=20, model=model, **QUIET)["posterior"]
+    assert float(boot["beta"][..., 1, 1].std()) == pytest.approx(row["se"], rel=0.5)
+    far = {"x": [[1, 0, 0]], "y": [500]}
+    assert abs(dm.influence(idata, far, model=model)["beta"]).max() < 1e-3
+    curve = dm.contamination_curve(idata, 500, [0.05], model=model, **QUIET)
+    within_errors(idata, {"beta": curve["beta"].values[0]}, 1)
+    assert 0 < dm.diagnostics(idata)["contraction_factor"] < 1
+    assert "200 observations" in str(dm.report(idata))
+    assert list(dm.compare({"a": idata, "b": idata})["gdic_diff"]) == [0, 0]
+    assert len(dm.plot_fit(idata, model=model).collections) > 0
+    assert sum(len(each.get_offsets()) for each in dm.plot_residuals(idata).collections) == 200
+    plt.close("all")
+
+
 def test_a_newer_format_is_refused_by_name():
     idata = az.from_netcdf(str(Path(__file__).parent / "saved" / "format2_rows.nc"))
-    idata["fit"].attrs["format_version"] = 3
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    idata["fit"].attrs["format_version"] = 4
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         dm.summary(idata)

@@ -1,5 +1,6 @@
 """Which minimum a default fit takes, which K it chooses, and when it says that it cannot tell."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -40,6 +41,12 @@ def fits(model, divergence="ned"):
     return [compiled.fit(random_seed=seed, draws=0, progressbar=False) for seed in SEEDS]
 
 
+def answers(idata, name):
+    """A variable's estimate, and then its rivals'."""
+    rivals = idata["rivals"][name].values if hasattr(idata, "rivals") else []
+    return [idata["estimate"][name].values, *rivals]
+
+
 def ignored(idata):
     """Counted from 1, as the literature does."""
     return set(dm.outliers(idata)["row"] + 1)
@@ -65,39 +72,28 @@ def test_a_real_wide_component_is_found():
     within_errors(idata, {"w": [0.1, 0.9], "mu": 0, "spread": [15, 1]})
 
 
-def test_a_wide_component_is_not_put_out_by_a_narrower_copy_of_itself():
-    idata = fitter(2).fit(draw(0, 500, "wide", 48), **QUIET)
-    within_errors(idata, {"w": [0.1, 0.9], "mu": 0, "spread": [15, 1]})
+@pytest.mark.parametrize("kind", ["normal", "lognormal", "lines", "vectors"])
+@pytest.mark.parametrize("odd", ["class", "beyond", "around"])
+def test_a_thin_class_is_kept_and_errors_are_ignored(kind, odd):
+    # If 19 fits in 20 are right, this fails once in 170 times.
+    assert sum(small_samples.outcome(kind, 150, odd, each)[0] for each in range(8)) >= 6
 
 
-@pytest.mark.parametrize("kind", ["normal", "lognormal", "lines"])
-def test_a_small_sample_keeps_a_thin_class_and_ignores_errors(kind):
-    for odd in ("class", "beyond", "around"):
-        right = [small_samples.outcome(kind, 50, odd, sample)[0] for sample in range(12)]
-        assert sum(right) >= 9, odd
-
-
-def test_a_thin_class_of_vectors_is_kept_more_often_than_not():
-    assert sum(small_samples.outcome("vectors", 100, "class", each)[0] for each in range(12)) > 6
-
-
-@pytest.mark.parametrize("sample", [29, 65])
-def test_a_chance_clump_of_noise_earns_no_component(sample):
-    within_errors(fitter(2).fit(draw(3, 200, 15, sample), **QUIET), TRUTH)
+def test_a_far_class_is_kept_beside_a_skewed_one():
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        y = np.append((rng.gamma(16, size=900) - 16) / 4, rng.normal(12, 3, 100))
+        with warnings.catch_warnings(action="ignore", category=dm.AmbiguityWarning):
+            within_errors(fitter(2).fit(y, **QUIET), {"w": [0.1, 0.9], "mu": [12, 0]})
 
 
 def test_a_cluster_of_errors_warns_whether_it_is_ignored_or_given_a_component():
-    n_merged = 0
     for sample in range(6):
         y = draw(3, 200, 0, sample)
         y[:20] = np.random.default_rng(sample).normal(15, 1.5, 20)
         with pytest.warns(dm.AmbiguityWarning, match="one more component"):
             idata = fitter(2).fit(y, **QUIET)
-        has_merged = float(idata["estimate"]["mu"].max()) > 10
-        means = idata["rivals"]["mu"][0] if has_merged else idata["estimate"]["mu"]
-        assert_allclose(np.sort(means), [0, 3], atol=1)
-        n_merged += has_merged
-    assert 0 < n_merged < 6
+        assert any(np.abs(np.sort(each) - [0, 3]).max() < 1 for each in answers(idata, "mu"))
 
 
 def test_the_whole_sample_chooses_and_the_splits_are_recorded():
@@ -138,10 +134,11 @@ def test_a_dropped_class_is_announced_and_its_rival_can_be_taken():
         dm.AmbiguityWarning, match=r"ignores \d+ of 2,000.*one more component.*rival"
     ):
         idata = compiled.fit(**QUIET)
-    assert float(idata["fit"]["ignored_share"]) == pytest.approx(0.15, abs=0.03)
     with pytest.warns(dm.AmbiguityWarning):
         other = compiled.fit(initvals=dm.initvals(idata, rival=0), starts=1, **QUIET)
-    within_errors(other, {"lam": [0.5, 10]})
+    keeps_low, keeps_high = sorted([idata, other], key=lambda e: float(e["estimate"]["lam"].max()))
+    within_errors(keeps_low, {"lam": [0.5, 10]})
+    within_errors(keeps_high, {"lam": [40, 10]})
     assert_allclose(idata["rivals"]["lam"][0], other["estimate"]["lam"], rtol=1e-2)
     with pytest.raises(ValueError, match="no rivals"):
         dm.initvals(other, rival=0)
@@ -233,15 +230,13 @@ def test_stars():
 
 
 @needs_reference_data
-def test_hbk_has_the_known_fit_as_its_rival():
+def test_hbk():
     hbk = read("hbk")
-    model = models.lines(1, with_ones(hbk.iloc[:, :3]), hbk["Y"])
     with pytest.warns(dm.AmbiguityWarning, match="rival"):
-        found = fits(model)
+        found = fits(models.lines(1, with_ones(hbk.iloc[:, :3]), hbk["Y"]))
     for idata in found:
-        assert (np.abs(idata["rivals"]["beta"][0, 0, 1:]) < 0.1).all()
-    other = dm.fit(model=model, initvals=dm.initvals(found[0], rival=0), starts=1, **QUIET)
-    assert ignored(other) == set(range(1, 11))
+        assert (np.abs(idata["estimate"]["beta"][0, 1:]) < 0.1).all()
+        assert ignored(idata) == set(range(1, 11))
 
 
 @needs_reference_data

@@ -57,6 +57,7 @@ def test_the_score_pays_for_each_row_of_noise_and_for_its_box():
     assert score(y) == pytest.approx(expected, abs=0.05)
 
 
+@np.errstate(invalid="ignore")
 def test_a_rows_loss_is_the_integral_of_its_weight():
     def ned(u):
         return (3 - (1 + u) * np.exp(1 - u)) / u
