@@ -51,26 +51,26 @@ class Background(NamedTuple):
         log_floor, step = log_own.copy(), np.zeros(columns.shape[1])
         is_heaped = np.zeros(len(step), dtype=bool)
         if dense.any():
-            log_own[dense] = np.log(counts[dense].sum() / n)
+            log_own[dense], stretch = np.log(counts[dense].sum() / n), line.log_stretch[dense]
             for index, column in enumerate(columns[dense].T):
-                values, place = np.unique(column, return_inverse=True)
+                values, first, place = np.unique(column, return_index=True, return_inverse=True)
                 totals = np.bincount(place, counts[dense])
                 heaping = heaping_step(values, totals)
                 least = np.diff(values).min() if len(values) > 1 else 0.0
                 step[index] = max(heaping, 1.0 if discrete else least)
                 is_heaped[index] = heaping > 0
-                log_own[dense] += _log_density(values, totals, step[index] or 1.0)[place]
-            stretch = line.log_stretch[dense]
+                position = line.position[dense, 0][first] if stretch.any() else values
+                width = (step[index] or 1.0) * np.exp(-stretch[first].clip(-300, 300))
+                log_own[dense] += _log_density(position, totals, width)[place]
             low, middle = np.quantile(
-                log_own[dense] + stretch,
+                log_own[dense],
                 [_MOST_NOISE, 0.5],
                 weights=counts[dense],
                 method="inverted_cdf",
             )
             is_scalar = len(step) == 1
-            log_floor[dense] = (
-                min(middle, low + np.log(_DEPTH)) if is_scalar else middle
-            ) - stretch
+            usual = min(middle, low + np.log(_DEPTH)) if is_scalar else middle
+            log_own[dense], log_floor[dense] = log_own[dense] - stretch, usual - stretch
         return cls(log_own, log_floor, step, is_heaped)
 
     def log_q(self, most: float = np.inf) -> Array:
@@ -95,7 +95,7 @@ def heaping_step(values: Array, counts: Array) -> float:
     return float(np.quantile(gaps, 0.25, method="nearest"))
 
 
-def _log_density(values: Array, counts: Array, step: float) -> Array:
+def _log_density(values: Array, counts: Array, step: Array) -> Array:
     """At each sorted value, from the distance to its sqrt(n) neighbours on either side."""
     running = np.cumsum(counts)
     n, middle = running[-1], running - counts / 2

@@ -86,7 +86,9 @@ def _differs(values: dict[str, Array], ours: dict[str, Reported]) -> bool:
 
 def _is_rival(other: Assessed, winner: Assessed, penalty: float) -> bool:
     """Whether it comes close, or fits the rows that both keep far better."""
-    if winner.evidence - other.evidence < _CLOSE:
+    # Beside the likelihood's fit of one distribution, a close maximum only trims the tails.
+    is_plain = not winner.has_noise and winner.parts[0].members.shape[1] == 1
+    if winner.evidence - other.evidence < _CLOSE and not is_plain:
         return True
     common = winner.counts * ~(winner.is_ignored | other.is_ignored)
     gain = common[common > 0] @ (other.log_density - winner.log_density)[common > 0]

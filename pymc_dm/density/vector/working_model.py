@@ -8,6 +8,8 @@ import numpy as np
 from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
 from pymc_dm.density.background import Background
+from pymc_dm.density.boxes import Line
+from pymc_dm.density.support import Support
 
 # The most starts, and about the most multiplications that one step of all of them may take.
 _MOST_STARTS, _MOST_WORK = 32, 1.5e8
@@ -38,7 +40,8 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
     rows = ((table.values - centre) / spread).clip(-1e6, 1e6)
     (n, d), counts = rows.shape, table.counts * (len(table) / table.n_observations)
     discrete = table.values.dtype.kind == "i"
-    log_q = Background.of(table, np.zeros(n, dtype=bool), discrete=discrete).log_q()
+    line = Line.of(table.values, table.counts, np.zeros(n, dtype=bool), Support(discrete))
+    log_q = Background.of(table, line).log_q()
     log_q = log_q + np.log(spread).sum()
     # A count stands for a whole interval, and a measurement is at least as wide as its rounding.
     least = np.maximum((step / spread) ** 2 / (6 if discrete else 12), 1e-10)
