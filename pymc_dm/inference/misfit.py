@@ -17,8 +17,9 @@ _HALF = 0.5
 # A row adjoins the kept ones if its log-density is within this of their lowest hundredth's. For a
 # normal that is within 5 standard deviations.
 _ADJOINING = 9.0
-# It takes this many adjoining rows, and this share of all rows, to show a wrong family.
-_FEWEST_ROWS, _LEAST_SHARE = 5, 0.01
+# It takes this many adjoining rows, and this share of all rows, to show a wrong family. Three times
+# that share shows it however many other rows lie apart.
+_FEWEST_ROWS, _LEAST_SHARE = 5, 0.0125
 # Errors lie mostly apart: less than this share of them adjoins. Where over a tenth of the rows are
 # ignored, the second share is enough to warn.
 _MOSTLY_APART, _CLEARLY_APART, _MANY = 0.3, 0.15, 0.1
@@ -50,7 +51,8 @@ def misfits(parts: list[Part], ours: Assessed) -> list[Misfit]:
         adjoins = is_lost & (log_f > edge - _ADJOINING * ~noisy.is_spike)
         n_adjoining, n_ignored = int(counts @ adjoins), int(counts @ ~(weights >= IGNORED_BELOW))
         least = _CLEARLY_APART if n_ignored > _MANY * n else _MOSTLY_APART
-        if n_adjoining >= max(_FEWEST_ROWS, _LEAST_SHARE * n, least * (counts @ is_lost)):
+        enough = np.clip(least * (counts @ is_lost), _LEAST_SHARE * n, 3 * _LEAST_SHARE * n)
+        if n_adjoining >= max(_FEWEST_ROWS, enough):
             advice = _advice(part, noisy, is_lost, adjoins)
             found.append(Misfit(part.mixture.name, n, n_ignored, n_adjoining, advice))
     return found
