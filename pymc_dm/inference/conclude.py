@@ -50,7 +50,7 @@ def conclude(
 
     # The same rows may look like a wrong family and like a class. The first is the likelier cause
     # for one distribution, and the second for a mixture.
-    misfit = misfits(problem.parts, ours) if found.ranked else []
+    misfit = misfits(problem.parts, ours, found.ranked) if found.ranked else []
     looks_for_class = mixture.n_components > 1 or not misfit
     left_open = ambiguity(found, ours, variables, values_at, looks_for_class=looks_for_class)
     fitted = Fitted(

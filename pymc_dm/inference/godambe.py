@@ -62,7 +62,8 @@ def godambe(objective: Objective, at: Evaluation, *, corrects_leverage: bool = F
     """Estimate the covariance of the minimiser `at`. Uncorrected, the likelihood's is HC0."""
     is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES and not objective.is_wide
     # A row's exact score takes a new objective, and the differences below give it for nothing.
-    is_small &= not isinstance(parts_of(objective)[0], OnRows)
+    is_by_rows = isinstance(parts_of(objective)[0], OnRows)
+    is_small &= not is_by_rows
     exact = objective.exact_scores(at.x) if is_small else None
     scores = np.zeros((len(at.log_fitted), len(at.x))) if exact is None else exact
     is_large = objective.is_wide and len(at.x) > _MOST_CENTRAL
@@ -79,6 +80,9 @@ def godambe(objective: Objective, at: Evaluation, *, corrects_leverage: bool = F
     del by_observation
     weight = np.abs(at.omega.sum(axis=1))
     information = _gram(np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores)
+    if corrects_leverage and objective.n_components == 1 and is_by_rows:
+        # A row that alone determines a coefficient is fitted exactly, so its score is zero.
+        information += _LITTLE_INFORMATION * sensitivity
     found = sandwich(objective, at, sensitivity, information, _gram(centred))
     basis = _square_root(found.inverse)
     basis = basis[:, found.flat.shape[1] :]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pymc_dm.arrays import Array, end_to_end
-from pymc_dm.density.noise import BINARY, IGNORED_BELOW
+from pymc_dm.density.noise import BINARY
 from pymc_dm.errors import MisfitWarning, warn
 from pymc_dm.solver.evidence import Assessed
 from pymc_dm.solver.part import Part
@@ -14,6 +14,8 @@ from pymc_dm.solver.unsmoothed import NoisyPart
 
 # A row with less weight than this is at least half ignored.
 _HALF = 0.5
+# Noise whose evidence leads the likelihood's by this much is no accident.
+_DECISIVE = 5.0
 # A row adjoins the kept ones if its log-density is within this of their lowest hundredth's. For a
 # normal that is within 5 standard deviations.
 _ADJOINING = 9.0
@@ -31,48 +33,61 @@ class Misfit(NamedTuple):
     name: str
     n_observations: int
     n_ignored: int
-    n_adjoining: int
-    # The likely cause, and what to try.
-    advice: str
+    # What was seen, its likely cause, and what to try.
+    explanation: str
 
 
-def misfits(parts: list[Part], ours: Assessed) -> list[Misfit]:
-    """The tables in which many of the rows that lose weight adjoin the kept ones."""
-    found = []
+def misfits(parts: list[Part], ours: Assessed, ranked: list[Assessed]) -> list[Misfit]:
+    """The tables whose poorly fitted rows do not stand apart, as errors would."""
+    found, winner = [], ranked[0]
+    plain = max((each.evidence for each in ranked if not each.has_noise), default=-np.inf)
+    # The estimate of one distribution takes back rows that its maximum ignores.
+    is_poor = ~(ours.weights >= _HALF) | (winner.is_ignored & (winner.evidence > plain + _DECISIVE))
     places = end_to_end([len(each.table) for each in parts])
     for part, noisy, rows in zip(parts, ours.parts, places, strict=True):
-        counts, weights, log_f = part.table.counts, ours.weights[rows], ours.log_density[rows]
-        is_lost, n = ~(weights >= _HALF), part.table.n_observations
-        if not (noisy.noise.boxes and is_lost.any()) or is_lost.all():
-            continue
-        kept = counts[~is_lost]
-        edge = np.quantile(log_f[~is_lost], 0.01, weights=kept, method="inverted_cdf")
-        # A code value beyond the kept rows is no tail of theirs.
-        adjoins = is_lost & (log_f > edge - _ADJOINING * ~noisy.is_spike)
-        n_adjoining, n_ignored = int(counts @ adjoins), int(counts @ ~(weights >= IGNORED_BELOW))
-        least = _CLEARLY_APART if n_ignored > _MANY * n else _MOSTLY_APART
-        enough = np.clip(least * (counts @ is_lost), _LEAST_SHARE * n, 3 * _LEAST_SHARE * n)
-        if n_adjoining >= max(_FEWEST_ROWS, enough):
-            advice = _advice(part, noisy, is_lost, adjoins)
-            found.append(Misfit(part.mixture.name, n, n_ignored, n_adjoining, advice))
+        if noisy.noise.boxes and is_poor[rows].any() and not is_poor[rows].all():
+            is_ignored = ours.is_ignored[rows]
+            if seen := _sign(part, noisy, ours.log_density[rows], is_poor[rows], is_ignored):
+                n_ignored = int(part.table.counts @ is_ignored)
+                found.append(Misfit(part.mixture.name, part.table.n_observations, n_ignored, seen))
     return found
 
 
 def warn_of_misfit(found: list[Misfit]) -> None:
-    """One warning, for the table with the most adjoining rows."""
+    """One warning, for the table with the most ignored rows."""
     if found:
-        worst = max(found, key=lambda each: each.n_adjoining)
+        worst = max(found, key=lambda each: each.n_ignored)
         warn(
             f"The fit of {worst.name!r} ignores {worst.n_ignored / worst.n_observations:.1%} of "
-            f"{worst.n_observations:,} rows, and {worst.n_adjoining:,} rows that lose over half of "
-            "their weight adjoin the kept ones. That suggests a wrong family, and not errors, so "
-            f"the estimate describes only the middle of the data. {worst.advice} "
-            "More components may serve too.",
+            f"{worst.n_observations:,} rows. {worst.explanation} More components may serve too.",
             MisfitWarning,
         )
 
 
-def _advice(part: Part, noisy: NoisyPart, is_lost: Array, adjoins: Array) -> str:
+def _sign(part: Part, noisy: NoisyPart, log_f: Array, is_poor: Array, is_ignored: Array) -> str:
+    """What suggests a wrong family, with advice; or nothing."""
+    counts, n = part.table.counts, part.table.n_observations
+    edge = np.quantile(log_f[~is_poor], 0.01, weights=counts[~is_poor], method="inverted_cdf")
+    # A code value beyond the kept rows is no tail of theirs.
+    adjoins = is_poor & (log_f > edge - _ADJOINING * ~noisy.is_spike)
+    has_many = counts @ is_ignored > _MANY * n
+    least = (_CLEARLY_APART if has_many else _MOSTLY_APART) * (counts @ is_poor)
+    enough = max(_FEWEST_ROWS, np.clip(least, _LEAST_SHARE * n, 3 * _LEAST_SHARE * n))
+    if (n_adjoining := counts @ adjoins) >= enough:
+        return (
+            f"{n_adjoining:,} rows that it fits poorly adjoin the others, which suggests a wrong "
+            f"family, and not errors. {_advice(part, noisy, is_poor, adjoins)}"
+        )
+    if has_many and _follows_a_covariate(part, is_ignored):
+        return (
+            "They have similar covariates, so the estimate does not describe such rows. Unless "
+            "they are errors, the likely cause is a curve or a missing term: try more terms, or "
+            "another link."
+        )
+    return ""
+
+
+def _advice(part: Part, noisy: NoisyPart, is_poor: Array, adjoins: Array) -> str:
     line, counts, cause = noisy.rows.line, part.table.counts, "The likely cause is"
     if part.table.values.ndim > 1:
         return f"{cause} heavy tails or skew: try pm.MvStudentT, or logarithms."
@@ -88,14 +103,14 @@ def _advice(part: Part, noisy: NoisyPart, is_lost: Array, adjoins: Array) -> str
     residual = noisy.model.residual[:, 0]
     if _follows_a_covariate(part, np.abs(residual - line.median(residual))):
         return f"{cause} unequal spread: let the scale depend on the covariates, or try pm.Gamma."
-    above = counts[is_lost] @ (residual[is_lost] > line.median(residual)) / counts[is_lost].sum()
+    above = counts[is_poor] @ (residual[is_poor] > line.median(residual)) / counts[is_poor].sum()
     if not 0.15 < above < 0.85:
         return f"{cause} skew: try pm.Gamma, pm.LogNormal or pm.SkewNormal."
     return f"{cause} heavy tails: try pm.StudentT."
 
 
 def _follows_a_covariate(part: Part, size: Array) -> bool:
-    """Whether the residuals' sizes have a clear rank correlation with some covariate."""
+    """Whether a number for each row has a clear rank correlation with some covariate."""
     if part.table.covariates is None:
         return False
     ranks = rankdata(np.column_stack([size, part.table.covariates]), axis=0)

@@ -57,7 +57,12 @@ def test_a_level_of_two_rows_has_at_least_the_models_own_error():
 def test_a_row_that_alone_determines_a_coefficient_is_no_outlier():
     drawn = regressions.rare_level("normal", 1, np.random.default_rng(0))
     drawn.y[0], drawn.y[1:6] = 500, [40, -70, 90, 25, -33]
-    idata, _ = fitted(drawn)
+    idata, warned = fitted(drawn)
+    assert not warned
+    expected = (
+        sm.OLS(np.delete(drawn.y, range(1, 6)), np.delete(drawn.x, range(1, 6), 0)).fit().bse[2]
+    )
+    assert float(idata["standard_error"]["beta"][2]) == pytest.approx(expected, rel=0.1)
     assert list(dm.outliers(idata)["row"]) == [1, 2, 3, 4, 5]
     assert drawn.x[0] @ idata["estimate"]["beta"].values == pytest.approx(500)
 
@@ -92,6 +97,13 @@ def test_overdispersion_is_named():
     drawn = regressions.counts(3, 5, 500, np.random.default_rng(0))
     with pytest.warns(dm.MisfitWarning, match="overdispersion: try pm.NegativeBinomial"):
         fitter("Poisson", 3).fit({"x": drawn.x, "y": drawn.y}, **QUIET)
+
+
+def test_a_part_of_a_curve_is_not_ignored_in_silence():
+    drawn = regressions.line(np.random.default_rng(0), 200, 2)
+    y = drawn.y + 200 * (drawn.x[:, 1] > 0.9) * np.random.default_rng(1).lognormal(size=200)
+    with pytest.warns(dm.MisfitWarning, match="similar covariates.*missing term"):
+        fitter("normal", 2).fit({"x": drawn.x, "y": y}, **QUIET)
 
 
 def test_many_errors_that_stand_apart_give_no_warning():
