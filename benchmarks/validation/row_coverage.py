@@ -62,7 +62,7 @@ def coverage(setting: str, samples: int) -> pd.Series:
         rng = np.random.default_rng([list(SETTINGS).index(setting), sample])
         case = SETTINGS[setting](rng)
         fitter = fitter or dm.DMFit(model=case.build())
-        # One start, at the truth: `by_rows` counts the wrong roots.
+        # One start, at the truth: the check set counts the wrong roots.
         idata = fitter.fit(case.data, initvals=case.truth, starts=1, **QUIET)
         table = pd.concat([dm.summary(idata, name) for name in case.truth])
         truth = np.concatenate([np.ravel(each) for each in case.truth.values()])

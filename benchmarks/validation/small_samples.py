@@ -1,18 +1,14 @@
-"""How often a default fit of two components tells a thin class from errors, in a small sample.
+"""Whether a default fit of two components tells a thin class from errors, in a small sample.
 
 A tenth of the rows are odd. In "class" they are a diffuse second component, far from the first.
 Otherwise they are errors, scattered "beyond" or "around" two components that are four standard
-deviations apart. Each cell counts the samples that are right, those of them that warn, and those
-that are wrong with no warning.
+deviations apart.
 """
 
-import argparse
 from functools import cache, partial
-from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import pymc_dm as dm
 from benchmarks import models
@@ -55,19 +51,3 @@ def outcome(kind: str, n: int, odd: str, sample: int) -> tuple[bool, bool]:
     is_split = float(idata["estimate"]["w"].min()) > 0.2
     is_kept = float(idata["fit"]["ignored_share"]) < 0.05
     return is_kept if odd == "class" else is_split, bool(warned)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=KINDS)
-    parser.add_argument("--samples", type=int, default=100, help="samples in each setting")
-    arguments, cells = parser.parse_args(), {}
-    for setting in product(arguments.kinds, (50, 100, 200), ("class", "beyond", "around")):
-        is_right, warns = np.transpose([outcome(*setting, i) for i in range(arguments.samples)])
-        counts = is_right.sum(), (is_right & warns).sum(), (~is_right & ~warns).sum()
-        cells[setting] = "{}, {}, {}".format(*counts)
-    print(pd.Series(cells).unstack().to_string())
-
-
-if __name__ == "__main__":
-    main()

@@ -89,6 +89,8 @@ def _sign(part: Part, noisy: NoisyPart, log_f: Array, is_poor: Array, is_ignored
 
 def _advice(part: Part, noisy: NoisyPart, is_poor: Array, adjoins: Array) -> str:
     line, counts, cause = noisy.rows.line, part.table.counts, "The likely cause is"
+    if part.table.values.ndim > 1 and part.mixture.kind.discrete:
+        return f"{cause} dependence between the entries: try a family that allows for it."
     if part.table.values.ndim > 1:
         return f"{cause} heavy tails or skew: try pm.MvStudentT, or logarithms."
     if noisy.rule is BINARY:

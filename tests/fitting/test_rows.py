@@ -13,6 +13,7 @@ from support import QUIET, within_errors
 import pymc_dm as dm
 from benchmarks import models
 from benchmarks.validation import by_rows, row_coverage
+from benchmarks.validation.check_set import mixtures
 
 PYTHON = {"backend": "python", **QUIET}
 LINES = by_rows.regression(np.random.default_rng(0), share=0.1)
@@ -60,11 +61,19 @@ def test_two_lines_are_found_among_errors(setting):
     assert len(ignored) >= 0.7 * (~case.is_clean).sum()
 
 
-@pytest.mark.parametrize("setting", ["poisson-25", "vectors-5", "items-10"])
-def test_other_families_lose_little_to_errors(setting):
-    found = by_rows.study(setting, 2)
-    assert found["lost"] == found["warned"] == 0
+@pytest.mark.parametrize(
+    ("setting", "stand_apart"),
+    [
+        ("Poisson, 25% scattered", True),
+        ("vectors of 5, 10% noise", True),
+        ("items, 10% at random", False),
+    ],
+)
+def test_other_families_lose_little_to_errors(setting, stand_apart):
+    found = mixtures.CHECKS[setting].run(setting, "tune", 3)
+    assert found["lost"] == 0
     assert found["error"] < 1.3
+    assert not (stand_apart and found["warns"])
 
 
 def test_order_of_the_rows_and_the_seed_hardly_matter():

@@ -129,9 +129,8 @@ def test_bad_arguments(keywords, error, message):
         select(**keywords)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_dm.MisfitWarning")
 def test_compare_ranks_by_gdic(tmp_path):
-    with pytest.warns(dm.AmbiguityWarning, match="one more component"):
+    with pytest.warns(dm.MisfitWarning, match="More components"):
         one = fit(poissons(1))
     two = saved_and_read(fit(poissons(2), COUNTS[::-1]), tmp_path)
     table = dm.compare({"one": one, "two": two})
