@@ -39,8 +39,9 @@ def maxima(multistart: Multistart, starts: Sequence[Array]) -> list[Assessed]:
     for each in {id(e): e for e in (*fullest[:PLAIN_CLIMBS], found[0])}.values():
         if each.has_noise:
             found.append(climb(multistart, each.x, rough, has_noise=False))
-    if len(problem.parts) == 1 and all(each.has_noise for each in _distinct(found)):
-        # Some rows' probabilities underflow at those points, as when the others are separated.
+    is_single = problem.is_by_rows and problem.mixture.n_components == 1
+    if len(problem.parts) == 1 and (is_single or all(e.has_noise for e in _distinct(found))):
+        # No climb gets back from a point that fits a few rows perfectly, so this one starts afresh.
         shares = np.exp(problem.subsample.model_at(found[0].x).log_responsibility)
         x = problem.partition_fitter().fitted_to(shares)
         found.append(climb(multistart, x, rough, has_noise=False))

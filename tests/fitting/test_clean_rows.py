@@ -153,3 +153,14 @@ def test_the_likelihood_takes_a_wrong_label_however_far_out(far):
     idata = fitter("logistic", 3, "kl").fit({"x": drawn.x, "y": drawn.y}, **QUIET)
     residuals = drawn.y - expit(drawn.x @ idata["estimate"]["beta"].values)
     assert_allclose(residuals @ drawn.x, 0, atol=0.01)
+
+
+@pytest.mark.parametrize("family", ["ordinal", "censored"])
+def test_a_perfect_fit_to_a_few_rows_does_not_displace_the_likelihoods(family):
+    for seed in range(6):
+        drawn = regressions.clean(family, 30, 10, np.random.default_rng(seed))
+        best, warned = fit(fitter(family, 10, "kl"), {"x": drawn.x, "y": drawn.y})
+        if not warned:
+            assert_allclose(
+                fitted(drawn)[0]["estimate"]["beta"], best["estimate"]["beta"], atol=1e-3
+            )

@@ -62,15 +62,16 @@ def test_two_lines_are_found_among_errors(setting):
 
 
 @pytest.mark.parametrize(
-    ("setting", "stand_apart"),
+    ("setting", "n_samples", "stand_apart"),
     [
-        ("Poisson, 25% scattered", True),
-        ("vectors of 5, 10% noise", True),
-        ("items, 10% at random", False),
+        ("Poisson, 25% scattered", 12, True),
+        ("vectors of 5, 10% noise", 3, True),
+        ("items, 10% at random", 3, False),
     ],
 )
-def test_other_families_lose_little_to_errors(setting, stand_apart):
-    found = mixtures.CHECKS[setting].run(setting, "tune", 3)
+def test_other_families_lose_little_to_errors(setting, n_samples, stand_apart):
+    # Counts among errors differ from the clean fit by chance, so their ratio needs more samples.
+    found = mixtures.CHECKS[setting].run(setting, "tune", n_samples)
     assert found["lost"] == 0
     assert found["error"] < 1.3
     assert not (stand_apart and found["warns"])
