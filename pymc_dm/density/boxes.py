@@ -63,6 +63,8 @@ class Box(NamedTuple):
     log_height: float
     # Whether the ends bound the residuals from each row's centre, and not the values themselves.
     is_nested: bool
+    # Whether it is uniform on the plain scale, and not on the line.
+    is_plain: bool = False
 
     def holds(self, position: Array, residual: Array) -> Array:
         placed = residual if self.is_nested else position
@@ -96,6 +98,16 @@ def far_box(line: Line, log_f: Array, log_median: float, log_cap: float) -> Iter
         box = Box(low, high, min(-_log_volume(high - low, line), log_cap), is_nested=False)
         if line.counts @ box.holds(line.position, line.position) < line.counts.sum() / 2:
             yield box
+
+
+def plain_box(table: Table, line: Line) -> list[Box]:
+    """For positive numbers: errors may be spread evenly over the values, and not their logs."""
+    is_inside = ~line.is_atom & (line.position[:, 0] == line.log_stretch)
+    if not line.log_stretch.any() or len(np.unique(table.values[is_inside])) < 2:
+        return []
+    position, values = line.position[is_inside], table.values[is_inside]
+    log_height = -float(np.log(np.ptp(values)))
+    return [Box(position.min(axis=0), position.max(axis=0), log_height, False, is_plain=True)]
 
 
 def spikes(table: Table, line: Line, rounding: float) -> list[Box]:

@@ -82,9 +82,12 @@ class Noise(NamedTuple):
 
     @classmethod
     def best(
-        cls, line: Line, residual: Array, log_f: Array, rule: Rule, spikes: Sequence[Box] = ()
+        cls, line: Line, residual: Array, log_f: Array, rule: Rule, fixed: Sequence[Box] = ()
     ) -> "Noise":
-        """The boxes that pay for themselves beside a model with the density f on the line."""
+        """The boxes that pay for themselves beside a model with the density f on the line.
+
+        `fixed` are those that do not depend on the model.
+        """
         if line.is_atom.all():
             return cls()
         log_median, n = float(line.median(log_f)), float(line.counts.sum())
@@ -93,7 +96,7 @@ class Noise(NamedTuple):
         wide = boxes[:-_MOST_NESTED]
         boxes = wide[:: len(wide) // _MOST_NESTED + 1] + boxes[-_MOST_NESTED:]
         if rule is not BINARY:
-            boxes += [*far_box(line, log_f, log_median, log_median + np.log(rule.far_cap)), *spikes]
+            boxes += [*far_box(line, log_f, log_median, log_median + np.log(rule.far_cap)), *fixed]
         every = cls(boxes, np.ones(len(boxes)), Atoms.of(line, residual))
         log_densities = every._log_boxes(line, residual) - rule.cost
         charges = np.array([_charge(each, n) for each in boxes])
@@ -134,7 +137,8 @@ class Noise(NamedTuple):
         log_atoms = self.atoms.log_mass(residual[line.is_atom])
         for column, box in zip(found.T, self.boxes, strict=True):
             log_height = box.log_height + np.log1p(-self.atoms.share * box.is_nested)
-            column[box.holds(line.position, residual)] = log_height
+            is_inside = box.holds(line.position, residual)
+            column[is_inside] = log_height + (line.log_stretch[is_inside] if box.is_plain else 0)
             column[line.is_atom] = log_atoms if box.is_nested else -np.inf
         return found
 
@@ -151,7 +155,9 @@ def _binned(log_f: Array, log_boxes: Array, counts: Array) -> tuple[Array, Array
         top = log_boxes.max(axis=1, initial=-1e3)
         gaps = np.round((log_f - top).clip(-300, 30) / _BIN)
         pattern = pd.factorize(is_inside @ 2 ** np.arange(is_inside.shape[1]))[0]
-        bins = pd.factorize(gaps + 1e6 * pattern)[0]
+        # Most boxes are level, and this tells apart the rows of one that is not.
+        levels = np.round(np.where(is_inside, log_boxes - top[:, None], 0).sum(axis=1) / _BIN / 5)
+        bins = pd.factorize(gaps + 1e5 * pd.factorize(levels + 1e6 * pattern)[0])[0]
         example = np.zeros(bins.max() + 1, dtype=int)
         example[bins] = np.arange(len(bins))
         totals = np.bincount(bins, counts)

@@ -1,8 +1,9 @@
 """A table's rows as they are, with no kernel: where the noise is fitted and the evidence taken."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,9 @@ from pymc_dm.arrays import LOG_ZERO, NEARLY_ZERO, Array
 from pymc_dm.data.rows import places_in
 from pymc_dm.data.table import Table
 from pymc_dm.density.background import Background
-from pymc_dm.density.boxes import Box, Line, spikes
+from pymc_dm.density.boxes import Box, Line, plain_box, spikes
 from pymc_dm.density.cells import Cells
-from pymc_dm.density.noise import Noise, Rule
+from pymc_dm.density.noise import MIXTURE, Noise, Rule
 from pymc_dm.density.support import Support
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_rows import OnRows
@@ -42,6 +43,10 @@ class Observed:
         volume = np.where(self.is_atom[rows], 0, volume + NEARLY_ZERO * (volume == 0))
         log_volume = self._log_volume[rows] + volume[:, None]
         return Cells.of(few, discrete=self.support.discrete, log_volume=log_volume), rows
+
+    @cached_property
+    def plain_box(self) -> list[Box]:
+        return plain_box(self.table, self.line)
 
     @cached_property
     def spikes(self) -> list[Box]:
@@ -86,7 +91,9 @@ class Unsmoothed:
         return np.asarray(self.objective.cells.log_volume.max(axis=1) - self.line.log_stretch)
 
     def best_noise(self, model: WithResiduals, rule: Rule) -> Noise:
-        return Noise.best(self.line, model.residual, model.log_f, rule, self.observed.spikes)
+        # Only a mixture has a component that errors on the plain scale could take.
+        fixed = self.observed.spikes + self.observed.plain_box * (rule is MIXTURE)
+        return Noise.best(self.line, model.residual, model.log_f, rule, fixed)
 
     def with_noise(self, log_noise: Array) -> WithNoise:
         """The objective of the model plus this density on the line."""
@@ -155,7 +162,18 @@ class NoisyPart(NamedTuple):
         return np.isin(position[:, 0], points) & (position.shape[1] == 1)
 
     def layers(self) -> tuple[float, ...]:
-        """For plain numbers: each nested box's share and ends, to be added to a smoothed model."""
+        """For plain numbers: shares and ends of noise that is level on the line, for smoothing."""
+        return (*self._nested_layers(), *self._stairs())
+
+    def _stairs(self) -> Iterator[float]:
+        """A box on the plain scale, as steps that are each level on the line."""
+        for box, share in zip(self.noise.boxes, self.noise.shares, strict=True):
+            if box.is_plain:
+                edges = np.linspace(max(box.low[0], box.high[0] - 6), box.high[0], 13)
+                for low, high in pairwise(self.rows.observed.support.from_line(edges)):
+                    yield from (share * (high - low) * np.exp(box.log_height), low, high)
+
+    def _nested_layers(self) -> tuple[float, ...]:
         pairs = zip(self.noise.boxes, self.noise.shares * (1 - self.noise.atoms.share), strict=True)
         nested = [(box, share) for box, share in pairs if box.is_nested]
         if not nested:

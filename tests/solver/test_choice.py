@@ -259,6 +259,15 @@ def test_biochemists():
         assert float(idata["estimate"]["psi"]) == pytest.approx(stats.logistic.cdf(1.68135), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_dm.MisfitWarning")
+@pytest.mark.parametrize("family", ["lognormal", "gamma"])
+def test_errors_that_are_even_on_the_plain_scale_take_no_positive_component(family):
+    for seed in range(3):
+        y, mu, sd = real_data.simulated(family, 3, 500, "scattered", np.random.default_rng(seed))
+        idata = real_data.fitter(family, 2, "ned").fit(y, **QUIET)
+        assert (np.abs(np.sort(idata["estimate"]["mu"]) - mu) < sd / 2).all()
+
+
 @pytest.mark.parametrize("family", ["lognormal", "negative binomial"])
 def test_a_spike_beyond_skewed_components_is_ignored(family):
     for sample in range(4):

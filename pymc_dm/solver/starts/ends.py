@@ -58,7 +58,9 @@ def promising_ends(
     is_screened = isinstance(starter, Starter) and starter.screen is not None
     is_single = all(each.mixture.n_components == 1 for each in problem.parts)
     # Where thin noise takes nothing, dense noise could only find a fit that drops something real.
-    if is_single or problem.is_by_rows or not _explains_all(best_of(first)):
+    # But on the log scale, errors that are even on the plain one are dense, and look like a class.
+    is_stretched = any(each.observed.plain_box for each in problem.parts)
+    if is_single or is_stretched or problem.is_by_rows or not _explains_all(best_of(first)):
         if is_screened:
             second = try_starts(dense, starts_for(dense, problem)[0], given, rng, is_symmetric)
         else:
