@@ -40,7 +40,7 @@ class Misfit(NamedTuple):
 def misfits(parts: list[Part], ours: Assessed, ranked: list[Assessed]) -> list[Misfit]:
     """The tables whose poorly fitted rows do not stand apart, as errors would."""
     found, winner = [], ranked[0]
-    plain = max((each.evidence for each in ranked if not each.has_noise), default=-np.inf)
+    plain = max((each.evidence for each in ranked if not each.has_noise), default=np.inf)
     # The estimate of one distribution takes back rows that its maximum ignores.
     is_poor = ~(ours.weights >= _HALF) | (winner.is_ignored & (winner.evidence > plain + _DECISIVE))
     places = end_to_end([len(each.table) for each in parts])

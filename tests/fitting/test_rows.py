@@ -201,6 +201,8 @@ def test_intervals_cover(setting):
     assert (row_coverage.coverage(setting, 40) > 0.8).all()
 
 
+# The data have two lines, and the model one.
+@pytest.mark.filterwarnings("ignore::pymc_dm.MisfitWarning")
 def test_data_by_name_leave_the_model_as_it_is():
     x, y = LINES.data["x"][40:, 1], LINES.data["y"][40:]
     with pm.Model() as model:

@@ -232,7 +232,10 @@ def test_stars():
 @needs_reference_data
 def test_hbk():
     hbk = read("hbk")
-    with pytest.warns(dm.AmbiguityWarning, match="rival"):
+    with (
+        pytest.warns(dm.AmbiguityWarning, match="rival"),
+        pytest.warns(dm.MisfitWarning, match="similar covariates"),
+    ):
         found = fits(models.lines(1, with_ones(hbk.iloc[:, :3]), hbk["Y"]))
     for idata in found:
         assert (np.abs(idata["estimate"]["beta"][0, 1:]) < 0.1).all()

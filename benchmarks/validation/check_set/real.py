@@ -56,12 +56,12 @@ def measured(family: str, sample: Sample) -> dict[str, float] | None:
     try:
         result, warned = fit(fitter(family, len(theirs)), data)
     except Exception:
-        return {"crash": 1, "NaN": 0, "apart": 0, "warns": 0, "apart in silence": 0}
+        return {"crash": 1, "NaN error": 0, "apart": 0, "warns": 0, "apart in silence": 0}
     ours = result["estimate"]["beta"].values
     is_apart = (np.abs(ours - theirs) > 3 * errors).any()
     return {
         "crash": 0,
-        "NaN": np.isnan(ours + result["standard_error"]["beta"].values).any(),
+        "NaN error": np.isnan(ours + result["standard_error"]["beta"].values).any(),
         "apart": is_apart,
         "warns": bool(warned),
         "apart in silence": is_apart and not warned,
