@@ -9,6 +9,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.binning import MOST_DISTINCT, Bins, split_finely
 from pymc_dm.data.blocks import FEW_ROWS, LocalBlocks
 from pymc_dm.data.counting import Tally
+from pymc_dm.data.rare import rare_rows
 from pymc_dm.data.reduction import tally_checked
 from pymc_dm.data.sample import Sample
 
@@ -46,6 +47,18 @@ class Table:
         if len(self) <= size:
             return self
         return self.grouped((np.cumsum(self.counts) - 1) * (size / self.n_observations) // 1)
+
+    def subsample(self, size: int) -> "Table":
+        """As `thinned`, with the rows of rare levels too."""
+        if len(self) <= size or self.covariates is None:
+            return self.thinned(size)
+        is_rare = rare_rows(self.covariates, size / len(self), self.counts)
+        if not is_rare.any():
+            return self.thinned(size)
+        counts, others = self.counts * is_rare, np.flatnonzero(~is_rare)
+        places = Table(others, self.counts[others]).thinned(size)
+        counts[places.values] = places.counts
+        return self.recounted(counts)
 
     def grouped(self, group: Array) -> "Table":
         """Each run of equal `group` as its median value, with the count of the whole run."""

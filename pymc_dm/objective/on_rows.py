@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import xlogy
 
-from pymc_dm.arrays import LOG_ZERO, Array, slices
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.data.rare import sampled_rows
 from pymc_dm.density.cells import Cells
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
 from pymc_dm.objective.row_graph import CompiledRows, RowOutputs
@@ -76,16 +77,20 @@ class OnRows(Objective):
             )
         # A light component gets as many of them as a heavy one.
         room = omega @ (1 / (omega.sum(axis=0) + 1e-300))
-        rows, stands_for = slices(room, room, count)
+        rows, stands_for = sampled_rows(self.covariates, room, count)
         return self.subset(rows), omega[rows] * (stands_for / room[rows])[:, None]
 
     @property
     def sample(self) -> Objective:
+        return self if self._sample_rows is None else self._sampled(*self._sample_rows)
+
+    @cached_property
+    def _sample_rows(self) -> tuple[Array, Array] | None:
         count = max(_SAMPLE_ROWS, _SAMPLE_ROWS_A_COORDINATE * self.compiled.n_coordinates)
         if len(self.mass) < 3 * count:
-            return self
-        rows, mass = slices(self.mass, self.mass, count)
-        return self._sampled(rows[mass > 0], mass[mass > 0])
+            return None
+        rows, mass = sampled_rows(self.covariates, self.mass, count)
+        return rows[mass > 0], mass[mass > 0]
 
     def _sampled(self, rows: Array, mass: Array) -> Objective:
         return self.subset(rows, mass).weighted(self.weights[rows])

@@ -92,7 +92,7 @@ def row_part(
     """Bind the function to some rows. If `is_near`, then `initial` is known to fit them roughly."""
     mixture, size = compiled.mixture, len(initial)
     discrete = mixture.kind.discrete
-    few = table.thinned(max(_SUBSAMPLE, _ROWS_A_COORDINATE * size))
+    few = table.subsample(max(_SUBSAMPLE, _ROWS_A_COORDINATE * size))
     scales = Scales.standard(size).with_kinks(
         mixture.kinked_coordinates, table.n_observations, is_smoothed=False
     )
