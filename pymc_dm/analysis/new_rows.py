@@ -11,6 +11,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.read import read_sample_of, split_by_name
 from pymc_dm.data.sample import check_sample
 from pymc_dm.errors import InvalidDataError, listing
+from pymc_dm.model.observations import as_if_set
 from pymc_dm.results.container import Result
 from pymc_dm.results.read import group_index
 
@@ -57,7 +58,14 @@ def new_rows(
             f"values must hold the observations, under the key {mixture.name!r}."
         )
     if covariates or is_paired:
-        sample = read_sample_of(mixture, outcome, None, covariates)
+        # What has no entry for each row, such as a scale, stays as the fit had it.
+        fitted = restored.data.samples[variable]
+        length = max(len(fitted.values), 2)
+        constants = {
+            name: e for name, e in restored.data.given.items() if max(e.shape, default=0) < length
+        }
+        with as_if_set(mixture.parameters.model, constants):
+            sample = read_sample_of(mixture, outcome, None, covariates)
     else:
         sample = check_sample(mixture.name, outcome, None, mixture.kind)
     return NewRows(variable, sample.values, sample.covariates)

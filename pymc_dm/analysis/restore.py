@@ -1,5 +1,6 @@
 """Joins a result, which holds no graph, to its model again."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -23,6 +24,7 @@ from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.model.given import given_model
 from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.observations import settable_data
 from pymc_dm.model.scope import parameters_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
@@ -40,8 +42,7 @@ _NEGLIGIBLE_GAP = 0.05
 class _MismatchError(ValueError):
     def __init__(self, cause: str) -> None:
         super().__init__(
-            f"This is not the model that the result was fitted with: {cause}. Pass that model, "
-            "with any pm.Data but the observations and their covariates as it was then."
+            f"This is not the model that the result was fitted with: {cause}. Pass that model."
         )
 
 
@@ -138,13 +139,14 @@ def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restor
     spec = ModelSpec(divergence, model, backend=backend, priors=bool(fit.attrs.get("priors")))
     if "components_in_use" in fit.attrs:
         spec.in_use = int(fit.attrs["components_in_use"])
+    spec.given = _saved_constants(result, model)
     compiled = spec.compiled
     mixture = compiled.mixture
     with compiled.in_use():
         rows, ours = fit["rows"].values.tolist(), compiled.naming().coordinate_labels()
         if rows != ours:
             raise _MismatchError(f"it has {listing(ours)}, and the result has {listing(rows)}")
-        data = _saved_data(result, compiled)
+        data = _saved_data(result, compiled, spec.given)
         x = fit["mean_vector"].values.astype(float)
         if np.isnan(x).any():
             x = np.where(np.isnan(x), mixture.parameters.initial_vector(), x)
@@ -164,7 +166,7 @@ def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restor
     return Restored(spec, data, problem, objective, at)
 
 
-def _saved_data(result: Result, compiled: CompiledModel) -> Data:
+def _saved_data(result: Result, compiled: CompiledModel, given: Mapping[str, Array]) -> Data:
     """The fitted data in their groups, each with the density estimate that it had."""
     saved, mixtures, fit = saved_samples(result), compiled.mixtures, read_group(result, "fit")
     is_grouped = len(mixtures) > 1 or mixtures[0].covariates is not None
@@ -185,13 +187,6 @@ def _saved_data(result: Result, compiled: CompiledModel) -> Data:
         checked = check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
         samples.append(replace(checked, covariates=own if width else None, places=each.places))
 
-    # The model may have been given other covariates since, for predictions.
-    shared = [name for each in mixtures if each.covariates for name in each.covariates.data]
-    given = {
-        name: read_group(result, "constant_data")[name].values
-        for name in shared
-        if _has_constant(result, name)
-    }
     if is_by_rows(result):
         return gather(mixtures, samples, "rows", given)
     data = gather(mixtures, samples, "empirical", given)
@@ -212,10 +207,16 @@ def _saved_data(result: Result, compiled: CompiledModel) -> Data:
     return data._replace(groups=groups)
 
 
-def _has_constant(result: Result, name: str) -> bool:
+def _saved_constants(result: Result, model: pm.Model) -> dict[str, Array]:
+    """The fit's pm.Data: it may have had `data=`, and the model may have been changed since."""
     with suppress(ValueError):
-        return name in read_group(result, "constant_data")
-    return False
+        saved = read_group(result, "constant_data")
+        return {
+            name: saved[name].values.astype(each.dtype)
+            for name, each in settable_data(model).items()
+            if name in saved and saved[name].ndim == each.ndim
+        }
+    return {}
 
 
 def _with_saved_noise(problem: Problem, data: Data, result: Result) -> Problem:

@@ -21,8 +21,8 @@ from pymc_dm.backends.c_linker import WholeGraphLinker
 from pymc_dm.backends.cache import cached
 from pymc_dm.backends.interpreter import Interpreter
 from pymc_dm.backends.lock import builds_graphs
-from pymc_dm.backends.pytensor_private import storage_of
 from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
+from pymc_dm.backends.shared import storage_of
 from pymc_dm.backends.structure import Structure
 from pymc_dm.errors import warn
 

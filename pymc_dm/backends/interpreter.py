@@ -13,8 +13,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.numpy_ops import numpy_function
-from pymc_dm.backends.pytensor_private import storage_of, without_inner_compile
+from pymc_dm.backends.pytensor_private import without_inner_compile
 from pymc_dm.backends.rewrites import has_inner_graph, inlined
+from pymc_dm.backends.shared import storage_of
 
 # PyTensor's store for one value: a list of length one.
 Cell = list[Any]
@@ -83,7 +84,8 @@ def _root_cell(variable: Any) -> Cell:
     if isinstance(variable, Constant):
         return [variable.data]
     if isinstance(variable, SharedVariable):
-        return storage_of(variable)
+        cell: Cell = storage_of(variable)
+        return cell
     raise MissingInputError(f"{variable} is needed, and is not an input.", variable=variable)
 
 

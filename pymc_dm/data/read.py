@@ -7,30 +7,73 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pymc import Model
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
+from pymc_dm.data.given import as_data, check_indexes, with_outcomes
 from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core, warn_of_dropped
-from pymc_dm.errors import InvalidDataError, listing
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
+from pymc_dm.model.bambi import is_built_by_bambi
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.model.observations import current_value, data_source
+from pymc_dm.model.observations import as_if_set, current_value, data_source, settable_data
+from pymc_dm.model.parameters import Parameters
+from pymc_dm.model.substitution import SHAPE_ERRORS
 
 
 def read_data(
-    model: Model, mixtures: Sequence[Mixture], data: Any, frequencies: Any, density: Any
+    model: Model,
+    mixtures: Sequence[Mixture],
+    data: Any,
+    frequencies: Any,
+    density: Any,
+    *,
+    priors: bool = False,
 ) -> Data:
     """Check the given data, or else the model's current observed values, and tabulate them."""
-    outcomes, given = split_by_name("data", data, mixtures)
-    all_counts, _ = split_by_name("frequencies", frequencies, mixtures, with_covariates=False)
-    samples = [
-        read_sample_of(
-            mixture, own_values(model, mixture) if values is None else values, counts, given
-        )
-        for mixture, values, counts in zip(mixtures, outcomes, all_counts, strict=True)
-    ]
+    outcomes, given = split_by_name("data", data, mixtures, settable_data(model))
+    all_counts, _ = split_by_name("frequencies", frequencies, mixtures, {})
+    given = with_outcomes(model, mixtures, outcomes, given, priors=priors)
+    samples = []
+    with as_if_set(mixtures[0].parameters.model, given):
+        if given:
+            _check_shapes(mixtures[0].parameters, given)
+        for mixture, values, counts in zip(mixtures, outcomes, all_counts, strict=True):
+            check_indexes({mixture.name: values, "frequencies": counts})
+            values = own_values(model, mixture) if values is None else _as_rows(values, mixture)
+            samples.append(read_sample_of(mixture, values, counts, {}))
+        if given:
+            _check_potentials(mixtures[0].parameters, given)
     return gather(mixtures, samples, density, given)
+
+
+def _as_rows(values: Any, mixture: Mixture) -> Any:
+    """An array of numbers may come in the shape that the model observes it in."""
+    is_grid = mixture.kind.dimension is None and getattr(values, "ndim", 0) == mixture.observed.ndim
+    return np.ravel(values) if is_grid and values.ndim > 1 and not is_dask(values) else values
+
+
+def _check_shapes(parameters: Parameters, given: Mapping[str, Array]) -> None:
+    try:
+        parameters.check_shapes()
+    except SHAPE_ERRORS as error:
+        raise InvalidDataError(
+            f"The values for {listing(map(repr, given))} change the shape of a free variable. Set "
+            "them with pm.set_data, and then call dm.fit or make a new DMFit."
+        ) from error
+
+
+def _check_potentials(parameters: Parameters, given: Mapping[str, Array]) -> None:
+    try:
+        if parameters.model.potentials:
+            parameters.log_priors(parameters.initial_vector())
+    except SHAPE_ERRORS as error:
+        raise InvalidDataError(
+            f"A Potential does not fit the shape of the values for {listing(map(repr, given))}. "
+            "Pass each pm.Data that it uses, or build the model on these data."
+        ) from error
 
 
 def read_sample_of(
@@ -57,7 +100,15 @@ def read_sample_of(
         sample, length = replace(sample, places=np.flatnonzero(~missing)), len(missing)
     if covariates is None:
         return sample
-    matrix = covariates.matrix(given)
+    try:
+        matrix = covariates.matrix(given)
+    except (InvalidDataError, UnsupportedModelError):
+        raise
+    except SHAPE_ERRORS as error:
+        raise InvalidDataError(
+            f"The model of {name!r} is tied to the length of its own data, so it cannot take "
+            f"these covariates{covariates.named}. Build the model on these data."
+        ) from error
     if (matrix == matrix[0]).all():
         return replace(sample, covariates=np.repeat(matrix[:1], len(sample.values), axis=0))
     if is_out_of_core(values):
@@ -82,68 +133,79 @@ def own_values(model: Model, mixture: Mixture) -> Any:
 
 
 def split_by_name(
-    what: str, given: Any, mixtures: Sequence[Mixture], *, with_covariates: bool = True
+    what: str,
+    given: Any,
+    mixtures: Sequence[Mixture],
+    settable: Mapping[str, TensorVariable] | None = None,
 ) -> tuple[list[Any], dict[str, Array]]:
-    """An argument's entry for each observed variable, or None, and for any pm.Data covariates."""
+    """An argument's entry for each observed variable, or None, and for each `settable` pm.Data.
+
+    By default those are the covariates.
+    """
     if given is None:
         return [None] * len(mixtures), {}
     names = [m.name.removesuffix("_observed") if m.n_imputed else m.name for m in mixtures]
-    shared = {
-        name: each
-        for mixture in mixtures
-        if with_covariates and mixture.covariates is not None
-        for name, each in mixture.covariates.data.items()
-    }
-    # The observations may go by the name of the pm.Data that holds them.
-    aliases = [data_source(m.parameters.model, m.observed).name for m in mixtures]
-    known = {*names, *shared, *filter(None, aliases)}
+    sources = [data_source(m.parameters.model, m.observed) for m in mixtures]
+    by_variable = [m.covariates.data if m.covariates else {} for m in mixtures]
+    covariates = {name: each for own in by_variable for name, each in own.items()}
+    settable = covariates if settable is None else settable
     is_frame = isinstance(given, pd.DataFrame) or is_dask_frame(given)
+    if is_frame:
+        # A column is no value for a constant that happens to have its name.
+        lengths = {current_value(each).shape[:1] for each in sources}
+        settable = {
+            name: each
+            for name, each in settable.items()
+            if current_value(each).shape[:1] in lengths
+            or (each.ndim and (name in covariates or each in ancestors(sources)))
+        }
+    # The observations may go by the name of the pm.Data that holds them.
+    aliases = [each.name for each in sources]
+    known = {*names, *settable, *filter(None, aliases)}
     is_named = isinstance(given, Mapping) or (is_frame and not known.isdisjoint(given.columns))
+    keys = list(given.columns if is_frame else given if is_named else ())
+    has_others = len(keys) > (mixtures[0].kind.dimension or 1)
+    if has_others and mixtures[0].covariates and is_built_by_bambi(mixtures[0].parameters.model):
+        raise InvalidDataError(
+            f"A Bambi model keeps its own covariates, so {what} can give only the outcome of each "
+            "of its rows, as an array. For other rows, make a bambi.Model of them."
+        )
     if len(mixtures) == 1 and (not is_named or (is_frame and mixtures[0].kind.dimension)):
         return [given], {}
+    needed = [name for name in covariates if name in settable]
+    others = [name for name in settable if name not in (*needed, *aliases)]
     takes = f"The model observes {listing(map(repr, names))}"
-    takes += f", with the covariates {listing(map(repr, shared))}" if shared else ""
+    takes += f", with the covariates {listing(map(repr, needed))}" if needed else ""
+    takes += f", and holds the pm.Data {listing(map(repr, others))}" if others else ""
     if not is_frame and not isinstance(given, Mapping):
         raise InvalidDataError(
             f"{takes}, so {what} must be a dict with those keys; got {type(given).__name__}."
         )
-    keys = list(given.columns if is_frame else given)
-    outcomes = [
-        next((given[key] for key in (name, alias) if key in keys), None)
-        for name, alias in zip(names, aliases, strict=True)
+    own_keys = [
+        next((key for key in pair if key in keys), None)
+        for pair in zip(names, aliases, strict=True)
     ]
+    # What each variable's observations are computed from, as in `observed=z[1:]`.
+    inputs = [[n for n, e in settable.items() if e in ancestors([each])] for each in sources]
+    for key, name, own in zip(own_keys, names, inputs, strict=True):
+        needed += [] if key else own or [name]
+    # The key of each name's values.
+    key_of = {a: key for a, key in zip(aliases, own_keys, strict=True) if a and key}
+    key_of |= {key: key for key in keys}
     # A frame's other columns are harmless, unless one may be a misspelling of what is needed.
-    is_whole = is_frame and all(e is not None for e in outcomes) and all(e in keys for e in shared)
+    is_whole = is_frame and all(each in key_of for each in needed)
     if (unknown := [key for key in keys if key not in known]) and not is_whole:
         raise InvalidDataError(f"{what} has the unknown key {unknown[0]!r}. {takes}.")
     if not is_dask(given) and not len(given):
         raise InvalidDataError(f"{what} is empty. Pass an array for {listing(map(repr, names))}.")
-    return outcomes, {
-        name: _as_covariate(name, given[name], each)
-        for name, each in shared.items()
-        if name in keys
+    if not is_frame:
+        for key, own, more in zip(own_keys, by_variable, inputs, strict=True):
+            paired = [key_of[each] for each in (key, *own, *more) if each in key_of]
+            check_indexes({each: given[each] for each in paired})
+    # An outcome is checked as one, and only then by the rules of its pm.Data.
+    values = {
+        name: as_data(given[name], each)
+        for name, each in settable.items()
+        if name in keys and (name not in own_keys or name in covariates)
     }
-
-
-def _as_covariate(name: str, given: Any, variable: TensorVariable) -> Array:
-    """A copy of the values for a pm.Data, in its type."""
-    if is_dask(given):
-        raise InvalidDataError(
-            f"The covariate {name!r} is on Dask, which only dm.fit and DMFit.fit can take. Pass a "
-            "sample of the rows in memory."
-        )
-    try:
-        values: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InvalidDataError(f"The covariate {name!r} must be numbers: {error}") from error
-    if values.ndim != variable.ndim:
-        raise InvalidDataError(
-            f"The covariate {name!r} must have {variable.ndim} axis(es), as its pm.Data has; got "
-            f"shape {values.shape}."
-        )
-    if not variable.dtype.startswith("float") and (odd := values != np.round(values)).any():
-        raise InvalidDataError(
-            f"The pm.Data {name!r} holds whole numbers, but position {odd.argmax()} of the values "
-            "given for it is not one. Correct it, or build the model on floats."
-        )
-    return np.asarray(values, dtype=variable.dtype)
+    return [None if key is None else given[key] for key in own_keys], values

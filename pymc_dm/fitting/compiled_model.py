@@ -1,7 +1,7 @@
 """One model, read and compiled, from data to a minimum, for every public call."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
@@ -27,9 +27,11 @@ from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.inference.quantities import Quantities
+from pymc_dm.model.bambi import warn_if_centred
 from pymc_dm.model.given import given_model
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.naming import Naming
+from pymc_dm.model.observations import as_if_set
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.sparsity import expects_empty
 from pymc_dm.objective.prior import log_prior_graph
@@ -86,6 +88,7 @@ class CompiledModel:
                 UserWarning,
             )
         check_storable(self.model)
+        warn_if_centred(self.model)
         self._quantities = Quantities(mixtures)
         self.empty_cost = empty_cell_cost(self.divergence, log_form(self.divergence))
         self.signature = signature(self.divergence)
@@ -94,6 +97,7 @@ class CompiledModel:
         self.mixture = mixtures[0]
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
+        self._given: Mapping[str, Array] = {}
         self._default: tuple[list[Group], Problem] | None = None
         self.is_upper_bound = (
             self.density in ("auto", "rows")
@@ -130,6 +134,12 @@ class CompiledModel:
         other.model, other._default = model, None
         return other
 
+    def with_data(self, given: Mapping[str, Array]) -> "CompiledModel":
+        """The same, with these values in place of the model's own pm.Data while it is `in_use`."""
+        other = copy(self)
+        other._given, other._default = given, None
+        return other
+
     def with_first(self, k: int) -> "CompiledModel":
         """The same, as a fit that grew to `k` components left it."""
         other = copy(self)
@@ -141,14 +151,17 @@ class CompiledModel:
     def in_use(self) -> Iterator[None]:
         """Hold the compiled functions for this thread."""
         # Overflow far from the data is expected, and handled where it happens.
-        with self._lock, np.errstate(all="ignore"):
-            self.mixture.parameters.check_shapes()
+        parameters = self.mixture.parameters
+        with self._lock, np.errstate(all="ignore"), as_if_set(parameters.model, self._given):
+            parameters.check_shapes()
             yield
 
     def read(self, data: Any = None, frequencies: Any = None) -> Data:
         """The given data, or else the model's current observed values, checked and tabulated."""
         with self._lock:
-            found = read_data(self.model, self.mixtures, data, frequencies, self.density)
+            found = read_data(
+                self.model, self.mixtures, data, frequencies, self.density, priors=self.priors
+            )
         if self._avoids_kernels and not self.is_likelihood and self.density == "auto":
             is_dense = (
                 self.mixtures[g.variable].kind.discrete and not is_sparse(g.table)

@@ -19,7 +19,7 @@ from pymc_dm.results.write import build_result
 
 def whole_fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Result:
     """The whole fit, with its warnings."""
-    with compiled.in_use():
+    with compiled.with_data(data.given).in_use():
         fitted, data = compiled.estimate(data, options)
         warn_about(compiled.mixture, fitted, compiled.naming(), robust=not compiled.is_likelihood)
         return result_of(compiled, fitted, data)
@@ -49,7 +49,9 @@ def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
     tables = cell_tables(fitted.groups, data)
     observed = observed_data(compiled, data)
     constant = constant_data(compiled.model)
-    constant |= {name: values for name, values in data.given.items() if name in constant}
+    # The given ones are first, so that they keep their dims beside others of the old length.
+    given = {name: values for name, values in data.given.items() if name in constant}
+    constant = given | constant | given
     return build_result(fitted, compiled.naming(), settings, tables, observed, constant)
 
 

@@ -29,7 +29,7 @@ class DMFit(BlockedStep):
     ----------
     divergence : {"ned", "vned", "hellinger", "kl"} or Divergence
         What to minimise. ``"kl"`` is maximum likelihood; the other names resist outliers.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model in context.
     density : {"auto", "empirical", "rows"}, KDE or DiscreteKernel
         How to estimate the data's density. ``"auto"`` is the frequencies for dense counts, a kernel

@@ -39,7 +39,7 @@ def fit_many(
     ----------
     datasets : dict
         Each value is what `fit` takes as ``data``.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model in context.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the fits. The results do not depend on it.

@@ -1,11 +1,12 @@
 """Compiles on demand, so that a series of calls on equal models reads and compiles one of them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor
 
+from pymc_dm.arrays import Array
 from pymc_dm.backends.cache import cached
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import Divergence
@@ -42,6 +43,8 @@ class ModelSpec:
         self._compiled: CompiledModel | None = None
         # How many components a fit to be restored had in use, if not all.
         self.in_use: int | None = None
+        # The pm.Data that it had, where they are not the model's own.
+        self.given: Mapping[str, Array] = {}
 
     @classmethod
     def of(cls, compiled: CompiledModel) -> "ModelSpec":
@@ -66,7 +69,7 @@ class ModelSpec:
             built = self._build() if key is None else cached(key, self._build, is_unchanged)
             for each in built.warnings:
                 warn(str(each), type(each))
-            self._compiled = built.compiled.on(self._model)
+            self._compiled = built.compiled.on(self._model).with_data(self.given)
             if self.in_use is not None:
                 self._compiled = self._compiled.with_first(self.in_use)
         return self._compiled

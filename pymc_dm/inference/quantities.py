@@ -11,11 +11,13 @@ from pytensor.tensor import TensorVariable
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.backends.lock import builds_graphs
+from pymc_dm.data.given import shaped_like
 from pymc_dm.data.sample import Sample
-from pymc_dm.errors import InvalidDataError, UnsupportedModelError
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.graphs import random_ancestors
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.model.observations import current_value, data_source
+from pymc_dm.model.observations import as_if_set, data_source
+from pymc_dm.model.substitution import SHAPE_ERRORS
 
 # Frequencies are expanded for a Deterministic of the observations, up to this many.
 _MOST_EXPANDED = 10**7
@@ -30,6 +32,7 @@ class Quantities:
         model = parameters.model
         variables = [*parameters.variables, *filter(parameters.determine, model.deterministics)]
         self.names: list[str] = [each.name for each in variables]
+        self._derived = self.names[len(parameters.variables) :]
 
         # A Deterministic of the observations must see the data that were fitted.
         self._sources = [data_source(model, each.observed) for each in mixtures]
@@ -37,13 +40,7 @@ class Quantities:
             s for s, m in zip(self._sources, mixtures, strict=True) if m.kind.is_transposed
         ]
         data = [pt.tensor(dtype=each.dtype, shape=(None,) * each.ndim) for each in self._sources]
-        # So must one of covariates that were passed with them.
-        self._covariates = {
-            name: each
-            for mixture in mixtures
-            for name, each in (mixture.covariates.data.items() if mixture.covariates else ())
-            if each not in self._sources
-        }
+        self._model = model
         graphs = parameters.in_terms_of_vector(
             variables, dict(zip(self._sources, data, strict=True))
         )
@@ -63,26 +60,28 @@ class Quantities:
         vectors = pt.tensor("vectors", dtype="float64", shape=(None, parameters.size))
         batched = vectorize_graph(graphs, {parameters.vector: vectors})
         self._ndims = [graph.ndim for graph in graphs]
-        self._function = interpret([vectors, *data, *self._covariates.values()], batched)
+        self._function = interpret([vectors, *data], batched)
 
     def evaluate(
         self, vectors: Array, samples: Sequence[Sample], given: Mapping[str, Array]
     ) -> dict[str, Array]:
         """Each quantity as floats, with one leading entry for each row of `vectors`."""
-        data = [
-            self._shaped_like(source, sample) if is_used else np.zeros((0,) * source.ndim)
-            for source, sample, is_used in zip(self._sources, samples, self._is_used, strict=True)
-        ]
-        data += [given.get(name, current_value(each)) for name, each in self._covariates.items()]
-        try:
-            outputs = self._function(vectors, *data)
-        except (AssertionError, ValueError) as error:
-            if not self._uses_data:
-                raise
-            raise InvalidDataError(
-                f"The Deterministic {self._uses_data[0]!r} is computed from the observations, and "
-                "does not fit the shape of these data. Build the model on these data."
-            ) from error
+        triples = zip(self._sources, samples, self._is_used, strict=True)
+        with as_if_set(self._model, given):
+            data = [
+                self._shaped_like(source, sample) if is_used else np.zeros((0,) * source.ndim)
+                for source, sample, is_used in triples
+            ]
+            try:
+                outputs = self._function(vectors, *data)
+            except SHAPE_ERRORS as error:
+                if not (self._uses_data or given):
+                    raise
+                raise InvalidDataError(
+                    f"A Deterministic ({listing(map(repr, self._uses_data or self._derived))}) "
+                    "does not fit the shape of these data. Pass each pm.Data that it uses, or "
+                    "build the model on these data."
+                ) from error
         return {
             name: np.broadcast_to(
                 output, (len(vectors), *output.shape[output.ndim - ndim :])
@@ -91,7 +90,7 @@ class Quantities:
         }
 
     def _shaped_like(self, source: TensorVariable, sample: Sample) -> Array:
-        data, original = sample.values, current_value(source).shape
+        data = sample.values
         if sample.frequencies is not None:
             if sample.frequencies.sum() > _MOST_EXPANDED:
                 raise InvalidDataError(
@@ -101,6 +100,4 @@ class Quantities:
             data = np.repeat(data, sample.frequencies, axis=0)
         if data.ndim > 1:
             return data.T if source in self._transposed else data
-        if data.size == np.prod(original):
-            return data.reshape(original)
-        return data.reshape((-1,) + (1,) * (len(original) - 1))
+        return shaped_like(source, data)

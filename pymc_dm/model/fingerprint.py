@@ -12,13 +12,11 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import dscalar
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_dm.backends.structure import Structure, holds_user_code, is_library
-from pymc_dm.model.observations import current_value, data_source, observed_variables
+from pymc_dm.model.observations import current_value, data_source, observed_variables, used_values
 
 # A kept compiled model keeps its model's data alive.
 _MOST_BYTES = 20_000_000
@@ -117,19 +115,8 @@ class _ModelStructure(Structure):
 def _only_observed(model: pm.Model) -> set[Variable]:
     """The observed arrays of which the rest of the model uses the shape at most."""
     given = [each for each in model.rvs_to_initial_values.values() if isinstance(each, Variable)]
-    parameters = [each for variable in model.observed_RVs for each in variable.owner.inputs]
-    roots = [*model.free_RVs, *model.deterministics, *model.potentials, *given, *parameters]
+    used = used_values(model, [*model.free_RVs, *model.deterministics, *model.potentials, *given])
     sources = [data_source(model, each) for each in model.observed_RVs]
-    arrays = {*sources, *(model.rvs_to_values[each] for each in model.observed_RVs)}
-    shapes = [
-        each
-        for each in ancestors(roots)
-        if each.owner and isinstance(each.owner.op, Shape | Shape_i)
-        if each.owner.inputs[0] in arrays
-    ]
-    used = set(ancestors(roots, blockers=shapes))
-    # A used observed variable stands for its values.
-    used.update(s for each, s in zip(model.observed_RVs, sources, strict=True) if each in used)
     return {
         each for each in sources if isinstance(each, Constant | SharedVariable) and each not in used
     }

@@ -11,6 +11,7 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.model.bambi import from_bambi, is_bambi
 
 
 @builds_graphs
@@ -80,8 +81,10 @@ def _drawn(variable: TensorVariable, name: str) -> TensorVariable:
 def given_model(model: object) -> pm.Model | None:
     """The `model` argument, or else the model in context, if there is one."""
     found = pm.Model.get_context(error_if_none=False) if model is None else model
+    if is_bambi(found):
+        return from_bambi(found)
     if found is not None and not is_model(found):
-        raise TypeError(f"model must be a pm.Model; got {type(found).__name__}.")
+        raise TypeError(f"model must be a pm.Model or a Bambi model; got {type(found).__name__}.")
     return found if found is None else lowered(found)
 
 

@@ -76,11 +76,17 @@ def labelled(
     arrays: Mapping[str, Array], naming: Naming, leading: Sequence[str] = ()
 ) -> xr.Dataset:
     """The model's variables under their own dims, after any `leading` ones."""
-    variables, coords = {}, {}
+    variables: dict[str, Any] = {}
+    coords: dict[str, Array | range] = {}
     for name, values in arrays.items():
         axes = {
             **{dim: range(length) for dim, length in zip(leading, values.shape, strict=False)},
             **naming.axes(name, values.shape[len(leading) :]),
+        }
+        # New data can leave two variables of one dim with different lengths.
+        axes = {
+            dim if len(coords.get(dim, labels)) == len(labels) else f"{name}_dim_{axis}": labels
+            for axis, (dim, labels) in enumerate(axes.items(), start=-len(leading))
         }
         variables[name] = (list(axes), values)
         coords.update(axes)

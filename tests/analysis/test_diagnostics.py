@@ -204,13 +204,17 @@ def test_another_model_is_refused(idata):
             dm.influence(idata, [1], model=other)
 
 
-def test_changed_constant_is_noticed():
+def test_result_keeps_its_own_constants():
     with pm.Model():
         pm.Poisson("y", pm.Gamma("lam", 1, 1) * pm.Data("scale", 1.0), observed=COUNTS[COUNTS > 3])
         idata = dm.fit(backend="python", starts=1, **QUIET)
+        before = dm.influence(idata, [9])
         pm.set_data({"scale": 1.1})
+        assert dm.influence(idata, [9]).equals(before)
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("lam", 1, 1) * 1.1, observed=COUNTS[COUNTS > 3])
         with pytest.raises(ValueError, match="its divergence at the estimate is"):
-            dm.influence(idata, [1])
+            dm.influence(idata, [9])
 
 
 def test_vectors(tmp_path):

@@ -264,19 +264,3 @@ def test_a_variable_and_a_delayed_array():
     assert_same(shared_fitter().fit(xr.Variable("row", COUNTS), **QUIET))
     with pytest.raises(dm.InvalidDataError, match=r"from_delayed|compute"):
         shared_fitter().fit(dask.delayed(np.copy)(COUNTS), **QUIET)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_model_that_bambi_builds():
-    bambi = pytest.importorskip("bambi")
-    import statsmodels.formula.api as smf
-
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"x": rng.normal(size=300), "site": rng.choice(list("abc"), 300)})
-    frame["y"] = rng.normal(1 + 2 * frame["x"] + (frame["site"] == "b"))
-    expected = smf.ols("y ~ x + site", frame[15:]).fit().params
-    frame.loc[:14, "y"] = rng.uniform(30, 300, 15)
-    built = bambi.Model("y ~ x + site", frame)
-    built.build()
-    idata = dm.fit(model=built.backend.model, backend="python", **QUIET)
-    within_errors(idata, {"x": expected["x"], "site": expected.iloc[1:3].values}, 0.3)

@@ -36,7 +36,7 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
         A result of `fit`.
     trace : InferenceData or DataTree
         Draws of the same variables, from `pymc.sample` or `sample`.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model in context, if there is one. It is needed only where the components
         do not lie along one axis of each variable, and a warning then asks for it.
 

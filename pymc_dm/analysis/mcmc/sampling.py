@@ -59,7 +59,7 @@ def sample(
         How many draws to keep from each chain.
     divergence : {"ned", "vned", "hellinger", "kl"} or Divergence
         What stands in for the likelihood.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model in context. Its priors must be proper.
     **pm_sample_keywords
         Keywords of `pymc.sample`, such as ``chains``, ``target_accept`` and ``random_seed``, but

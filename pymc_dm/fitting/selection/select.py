@@ -23,7 +23,8 @@ from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_densi
 from pymc_dm.fitting.selection.pooling import averaged, selection_group
 from pymc_dm.fitting.selection.splits import Split, Splitter
 from pymc_dm.inference.checks import warn_about
-from pymc_dm.model.given import is_model, lowered
+from pymc_dm.model.bambi import is_bambi
+from pymc_dm.model.given import given_model, is_model
 from pymc_dm.results.container import Result, with_groups
 from pymc_dm.solver.budget import EACH_K
 from pymc_dm.solver.prepare import prepare
@@ -230,9 +231,9 @@ def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list
         )
     models = [build(k, data) for k in range(1, most + 1)]
     for k, model in enumerate(models, start=1):
-        if not is_model(model):
+        if not (is_model(model) or is_bambi(model)):
             raise TypeError(f"build({k}, data) must return a pm.Model; got {type(model).__name__}.")
-    return list(map(lowered, models))
+    return list(map(given_model, models))
 
 
 def _check_growth(candidates: list[Candidate]) -> None:
