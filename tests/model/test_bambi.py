@@ -77,7 +77,7 @@ def test_interpret_reads_a_robust_fit(spoilt):
         model, idata, conditional={"x": [26.0, 33.0], "site": ["b"]}
     )
     table = getattr(found, "summary", found)
-    predicted = expected.get_prediction(table[["x", "site"]])
+    predicted = expected.get_prediction(table[["x"]].assign(site="b"))
     assert (abs(table["estimate"] - predicted.predicted_mean) < predicted.se_mean / 2).all()
 
 
