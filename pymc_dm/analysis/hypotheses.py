@@ -14,7 +14,7 @@ from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
 from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from pymc_dm.inference.delta import linearised
-from pymc_dm.inference.godambe import godambe
+from pymc_dm.inference.godambe import Godambe, godambe
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.solver.descent.newton import minimise
 
@@ -100,7 +100,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
         at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
         covariance = godambe(objective, at, corrects_leverage=is_corrected)
 
-        restriction = _restriction(restored, labels, covariance.unit)
+        restriction = _restriction(restored, labels, covariance)
         estimate, jacobian = restriction(at.x)
         surface = Surface(objective, restriction, at.x, covariance.unit)
         stages = int(np.clip(np.ceil(wald**0.5 / _STAGE), 1, _MOST_STAGES))
@@ -136,7 +136,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     return Verdict(statistic, len(labels), weighted_tail(statistic, weights.clip(0)))
 
 
-def _restriction(restored: Restored, labels: list[str], unit: Array) -> Restriction:
+def _restriction(restored: Restored, labels: list[str], covariance: Godambe) -> Restriction:
     """The quantities with these labels, and their Jacobian, as a function of the parameters."""
     naming, evaluate = restored.compiled.naming(), restored.quantities
     every = [
@@ -149,7 +149,7 @@ def _restriction(restored: Restored, labels: list[str], unit: Array) -> Restrict
     rows = [every.index(label) for label in labels]
 
     def restriction(x: Array) -> tuple[Array, Array]:
-        found = linearised(evaluate, x, unit).values()
+        found = linearised(evaluate, x, covariance).values()
         values = np.concatenate([value.ravel() for value, _ in found])
         return values[rows], np.concatenate([each.reshape(-1, len(x)) for _, each in found])[rows]
 

@@ -78,7 +78,7 @@ def influence(
         else:
             psi = _smoothed(restored, cells, values, by_cell)
         moves = (psi - cells.mass @ by_cell) @ covariance.inverse
-        slopes = linearised(restored.quantities, at.x, covariance.unit)
+        slopes = linearised(restored.quantities, at.x, covariance)
         arrays = {
             str(name): np.where(
                 np.isnan(error.values), np.nan, np.inner(moves, slopes[str(name)][1])

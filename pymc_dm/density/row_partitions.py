@@ -15,9 +15,9 @@ from pymc_dm.density.vector.working_model import working_partitions
 _LARGEST_SUBSET = 12
 
 
-def central_rows(table: Table) -> Array:
-    """A mask of the rows whose values and covariates are all near the middle of their columns."""
-    columns = table.values.reshape(len(table), -1).astype(float)
+def central_rows(table: Table, *, by_value: bool = True) -> Array:
+    """A mask of the rows whose covariates, and values, are all near the middle of their columns."""
+    columns = table.values.reshape(len(table), -1).astype(float) * by_value
     if table.covariates is not None:
         # An infinite bound is no leverage point.
         columns = np.hstack(

@@ -30,13 +30,12 @@ def structure(objective: Objective, base_point: Array, estimate: Evaluation) -> 
     unit = objective.scales.unit
     near = [(base_point, unit), (estimate.x, 0.3 * estimate.scales.unit)]
     for centre, spread in [*near, (base_point, 2 * unit), (base_point, 0.1 * unit)] * 2:
-        x = centre + spread * rng.uniform(-1, 1, len(centre))
+        x = centre + objective.scales.move(spread * rng.uniform(-1, 1, len(centre)))
         # A custom log-probability may be NaN outside its support, which spoils the wide table.
         table = wide if wide.model_at(x).value < np.inf else objective
         if table.model_at(x).value < np.inf and (scores := table.score_span(x)) is not None:
-            scores = np.nan_to_num(scores * unit)
-            used |= (np.abs(scores) > 0).any(axis=0)
-            rank = max(rank, _rank(scores))
+            used |= (np.abs(np.nan_to_num(scores)) > 0).any(axis=0)
+            rank = max(rank, _rank(np.nan_to_num(objective.scales.slope(scores) * unit)))
         if rank == len(base_point):
             break
     return Structure(rank, ~used)

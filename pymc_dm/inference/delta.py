@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymc_dm.arrays import Array
 from pymc_dm.inference.godambe import Godambe
@@ -39,47 +40,58 @@ def report(
 
     What is not identified has NaN draws, or with `holds_flat` stays where it is.
     """
-    steps = _steps(x, godambe.unit)
+    moves, steps = _steps(x, godambe)
     batches = {
         "estimate": x[None],
-        "ahead": x + np.diag(steps),
-        "behind": x - np.diag(steps),
+        "ahead": x + moves,
+        "behind": x - moves,
         "unused": _elsewhere(x, unused),
         "undetermined": _elsewhere(x, godambe.undetermined_coordinates),
         "far": _far_points(len(x)) / 2,
         "further": _far_points(len(x)),
         "draws": x + rng.standard_normal((draws, godambe.root.shape[1])) @ godambe.root.T,
     }
+    root = godambe.root if godambe.axes is None else _inverse(godambe.axes) @ godambe.root
     ends = np.cumsum([len(batch) for batch in batches.values()])[:-1]
     return {
         name: _report_one(
-            dict(zip(batches, np.split(values, ends), strict=True)), steps, godambe, holds_flat
+            dict(zip(batches, np.split(values, ends), strict=True)),
+            steps,
+            root,
+            godambe,
+            holds_flat,
         )
         for name, values in evaluate(np.concatenate(list(batches.values()))).items()
     }
 
 
-def linearised(evaluate: Evaluate, x: Array, unit: Array) -> dict[str, tuple[Array, Array]]:
+def linearised(evaluate: Evaluate, x: Array, godambe: Godambe) -> dict[str, tuple[Array, Array]]:
     """Each variable's value at `x`, and its gradient along a last axis."""
-    steps = _steps(x, unit)
-    values = evaluate(np.vstack([x, x + np.diag(steps), x - np.diag(steps)]))
+    moves, _ = _steps(x, godambe)
+    values, back = evaluate(np.vstack([x, x + moves, x - moves])), _inverse(2 * moves.T)
     return {
-        name: (each[0], np.moveaxis(np.subtract(*np.split(each[1:], 2)), 0, -1) / (2 * steps))
+        name: (each[0], np.moveaxis(np.subtract(*np.split(each[1:], 2)), 0, -1) @ back)
         for name, each in values.items()
     }
 
 
-def _steps(x: Array, unit: Array) -> Array:
-    """Steps for differences, which floating point can take exactly."""
-    return np.asarray((x + np.maximum(1e-4 * unit, 1e-12 * np.abs(x))) - x)
+def _steps(x: Array, godambe: Godambe) -> tuple[Array, Array]:
+    """(axis, coordinate) moves for differences that floating point can take, and their lengths."""
+    axes = godambe.steps / godambe.unit
+    steps = np.asarray((x + np.maximum(1e-4 * godambe.unit, 1e-12 * np.abs(x))) - x)
+    return (axes * steps).T, steps
+
+
+def _inverse(triangular: Array) -> Array:
+    return np.asarray(solve_triangular(triangular, np.eye(len(triangular)), check_finite=False))
 
 
 def _report_one(
-    values: dict[str, Array], steps: Array, godambe: Godambe, holds_flat: bool
+    values: dict[str, Array], steps: Array, root: Array, godambe: Godambe, holds_flat: bool
 ) -> Reported:
     (estimate,) = values["estimate"]
     gradients = np.moveaxis(values["ahead"] - values["behind"], 0, -1) / (2 * steps)
-    factor = gradients @ godambe.root
+    factor = gradients @ root
     error = np.linalg.norm(factor, axis=-1)
 
     def moves_with(batch: str) -> Array:

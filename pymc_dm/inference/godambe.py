@@ -10,6 +10,7 @@ from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.prior import WithPrior
+from pymc_dm.objective.scales import Scales
 from pymc_dm.solver.descent.curvature import hessian
 
 # A direction with less information than this, relative to its coordinates', is not identified.
@@ -33,23 +34,47 @@ class Godambe(NamedTuple):
     variability: Array
     # (parameter, direction): a square root of the covariance.
     root: Array
-    # Each coordinate's natural step, and orthonormal undetermined directions in those units.
+    # Each axis's natural step, and orthonormal undetermined directions in those units.
     unit: Array
     flat: Array
     # H's inverse on the other directions.
     inverse: Array
     # (cell, parameter): the gradient of log f.
     scores: Array
+    # As in `Scales`.
+    axes: Array | None = None
+
+    @property
+    def steps(self) -> Array:
+        """(coordinate, axis): the moves that the units stand for."""
+        return np.diag(self.unit) if self.axes is None else self.axes * self.unit
+
+    def from_axes(self, scales: Scales) -> "Godambe":
+        """What was measured along the axes of these scales, in the coordinates themselves."""
+        if (axes := scales.axes) is None:
+            return self
+        back = scales.step(np.eye(len(axes)))
+        return self._replace(
+            sensitivity=back.T @ self.sensitivity @ back,
+            variability=back.T @ self.variability @ back,
+            root=axes @ self.root,
+            inverse=axes @ self.inverse @ axes.T,
+            scores=self.scores @ back if self.scores.size else self.scores,
+            axes=axes,
+        )
 
     def is_undetermined(self, gradients: Array) -> Array:
-        """For each row of gradients, whether that quantity moves along a flat direction."""
+        """For each row of gradients, whether that quantity moves along a flat direction.
+
+        The gradients are along the axes.
+        """
         scaled = gradients * self.unit
         along_flat = np.linalg.norm(scaled @ self.flat, axis=-1)
         return along_flat > _NEGLIGIBLE_SHARE * np.linalg.norm(scaled, axis=-1)
 
     @property
     def undetermined_coordinates(self) -> Array:
-        return self.is_undetermined(np.eye(len(self.unit)))
+        return self.is_undetermined(self.steps / self.unit)
 
     @property
     def covariance(self) -> Array:
@@ -60,6 +85,10 @@ class Godambe(NamedTuple):
 
 def godambe(objective: Objective, at: Evaluation, *, corrects_leverage: bool = False) -> Godambe:
     """Estimate the covariance of the minimiser `at`. Uncorrected, the likelihood's is HC0."""
+    return _along_axes(objective, at, corrects_leverage).from_axes(at.scales)
+
+
+def _along_axes(objective: Objective, at: Evaluation, corrects_leverage: bool) -> Godambe:
     is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES and not objective.is_wide
     # A row's exact score takes a new objective, and the differences below give it for nothing.
     is_by_rows = isinstance(parts_of(objective)[0], OnRows)
@@ -161,5 +190,5 @@ def _in_units(matrix: Array, unit: Array) -> Array:
 
 def _levels_off(objective: Objective, at: Evaluation, step: Array, information: float) -> bool:
     """Whether D fails to rise on one side, as when rounding error stops a run to infinity early."""
-    lowest = min(objective.divergence(at.x + sign * step).value for sign in (1, -1))
+    lowest = min(objective.divergence(at.after(sign * step)).value for sign in (1, -1))
     return lowest < at.value + 1e-3 * information

@@ -30,12 +30,13 @@ class Leverage(NamedTuple):
 
 
 def leverage(objective: Objective, at: Evaluation, basis: Array) -> Leverage:
-    """`basis` has (coordinate, direction) steps along which the Hessian is the identity."""
+    """`basis` has (axis, direction) steps along which the Hessian is the identity."""
     n, parts = objective.n_observations, parts_of(objective)
     by_cell, by_direction = np.zeros(len(objective.mass)), np.zeros((basis.shape[1],) * 2)
     # A kink has all of its curvature at one value, and no row has a share of it.
     if at.scales.kink_width.any() or not basis.size:
         return Leverage(by_cell, by_direction)
+    basis = at.scales.move(basis)
     steps = basis.T * _STEP / np.sqrt(n)
     for part, cells in zip(parts, end_to_end([len(each.mass) for each in parts]), strict=True):
         if not isinstance(part, OnRows) or part.cells.covariates is None:

@@ -45,7 +45,8 @@ def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple
         objective, at = sample, sample.divergence(at.x)
         sensitivity = hessian(sample.divergence, at)
     else:
-        sensitivity = godambe.sensitivity
+        axes = godambe.steps / godambe.unit
+        sensitivity = axes.T @ godambe.sensitivity @ axes
     # Q has the same value and gradient as D here.
     surrogate = partial(objective.surrogate, log_target=objective.log_target(at))
     if objective.is_wide:

@@ -26,6 +26,18 @@ class Evaluation(NamedTuple):
     adjustment_slope: Array
 
     @property
+    def slope(self) -> Array:
+        """The gradient along the axes of the scales."""
+        return self.scales.slope(self.gradient)
+
+    def after(self, step: Array) -> Array:
+        """The point that a step along those axes leads to."""
+        return self.x + self.scales.move(step)
+
+    def step_to(self, other: "Evaluation") -> Array:
+        return self.scales.step(other.x - self.x)
+
+    @property
     def max_step(self) -> Array:
         return self.scales.max_step(self.x)
 

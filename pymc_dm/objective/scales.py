@@ -1,8 +1,10 @@
 """The natural size of a move in each coordinate."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dtrtrs
 
 from pymc_dm.arrays import Array
 
@@ -23,6 +25,9 @@ class Scales(NamedTuple):
     # How many natural steps a move may span, so long as the density hardly changes. Correlated
     # coefficients, as of a year and an intercept, have to move far together.
     freedom: Array
+    # (coordinate, axis), triangular with a unit diagonal; None if each axis is one coordinate.
+    # Units, steps and curvatures are all along these axes.
+    axes: Array | None = None
 
     @classmethod
     def standard(cls, size: int) -> "Scales":
@@ -39,7 +44,31 @@ class Scales(NamedTuple):
         return self._replace(kink_width=kink_width * coordinates)
 
     def part(self, coordinates: Array) -> "Scales":
-        return Scales(*(each[coordinates] for each in self))
+        axes = None if self.axes is None else self.axes[coordinates][:, coordinates]
+        return Scales._make([*(each[coordinates] for each in self[:-1]), axes])  # type: ignore[index]
+
+    @classmethod
+    def joined(cls, several: Sequence["Scales"], owner: Array) -> "Scales":
+        """Each coordinate as the scales at its place in `owner` have it."""
+        index = np.arange(len(owner))
+        *fields, axes = zip(*several, strict=True)
+        joint = cls(*(np.array(each)[owner, index] for each in fields))
+        if all(each is None for each in axes):
+            return joint
+        columns = np.array([each.move(np.eye(len(owner))) for each in several])
+        return joint._replace(axes=columns[owner, :, index].T)
+
+    def move(self, step: Array) -> Array:
+        """The change in the coordinates that a step along the axes makes, or a column of steps."""
+        return step if self.axes is None else self.axes @ step
+
+    def step(self, move: Array) -> Array:
+        """The inverse of `move`."""
+        return move if self.axes is None else dtrtrs(self.axes, move, unitdiag=True)[0]
+
+    def slope(self, gradient: Array) -> Array:
+        """A gradient along the axes, or rows of them."""
+        return gradient if self.axes is None else gradient @ self.axes
 
     def max_step(self, x: Array) -> Array:
         """How far one step may move each coordinate."""
@@ -48,5 +77,5 @@ class Scales(NamedTuple):
     def natural_step(self, x: Array) -> Array:
         """Beyond this move in one coordinate, a local model says little."""
         # A logarithm stays small and needs short steps; a large coordinate may double.
-        size = np.abs(x - self.origin) / self.unit
+        size = np.abs(self.step(x - self.origin)) / self.unit
         return self.unit * np.maximum(size * np.minimum(size / 100, 1), 2.0)

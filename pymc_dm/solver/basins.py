@@ -23,9 +23,12 @@ def is_in_basin(bottom: Iterate, at: Evaluation) -> bool:
     if not 0 <= at.value - bottom.at.value < _LARGEST_RISE:
         return False
     assert bottom.curvature is not None
-    away = at.x - bottom.at.x
+    away = bottom.at.step_to(at)
     predicted = bottom.curvature.dot(away)
-    surprise = Iterate(bottom.at._replace(gradient=at.gradient - predicted), bottom.curvature)
+    slope, plain = bottom.at.scales.slope(at.gradient), bottom.at.scales._replace(axes=None)
+    missed = bottom.at._replace(gradient=slope - predicted, scales=plain)
+    surprise = Iterate(missed, bottom.curvature)
+    surprise.max_step = bottom.max_step
     if not surprise.distance_left**2 < _LARGEST_MISS**2 * away.dot(predicted):
         return False
     weight = np.abs(bottom.at.omega)

@@ -24,7 +24,7 @@ def is_symmetric(mixture: Mixture, objective: Objective, near: Array) -> bool:
     """Whether the components are plainly interchangeable."""
     k = mixture.n_components
     noise = np.random.default_rng(0).uniform(0, 0.3, len(near))
-    at = objective.model_at(near + noise * objective.scales.unit)
+    at = objective.model_at(near + objective.scales.move(noise * objective.scales.unit))
     # These two generate every order.
     generators = {swapped(tuple(range(k)), 0, k - 1), (*range(1, k), 0)}
     return at.value < np.inf and all(

@@ -52,14 +52,11 @@ class Problem:
             return cls(parts, only.mixture, only.objective, only.subsample, only.base_point)
         masks, sizes = _masks(parts), np.array([each.objective.n_observations for each in parts])
         # Each coordinate is as the largest group that uses it has it.
-        owner, index = (masks * sizes[:, None]).argmax(axis=0), np.arange(masks.shape[1])
-        x, *scales = (
-            np.array(each)[owner, index]
-            for each in zip(*((p.base_point.x, *p.base_point.scales) for p in parts), strict=True)
-        )
+        owner = (masks * sizes[:, None]).argmax(axis=0)
+        x = np.array([each.base_point.x for each in parts])[owner, np.arange(len(owner))]
         # A kink in any group counts, and the groups that share it pool their observations.
         kinks = masks & [each.mixture.kinked_coordinates for each in parts]
-        joint = Scales(*scales).with_kinks(
+        joint = Scales.joined([each.base_point.scales for each in parts], owner).with_kinks(
             np.asarray(kinks.any(axis=0)), np.maximum(sizes @ kinks, 1), is_smoothed=is_smoothed
         )
         objective = GroupSum([each.objective for each in parts], masks, joint)

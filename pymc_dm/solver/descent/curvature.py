@@ -14,10 +14,12 @@ Function = Callable[[Array], Evaluation]
 def hessian(
     function: Function, at: Evaluation, *, central: bool = False, scores: Array | None = None
 ) -> Array:
-    """The Hessian, with each difference sized to its parameter's own curvature.
+    """The Hessian along the axes of the scales, with each difference sized to its own curvature.
 
-    The same differences fill in any (cell, parameter) `scores`: the gradient of log f.
+    The same differences fill in any (cell, axis) `scores`: the gradient of log f.
     """
+    if at.scales.axes is not None:
+        function, at = _along_axes(function, at)
     columns = np.zeros((len(at.x), len(at.x)))
     steps = np.empty(len(at.x))
     for index in range(len(at.x)):
@@ -35,6 +37,18 @@ def hessian(
     trust = steps[None, :] / (steps[None, :] + steps[:, None])
     weighted = columns * trust
     return weighted + weighted.T
+
+
+def _along_axes(function: Function, at: Evaluation) -> tuple[Function, Evaluation]:
+    """The function of a position on the axes, and its value where `at` is."""
+    scales, here = at.scales, at.scales.step(at.x)
+    plain = scales._replace(origin=scales.step(scales.origin), axes=None)
+
+    def turned(position: Array) -> Evaluation:
+        moved = function(at.after(position - here))
+        return moved._replace(x=position, gradient=scales.slope(moved.gradient), scales=plain)
+
+    return turned, at._replace(x=here, gradient=at.slope, scales=plain)
 
 
 def _column(

@@ -29,6 +29,6 @@ def lower_neighbour(objective: Objective, at: Evaluation) -> Evaluation | None:
         for each in (*np.eye(len(at.x))[is_kinked], *inverse[is_kinked])
     ]
     moves = (sign * size * each for each, size, sign in product(directions, _MOVES, (1, -1)))
-    trials = (function(at.x + each) for each in moves if (np.abs(each) <= at.natural_step).all())
+    trials = (function(at.after(each)) for each in moves if (np.abs(each) <= at.natural_step).all())
     best = min(trials, key=lambda each: each.value, default=at)
     return best if best.value < enough else leave_saddle(function, at, curvature)

@@ -26,8 +26,10 @@ def information(objective: Objective, at: Evaluation) -> Array:
         return information(sample, sample.divergence(at.x))
     root, rng = np.sqrt(np.abs(at.omega)), np.random.default_rng(0)
     signs = (rng.integers(2, size=root.shape) * 2 - 1 for _ in range(_PROBES))
-    squares = [objective.weighted_loss(at.x, root * each).gradient ** 2 for each in signs]
-    return np.asarray(np.nan_to_num(np.mean(squares, axis=0), posinf=0))
+    sums = [objective.weighted_loss(at.x, root * each).gradient for each in signs]
+    return np.asarray(
+        np.nan_to_num(np.mean(at.scales.slope(np.array(sums)) ** 2, axis=0), posinf=0)
+    )
 
 
 def descent(
@@ -38,27 +40,27 @@ def descent(
     while True:
         inverse = _inverse_information(objective, at)
         pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        direction = -inverse * at.gradient
+        direction = -inverse * at.slope
         for done in range(_STEPS_A_SCALING):
             direction /= max(1.0, np.abs(direction / at.max_step).max())
-            if (lower := line_search(function, at, direction)) is None:
+            if (lower := line_search(function, at, at.scales.move(direction))) is None:
                 if not done:
                     return
                 break
-            moved, change = lower.x - at.x, lower.gradient - at.gradient
+            moved, change = at.step_to(lower), lower.slope - at.slope
             if (bend := moved.dot(change)) > 1e-300:
                 pairs.append((moved, change, 1 / bend))
-            at, direction = lower, -_solved(pairs, inverse, lower.gradient)
+            at, direction = lower, -_solved(pairs, inverse, lower.slope)
             yield at
             # The estimate is too hopeful after a single lucky step.
-            short = short + 1 if abs(direction.dot(at.gradient)) <= tol**2 else 0
+            short = short + 1 if abs(direction.dot(at.slope)) <= tol**2 else 0
             if short == 3:
                 return
 
 
 def scaled_slope(objective: Objective, at: Evaluation) -> float:
     """The gradient's length, with each coordinate in units of one observation's standard error."""
-    return float(np.sqrt(at.gradient**2 @ _inverse_information(objective, at)))
+    return float(np.sqrt(at.slope**2 @ _inverse_information(objective, at)))
 
 
 def _inverse_information(objective: Objective, at: Evaluation) -> Array:

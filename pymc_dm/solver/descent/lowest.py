@@ -29,7 +29,11 @@ def lowest(
 
     def held(x: Array) -> Evaluation:
         at = function(x)
-        return at if free is None else at._replace(gradient=at.gradient * free)
+        if free is None:
+            return at
+        axes = at.scales.axes
+        axes = axes if axes is None else np.where(free & free[:, None], axes, np.eye(len(x)))
+        return at._replace(gradient=at.gradient * free, scales=at.scales._replace(axes=axes))
 
     if not (at := held(x)).value < np.inf:
         return x

@@ -31,7 +31,7 @@ _LARGEST_CHANGE = 2.0
 
 
 class Iterate:
-    """A point, with the positive definite curvature learnt on the way there, if any."""
+    """A point, with the positive definite curvature along its axes, if any is known."""
 
     def __init__(self, at: Evaluation, curvature: Array | None = None) -> None:
         self.at, self.curvature = at, curvature
@@ -43,7 +43,7 @@ class Iterate:
     @cached_property
     def distance_left(self) -> float:
         """The length of Newton's step in the curvature's metric, which no rescaling changes."""
-        return math.sqrt(abs(self.at.gradient.dot(self._damped_step(_LEAST_DAMPING))))
+        return math.sqrt(abs(self.at.slope.dot(self._damped_step(_LEAST_DAMPING))))
 
     def longest_move(self) -> float:
         """`distance_left` for the coordinate that moves most, with the others free to follow."""
@@ -59,11 +59,11 @@ class Iterate:
         # error, to where the density can no longer be computed.
         step = self._damped_step(0.02 * self.distance_left * self.distance_left + _LEAST_DAMPING)
         longest = max(map(abs, (step / self.max_step).tolist()))
-        return step / longest if longest > 1 else step
+        return self.at.scales.move(step / longest if longest > 1 else step)
 
     def _damped_step(self, damping: float) -> Array:
         """The step when a coordinate's largest move costs about `damping` and its own gain."""
-        gradient, limit = self.at.gradient, self.max_step
+        gradient, limit = self.at.slope, self.max_step
         assert self.curvature is not None
         damped = self.curvature.copy()
         diagonal = damped.ravel()[:: len(limit) + 1]
@@ -89,7 +89,7 @@ def quasi_newton_step(function: Function, iterate: Iterate) -> Iterate | None:
     if lower is None:
         return None if is_fresh else quasi_newton_step(function, Iterate(at))
 
-    moved, change = lower.x - at.x, lower.gradient - at.gradient
+    moved, change = at.step_to(lower), at.scales.slope(lower.gradient - at.gradient)
     expected = curvature.dot(moved)
     seen, predicted = moved.dot(change), moved.dot(expected)
     if not 0 < seen < 50 * predicted:
@@ -120,7 +120,7 @@ def line_search(function: Function, at: Evaluation, direction: Array) -> Evaluat
 
 def _is_leap(at: Evaluation, trial: Evaluation) -> bool:
     """Whether a long step has changed the density by far more than it has gained."""
-    if at.scales.freedom.max() == 1 or (np.abs(trial.x - at.x) <= at.natural_step).all():
+    if at.scales.freedom.max() == 1 or (np.abs(at.step_to(trial)) <= at.natural_step).all():
         return False
     return density_change(at, trial) > _LARGEST_CHANGE + 3 * (at.value - trial.value)
 
@@ -130,7 +130,7 @@ def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
     step = best.x - at.x
     while best.gradient.dot(step) < 0.9 * at.gradient.dot(step):
         step = 2 * step
-        if (np.abs(step) > at.natural_step).any():
+        if (np.abs(at.scales.step(step)) > at.natural_step).any():
             break
         trial = function(at.x + step)
         if not trial.value < best.value:
@@ -149,7 +149,7 @@ def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evalua
     enough = max(1e-12, 100 * rounding_error(function, at))
     for length in 0.5 * 0.25 ** np.arange(6):
         for sign in (1, -1):
-            trial = function(at.x + sign * length * direction)
+            trial = function(at.after(sign * length * direction))
             if trial.value < at.value - enough:
                 return trial
     return None
@@ -159,7 +159,7 @@ def rounding_error(function: Function, at: Evaluation) -> float:
     """The noise in the function's value, from how it varies over a few tiny steps."""
     # The longer steps are for a parameter that is added to a huge count, and so is rounded.
     tiny = [np.maximum(size * at.natural_step, np.spacing(np.abs(at.x))) for size in (1e-12, 1e-8)]
-    nearby = [function(at.x + step * size) for size in tiny for step in (-3, -1, 1, 2, 5)]
+    nearby = [function(at.after(step * size)) for size in tiny for step in (-3, -1, 1, 2, 5)]
     errors = [
         abs(each.value - at.value - (at.gradient + each.gradient) @ (each.x - at.x) / 2)
         for each in nearby

@@ -75,7 +75,7 @@ def try_starts(
         for _ in range(PERTURBATIONS if any(e.may_hide_components for e in mixtures) else 0):
             at = best_of(tried).run.at
             noise = 0.3 * at.scales.unit * rng.standard_normal(len(at.x))
-            tried += multistart.short_runs([at.x + noise])
+            tried += multistart.short_runs([at.after(noise)])
     return tried
 
 

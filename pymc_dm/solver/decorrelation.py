@@ -1,0 +1,58 @@
+"""Finds axes along which the coefficients of nearly collinear covariates are independent.
+
+A year's coefficient has to move with the intercept. Differences along each alone lose all their
+digits, so the search and the covariance take theirs along such joint moves.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.objective.on_rows import OnRows
+
+# The share of a column's length that the others leave. Above the first, plain axes lose nothing.
+# Below the second it is rounding error, and the column is redundant.
+_COLLINEAR, _REDUNDANT = 0.02, 1e-12
+
+
+def is_nearly_collinear(covariates: Array) -> bool:
+    """Whether the columns and a constant nearly depend on one another, but not exactly."""
+    finite = covariates[:, np.isfinite(covariates).all(axis=0)]
+    columns = np.column_stack([np.ones(len(finite)), finite])
+    lengths = np.linalg.svd(_normalised(columns)[0], compute_uv=False)
+    return bool(((lengths > _REDUNDANT) & (lengths < _COLLINEAR)).any())
+
+
+def sketched_scores(objective: OnRows, x: Array, is_used: Array, count: int) -> Array:
+    """`count` random sums of the masked rows' scores, whose mean square is the information."""
+    at, rng = objective.model_at(x), np.random.default_rng(0)
+    is_possible = is_used[:, None] & (at.log_joint > LOG_ZERO)
+    # A far outlier would drown the other rows, so each counts for less as its score grows.
+    surprise = np.abs(at.log_fitted - np.median(at.log_fitted))
+    size = np.sqrt(objective.mass) / (1 + surprise / max(1.0, float(np.median(surprise))))
+    root = np.nan_to_num(size[:, None] * is_possible * np.exp(at.log_responsibility / 2))
+    signs = (rng.standard_normal(root.shape) for _ in range(count))
+    sums = np.array([objective.weighted_loss(x, root * each).gradient for each in signs])
+    return np.asarray(np.nan_to_num(sums, posinf=0, neginf=0))
+
+
+def independent_axes(objective: OnRows, x: Array, is_used: Array, is_free: Array) -> Array | None:
+    """(coordinate, axis): each free coordinate, with the earlier ones set against it.
+
+    None if the plain axes will do.
+    """
+    if is_free.sum() < 2 or not is_nearly_collinear(objective.covariates[is_used]):
+        return None
+    scores, lengths = _normalised(sketched_scores(objective, x, is_used, 2 * is_free.sum() + 8))
+    kept = np.flatnonzero(is_free)
+    kept = kept[np.abs(np.linalg.qr(scores[:, kept], mode="r").diagonal()) > _REDUNDANT]
+    root = np.linalg.qr(scores[:, kept], mode="r") * lengths[kept]
+    axes = np.eye(len(x))
+    axes[np.ix_(kept, kept)] = solve_triangular(root, np.diag(root.diagonal()))
+    return axes
+
+
+def _normalised(columns: Array) -> tuple[Array, Array]:
+    lengths = np.abs(columns).max(axis=0) + 1e-300
+    lengths *= np.linalg.norm(columns / lengths, axis=0).clip(1)
+    return columns / lengths, lengths
