@@ -27,8 +27,13 @@ def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
     for variable, log_prior in zip(
         parameters.variables, parameters.log_priors(fitted.at.x), strict=False
     ):
-        errors = fitted.variables[variable.name].standard_error
-        if log_prior == -np.inf and np.isfinite(errors).all():
+        found = fitted.variables[variable.name]
+        # PyMC's LKJ prior loses a variance to rounding if another is far larger.
+        sizes = np.abs(found.estimate)
+        is_rounded = (sizes < 1e-6 * sizes.max()).any() and "LKJ" in type(
+            variable.owner.op
+        ).__name__
+        if log_prior == -np.inf and np.isfinite(found.standard_error).all() and not is_rounded:
             raise UnsupportedModelError(
                 f"The estimate of {variable.name!r} is outside its prior's support, as no "
                 "transform keeps it inside. Leave its default transform on, or widen the prior."

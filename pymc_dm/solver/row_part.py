@@ -18,17 +18,13 @@ from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
-from pymc_dm.solver.decorrelation import independent_axes, sketched_scores
-from pymc_dm.solver.descent.limited_memory import information
-from pymc_dm.solver.descent.lowest import lowest
 from pymc_dm.solver.part import Part
+from pymc_dm.solver.pooled_fit import pooled_fit
 from pymc_dm.solver.scaling import find_base_point
 from pymc_dm.solver.unsmoothed import NoisyPart, Observed, Unsmoothed
 
 # Starts are made from this many rows, or from this many for each coordinate.
 _SUBSAMPLE, _ROWS_A_COORDINATE = 1500, 20
-# In natural steps. Before there is a fit, a coefficient may be of any size.
-_FREEDOM, _FIRST_FREEDOM = 1e4, 1e15
 
 
 @dataclass(frozen=True)
@@ -114,7 +110,7 @@ def row_part(
     if at is None:
         raise no_valid_point(mixture, rough, initial)
     is_central = central_rows(few)
-    at = _scaled(rough, at, few, is_central, is_near)
+    at = pooled_fit(rough, at, few, is_central, is_near)
 
     whole = OnRows(compiled, Cells.of(table, discrete=discrete), at.scales)
     log_volume, is_atom = atoms(whole, at.x, few)
@@ -151,36 +147,6 @@ def row_part(
         known={"observed": observed, "whole": every, "few": some},
         is_robust=not is_likelihood,
     )
-
-
-def _scaled(
-    objective: OnRows, at: Evaluation, few: Table, is_central: Array, is_near: bool
-) -> Evaluation:
-    """A point at which every component fits the central rows as one, with its scales."""
-    parameters = objective.compiled.mixture.parameters
-    is_free = parameters.identity_coordinates
-    omega = (objective.mass * is_central)[:, None] * (at.log_joint > LOG_ZERO)
-    omega *= np.exp(at.log_responsibility) if is_near else 1
-    omega /= omega.sum() + 1e-300
-    x, is_usual = at.x, central_rows(few, by_value=False)
-    scales = at.scales._replace(axes=independent_axes(objective, x, is_usual, is_free))
-    if not is_near:
-        lifted = objective.rescaled(scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1)))
-        loss = partial(lifted.weighted_loss, omega=omega)
-        # Locations first, or each scale would have to grow to reach the data.
-        for free in (parameters.untransformed_coordinates, np.ones(len(x), dtype=bool)):
-            x = lowest(lifted, loss, x, tol=0.02, free=free)
-        # The scores were those of a wild guess, and are now nearer to the estimate's.
-        if scales.axes is not None:
-            scales = scales._replace(axes=independent_axes(objective, x, is_usual, is_free))
-    amounts = information(objective, objective.rescaled(scales).weighted_loss(x, omega))
-    if (is_free & (amounts == 0)).any():
-        # All the rows of a level may be far from the middle.
-        others = scales.slope(sketched_scores(objective, x, is_usual, 10))
-        amounts = np.where(amounts > 0, amounts, (others**2).mean(axis=0))
-    unit = np.where(is_free & (amounts > 0), (amounts + 1e-300) ** -0.5, 1.0)
-    scales = scales._replace(origin=x * is_free, unit=unit, freedom=np.where(is_free, _FREEDOM, 1))
-    return objective.rescaled(scales).model_at(x)
 
 
 def _beside(objective: OnRows, x: Array, gap: Array | float) -> list[Array]:

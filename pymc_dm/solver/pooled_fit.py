@@ -1,0 +1,77 @@
+"""The first point of a fit by rows, and scales that no column's units can change."""
+
+from functools import partial
+
+import numpy as np
+
+from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.data.table import Table
+from pymc_dm.density.row_partitions import central_rows
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.on_rows import OnRows
+from pymc_dm.objective.scales import Scales
+from pymc_dm.solver.decorrelation import independent_axes, sketched_scores
+from pymc_dm.solver.descent.limited_memory import information
+from pymc_dm.solver.descent.lowest import lowest
+from pymc_dm.solver.descent.newton import minimise
+
+# In natural steps. Before there is a fit, a coefficient may be of any size.
+_FREEDOM, _FIRST_FREEDOM = 1e4, 1e15
+# In one observation's standard errors.
+_ROUGH = 0.02
+_MOST_ROUNDS = 6
+
+
+def pooled_fit(
+    objective: OnRows, at: Evaluation, few: Table, is_central: Array, is_near: bool
+) -> Evaluation:
+    """A point at which every component fits the central rows as one, with its scales.
+
+    If `is_near`, the point stays where it is.
+    """
+    is_free = objective.compiled.mixture.parameters.identity_coordinates
+    omega = (objective.mass * is_central)[:, None] * (at.log_joint > LOG_ZERO)
+    omega *= np.exp(at.log_responsibility) if is_near else 1
+    omega /= omega.sum() + 1e-300
+    is_usual = central_rows(few, by_value=False)
+
+    def scales_at(x: Array) -> Scales:
+        scales = at.scales._replace(axes=independent_axes(objective, x, is_usual, is_free))
+        amounts = information(objective, objective.rescaled(scales).weighted_loss(x, omega))
+        if (is_free & (amounts == 0)).any():
+            # All the rows of a level may be far from the middle.
+            others = scales.slope(sketched_scores(objective, x, is_usual, 10))
+            amounts = np.where(amounts > 0, amounts, (others**2).mean(axis=0))
+        unit = np.where(is_free & (amounts > 0), (amounts + 1e-300) ** -0.5, 1.0)
+        return scales._replace(
+            origin=x * is_free, unit=unit, freedom=np.where(is_free, _FREEDOM, 1)
+        )
+
+    x = at.x
+    if not is_near:
+        axes = independent_axes(objective, x, is_usual, is_free)
+        lifted = at.scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1), axes=axes)
+        x = _locations_and_spreads(objective.rescaled(lifted), x, omega)
+        scaled = objective.rescaled(scales_at(x))
+        x = lowest(scaled, partial(scaled.weighted_loss, omega=omega), x, tol=_ROUGH)
+    return objective.rescaled(scales_at(x)).model_at(x)
+
+
+def _locations_and_spreads(objective: OnRows, x: Array, omega: Array) -> Array:
+    """Fit each kind in turn. Together, spreads would grow to reach the data, as would covariances.
+
+    A column in small units shows only once the others are fitted, so this takes a few rounds.
+    """
+    parameters = objective.compiled.mixture.parameters
+    fewer, omega = objective.condensed(omega)
+    loss = partial(fewer.weighted_loss, omega=omega)
+    # Without a Hessian, a search cannot cope with entries whose units are far apart.
+    is_measured = objective.points.ndim > 1 and objective.points.dtype.kind == "f"
+    fit = minimise if is_measured else partial(lowest, fewer)
+    for _ in range(_MOST_ROUNDS):
+        before = loss(x).value
+        for free in (parameters.untransformed_coordinates, ~parameters.identity_coordinates):
+            x = fit(loss, x, tol=_ROUGH, free=free)
+        if not before - loss(x).value > 1:
+            break
+    return x
