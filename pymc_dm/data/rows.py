@@ -36,12 +36,25 @@ def tabulate_rows(sample: Sample) -> Table:
     _, first, kind = np.unique(hashes(values, covariates), return_index=True, return_inverse=True)
     totals = np.zeros(len(first), dtype=np.int64)
     np.add.at(totals, kind, 1 if counts is None else counts)
-    order = np.argsort(values.reshape(len(values), -1)[first, 0], kind="stable")
+    leading = values.reshape(len(values), -1)[first, 0]
+    order = np.argsort(leading, kind="stable")
+    if (leading[order[1:]] == leading[order[:-1]]).any():
+        order = np.lexsort([_unit_free_key(values, covariates)[first], leading])
     order = order[totals[order] > 0]
     rows, dtype = first[order], np.float64 if values.dtype.kind == "f" else np.int64
     return Table(
         values[rows].astype(dtype), totals[order], None if covariates is None else covariates[rows]
     )
+
+
+def _unit_free_key(*arrays: Array | None) -> Array:
+    """A key whose order no change of units alters, as that of a hash would. Starts follow it."""
+    key, rng = np.zeros(1), np.random.default_rng(0)
+    for each in (e.reshape(len(e), -1) for e in arrays if e is not None):
+        columns = np.nan_to_num(each.astype(float), copy=False, posinf=0, neginf=0)
+        columns -= columns.min(axis=0)
+        key = key + columns @ (rng.random(columns.shape[1]) / (columns.max(axis=0) + 1e-300))
+    return key
 
 
 def places_in(table: Table, values: Array, covariates: Array | None) -> Array:

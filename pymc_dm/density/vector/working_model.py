@@ -48,6 +48,7 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
     rng = np.random.default_rng(0)
     found: list[Array] = []
     is_full = not discrete and table.n_observations > 2 * k * (d + 1)
+    sphered = _sphered(rows, is_central) if is_full else rows
     kinds = [
         (1e-12, is_full),
         (0.003, is_full),
@@ -63,7 +64,8 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
             )
         )
         climb = partial(_climbed, rows, counts, least, full, discrete)
-        brief = climb(_starts(rows, k, n_starts, is_central, rng), log_q + np.log(c), _BRIEF_STEPS)
+        views = [rows, rows, sphered, sphered] if full else [rows]
+        brief = climb(_starts(views, k, n_starts, is_central, rng), log_q + np.log(c), _BRIEF_STEPS)
         ends = climb(
             brief.best(_FINISHED).shares, log_q + np.log(min(c, 0.03 if k > 1 else c)), _LONG_STEPS
         )
@@ -74,12 +76,24 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
     return found
 
 
-def _starts(rows: Array, k: int, count: int, is_central: Array, rng: np.random.Generator) -> Array:
-    """For each component, the neighbours of a random row that is far from those chosen before."""
-    n, d = rows.shape
+def _sphered(rows: Array, is_central: Array) -> Array:
+    """Uncorrelated columns. If all grow with size, classes that differ in shape show in these."""
+    amounts, directions = np.linalg.eigh(np.atleast_2d(np.cov(rows[is_central].T)))
+    return np.asarray(rows @ directions / np.sqrt(amounts.clip(1e-12 * amounts[-1] + 1e-300)))
+
+
+def _starts(
+    views: list[Array], k: int, count: int, is_central: Array, rng: np.random.Generator
+) -> Array:
+    """For each component, the neighbours of a random row that is far from those chosen before.
+
+    The starts take turns to measure distance in each view of the rows.
+    """
+    n, d = views[0].shape
     size = min(max(2 * d + 2, n // (3 * k)), max(n // k, 1))
     shares = np.zeros((count, k, n))
     for index, start in enumerate(shares):
+        rows = views[index % len(views)]
         chance = np.ones(n) if index % 2 else is_central + 1e-9
         for component in start:
             squared = ((rows - rows[rng.choice(n, p=chance / chance.sum())]) ** 2).sum(axis=1)
