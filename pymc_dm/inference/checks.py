@@ -55,6 +55,14 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             IdentifiabilityWarning,
         )
         return
+    if not fitted.has_collapsed and (exact := [e.name for e in groups if e.is_exact]):
+        warn(
+            f"The fit, or one of its components, passes exactly through the rows of "
+            f"{listing(map(repr, exact))} that it keeps. Its spread is zero, so the standard "
+            "errors mean nothing. Check whether the outcome was computed from its covariates.",
+            IdentifiabilityWarning,
+        )
+        return
     if not run.reason.success and not fitted.has_collapsed:
         warn(
             f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
@@ -137,6 +145,13 @@ def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
             "The cause is a redundant parameter, an estimate at a boundary (a weight or rate at "
             "zero, a shape at infinity), coinciding components, or too few distinct values in one. "
             "Try fewer components or a simpler family."
+        )
+    if any(
+        np.isfinite(each.draws[:, np.isnan(each.standard_error)]).any()
+        for each in fitted.variables.values()
+    ):
+        sentences.append(
+            "Such a coefficient's draws mean nothing, and only keep other rows' finite."
         )
     if sentences:
         warn(" ".join(sentences), IdentifiabilityWarning)

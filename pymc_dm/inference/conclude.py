@@ -10,6 +10,7 @@ from pymc_dm.inference.delta import Evaluate, report
 from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.inference.godambe import godambe
 from pymc_dm.inference.misfit import misfits
+from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
 from pymc_dm.solver.search import Found, check_solution
 
@@ -37,7 +38,14 @@ def conclude(
     # A prior gives every coordinate a meaning.
     unused = unused & (not problem.has_prior)
     variables = report(
-        quantities, x, covariance, unused, draws, rng, holds_flat=mixture.is_truncated
+        quantities,
+        x,
+        covariance,
+        unused,
+        draws,
+        rng,
+        holds_flat=mixture.is_truncated,
+        kept_finite=contagious(problem, x, covariance.undetermined_coordinates),
     )
     groups = fitted_groups(problem, objective, at)
     ours = found.assessed(is_likelihood=is_likelihood)
@@ -68,3 +76,19 @@ def conclude(
     )
     check_within_priors(mixture, fitted)
     return fitted
+
+
+def contagious(problem: Problem, x: Array, undetermined: Array) -> list[str]:
+    """The free variables, if NaN in these coordinates would spoil rows that do not depend on them.
+
+    In a design's product, even a zero passes it on.
+    """
+    if not (undetermined.any() and problem.is_by_rows):
+        return []
+    elsewhere = np.random.default_rng(0).uniform(0.1, 0.5, len(x))
+    here, moved, spoilt = (
+        problem.subsample.model_at(np.where(undetermined, each, x)).log_fitted
+        for each in (x, elsewhere, np.nan)
+    )
+    is_contagious = ((moved == here) & (spoilt != here)).mean() > 0.1
+    return [each.name for each in problem.mixture.parameters.variables] if is_contagious else []

@@ -1,6 +1,6 @@
 """Carries the estimate and its covariance to the model's own variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,9 @@ from pymc_dm.inference.godambe import Godambe
 
 # Maps rows of parameter vectors to each quantity's values, one leading entry a row.
 Evaluate = Callable[[Array], dict[str, Array]]
+
+# No one could take a prediction that rests on such a coefficient for a real one.
+_ABSURD = 1e30
 
 
 class Reported(NamedTuple):
@@ -35,10 +38,12 @@ def report(
     rng: np.random.Generator,
     *,
     holds_flat: bool = False,
+    kept_finite: Collection[str] = (),
 ) -> dict[str, Reported]:
     """Each variable's estimate, delta-method standard error, normal draws and range.
 
-    What is not identified has NaN draws, or with `holds_flat` stays where it is.
+    What is not identified has NaN draws, or with `holds_flat` stays where it is. So does a variable
+    in `kept_finite`, unless it has no estimate: its draws are then absurdly large.
     """
     moves, steps = _steps(x, godambe)
     batches = {
@@ -53,16 +58,15 @@ def report(
     }
     root = godambe.root if godambe.axes is None else _inverse(godambe.axes) @ godambe.root
     ends = np.cumsum([len(batch) for batch in batches.values()])[:-1]
-    return {
-        name: _report_one(
-            dict(zip(batches, np.split(values, ends), strict=True)),
-            steps,
-            root,
-            godambe,
-            holds_flat,
-        )
-        for name, values in evaluate(np.concatenate(list(batches.values()))).items()
-    }
+    reported = {}
+    for name, values in evaluate(np.concatenate(list(batches.values()))).items():
+        by_batch = dict(zip(batches, np.split(values, ends), strict=True))
+        one = _report_one(by_batch, steps, root, godambe, holds_flat or name in kept_finite)
+        if name in kept_finite and not holds_flat:
+            absurd = _ABSURD * rng.standard_normal(one.draws.shape)
+            one = one._replace(draws=np.where(np.isnan(one.estimate), absurd, one.draws))
+        reported[name] = one
+    return reported
 
 
 def linearised(evaluate: Evaluate, x: Array, godambe: Godambe) -> dict[str, tuple[Array, Array]]:

@@ -109,10 +109,15 @@ def _along_axes(objective: Objective, at: Evaluation, corrects_leverage: bool) -
     del by_observation
     weight = np.abs(at.omega.sum(axis=1))
     information = _gram(np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores)
-    if corrects_leverage and objective.n_components == 1 and is_by_rows:
-        # A row that alone determines a coefficient is fitted exactly, so its score is zero.
+    variability = _gram(centred)
+    found = sandwich(objective, at, sensitivity, information, variability)
+    if found.flat.size and objective.n_components == 1 and is_by_rows:
+        # A row that alone determines a coefficient is fitted exactly, so its score is zero. Its
+        # error can only be the model's.
         information += _LITTLE_INFORMATION * sensitivity
-    found = sandwich(objective, at, sensitivity, information, _gram(centred))
+        again = sandwich(objective, at, sensitivity, information, variability)
+        if again.flat.size < found.flat.size:
+            found, corrects_leverage = again, True
     basis = _square_root(found.inverse)
     basis = basis[:, found.flat.shape[1] :]
     if corrects_leverage and (hats := leverage(objective, at, basis)).by_cell.any():

@@ -11,6 +11,7 @@ from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.scales import Scales
 from pymc_dm.solver.decorrelation import independent_axes, sketched_scores
+from pymc_dm.solver.descent.curvature import hessian
 from pymc_dm.solver.descent.limited_memory import information
 from pymc_dm.solver.descent.lowest import lowest
 from pymc_dm.solver.descent.newton import minimise
@@ -35,13 +36,19 @@ def pooled_fit(
     omega /= omega.sum() + 1e-300
     is_usual = central_rows(few, by_value=False)
 
-    def scales_at(x: Array) -> Scales:
+    def scales_at(x: Array, *, is_final: bool = False) -> Scales:
         scales = at.scales._replace(axes=independent_axes(objective, x, is_usual, is_free))
         amounts = information(objective, objective.rescaled(scales).weighted_loss(x, omega))
         if (is_free & (amounts == 0)).any():
             # All the rows of a level may be far from the middle.
             others = scales.slope(sketched_scores(objective, x, is_usual, 10))
             amounts = np.where(amounts > 0, amounts, (others**2).mean(axis=0))
+        if is_final and objective.cells.covariates is not None:
+            # A level of one row is fitted exactly, and its score says nothing.
+            fewer, weights = objective.rescaled(scales).condensed(omega)
+            loss = partial(fewer.weighted_loss, omega=weights)
+            bends = np.diag(hessian(loss, loss(x)))
+            amounts = np.where(amounts < 0.01 * bends, bends, amounts)
         unit = np.where(is_free & (amounts > 0), (amounts + 1e-300) ** -0.5, 1.0)
         return scales._replace(
             origin=x * is_free, unit=unit, freedom=np.where(is_free, _FREEDOM, 1)
@@ -54,7 +61,7 @@ def pooled_fit(
         x = _locations_and_spreads(objective.rescaled(lifted), x, omega)
         scaled = objective.rescaled(scales_at(x))
         x = lowest(scaled, partial(scaled.weighted_loss, omega=omega), x, tol=_ROUGH)
-    return objective.rescaled(scales_at(x)).model_at(x)
+    return objective.rescaled(scales_at(x, is_final=True)).model_at(x)
 
 
 def _locations_and_spreads(objective: OnRows, x: Array, omega: Array) -> Array:

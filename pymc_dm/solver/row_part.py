@@ -110,7 +110,13 @@ def row_part(
     if at is None:
         raise no_valid_point(mixture, rough, initial)
     is_central = central_rows(few)
-    at = pooled_fit(rough, at, few, is_central, is_near)
+    pooled = pooled_fit(rough, at, few, is_central, is_near)
+    if not is_near and exact_rows(rough, pooled.x, at.x).any():
+        # From a spread of zero no start could go anywhere.
+        noise = np.random.default_rng(0).normal(0, 1e-3 * few.centre_and_spread()[1], len(few))
+        blurred = rough.on(replace(rough.cells, points=rough.points + noise))
+        pooled = pooled_fit(blurred, blurred.model_at(at.x), few, is_central, is_near)
+    at = pooled
 
     whole = OnRows(compiled, Cells.of(table, discrete=discrete), at.scales)
     log_volume, is_atom = atoms(whole, at.x, few)
@@ -153,6 +159,21 @@ def _beside(objective: OnRows, x: Array, gap: Array | float) -> list[Array]:
     """The (row, component) log-probabilities a little below each value, and a little above."""
     moved = (replace(objective.cells, points=objective.points + side * gap) for side in (-1, 1))
     return [objective.on(each).model_at(x).log_joint for each in moved]
+
+
+def exact_rows(objective: OnRows, x: Array, generic: Array) -> Array:
+    """A mask of the rows that a regression at `x` fits to 8 digits, point masses apart."""
+    points = objective.points
+    if points.dtype.kind != "f" or points.ndim > 1 or objective.cells.covariates is None:
+        return np.zeros(len(points), dtype=bool)
+    gap = np.maximum(1e-8 * np.ptp(np.quantile(points, [0.25, 0.75])), 1e-13 * np.abs(points))
+
+    def is_peak(x: Array) -> Array:
+        beside = np.max(_beside(objective, x, gap), axis=(0, 2))
+        return np.asarray(objective.model_at(x).log_joint.max(axis=1) > beside + 0.1)
+
+    found = is_peak(x)
+    return np.asarray(found & ~is_peak(generic)) if found.any() else found
 
 
 def atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:
