@@ -102,7 +102,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
 
         restriction = _restriction(restored, labels, covariance)
         estimate, jacobian = restriction(at.x)
-        surface = Surface(objective, restriction, at.x, covariance.unit)
+        surface = Surface(objective, restriction, at, covariance.unit)
         stages = int(np.clip(np.ceil(wald**0.5 / _STAGE), 1, _MOST_STAGES))
         for target in np.linspace(estimate, values, stages + 1)[1:]:
             if (lowest := surface.lowest(target, tol)) is None:

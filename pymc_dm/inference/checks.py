@@ -136,8 +136,9 @@ def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
     sentences = []
     if unused:
         sentences.append(
-            f"The data's distribution does not determine {listing(unused, 30)}: priors are not "
-            "part of the divergence, so the estimate is NaN."
+            f"The data's distribution does not determine {listing(unused, 30)}, so the estimate is "
+            "NaN. The cause is a level with no rows, or a hyperparameter: priors are not part of "
+            "the divergence."
         )
     if undetermined:
         sentences.append(

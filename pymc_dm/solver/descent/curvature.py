@@ -19,7 +19,7 @@ def hessian(
     The same differences fill in any (cell, axis) `scores`: the gradient of log f.
     """
     if at.scales.axes is not None:
-        function, at = _along_axes(function, at)
+        function, at = along_axes(function, at)
     columns = np.zeros((len(at.x), len(at.x)))
     steps = np.empty(len(at.x))
     for index in range(len(at.x)):
@@ -39,7 +39,7 @@ def hessian(
     return weighted + weighted.T
 
 
-def _along_axes(function: Function, at: Evaluation) -> tuple[Function, Evaluation]:
+def along_axes(function: Function, at: Evaluation) -> tuple[Function, Evaluation]:
     """The function of a position on the axes, and its value where `at` is."""
     scales, here = at.scales, at.scales.step(at.x)
     plain = scales._replace(origin=scales.step(scales.origin), axes=None)
