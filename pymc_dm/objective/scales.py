@@ -45,7 +45,7 @@ class Scales(NamedTuple):
 
     def part(self, coordinates: Array) -> "Scales":
         axes = None if self.axes is None else self.axes[coordinates][:, coordinates]
-        return Scales._make([*(each[coordinates] for each in self[:-1]), axes])  # type: ignore[index]
+        return Scales._make([*(each[coordinates] for each in self[:-1]), axes])
 
     @classmethod
     def joined(cls, several: Sequence["Scales"], owner: Array) -> "Scales":

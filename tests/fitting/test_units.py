@@ -88,7 +88,7 @@ def fitter(name, divergence):
         return dm.DMFit(divergence, model=models.gaussians(2, y), backend="python")
     with pm.Model():
         build(x, y)
-        return dm.DMFit(divergence, backend="auto" if build is line else "python")
+        return dm.DMFit(divergence, backend="auto" if build in (line, groups) else "python")
 
 
 def in_plain_units(name, divergence, seed):
