@@ -58,12 +58,8 @@ def new_rows(
             f"values must hold the observations, under the key {mixture.name!r}."
         )
     if covariates or is_paired:
-        # What has no entry for each row, such as a scale, stays as the fit had it.
-        fitted = restored.data.samples[variable]
-        length = max(len(fitted.values), 2)
-        constants = {
-            name: e for name, e in restored.data.given.items() if max(e.shape, default=0) < length
-        }
+        # A single number, such as a scale, is no covariate, and stays as the fit had it.
+        constants = {name: each for name, each in restored.data.given.items() if not each.ndim}
         with as_if_set(mixture.parameters.model, constants):
             sample = read_sample_of(mixture, outcome, None, covariates)
     else:

@@ -1,6 +1,8 @@
 """Takes each observed variable's data from the user or from the model, with their groups."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +19,7 @@ from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core, warn_of_dropped
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.bambi import is_built_by_bambi
+from pymc_dm.model.covariates import Covariates
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.observations import as_if_set, current_value, data_source, settable_data
 from pymc_dm.model.parameters import Parameters
@@ -101,7 +104,7 @@ def read_sample_of(
     if covariates is None:
         return sample
     try:
-        matrix = covariates.matrix(given)
+        matrix = _matrix(covariates, given, length)
     except (InvalidDataError, UnsupportedModelError):
         raise
     except SHAPE_ERRORS as error:
@@ -123,6 +126,19 @@ def read_sample_of(
             "them with the observations in a dict, or change both by pm.set_data."
         )
     return replace(sample, covariates=matrix if sample.places is None else matrix[sample.places])
+
+
+def _matrix(covariates: Covariates, given: Mapping[str, Array], length: int) -> Array:
+    """The covariates of `length` rows. The model's missing outcomes mask only its own rows."""
+    observed = covariates._observed
+    if observed.seen is None:
+        return covariates.matrix(given)
+    if length == observed.seen.sum():
+        with suppress(IndexError):
+            return covariates.matrix(given)
+    unmasked = copy(covariates)
+    unmasked._observed = observed._replace(seen=None)
+    return unmasked.matrix(given)
 
 
 def own_values(model: Model, mixture: Mixture) -> Any:

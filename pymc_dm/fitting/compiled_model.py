@@ -26,6 +26,7 @@ from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warning
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.fitted import Fitted
+from pymc_dm.inference.non_centred import warn_if_non_centred
 from pymc_dm.inference.quantities import Quantities
 from pymc_dm.model.bambi import warn_if_centred
 from pymc_dm.model.given import given_model
@@ -205,6 +206,8 @@ class CompiledModel:
         return self.conclude(found, data, options.draws, np.random.default_rng(seeds[2])), data
 
     def conclude(self, found: Found, data: Data, draws: int, rng: np.random.Generator) -> Fitted:
+        if self.priors:
+            warn_if_non_centred(found.problem, found.solution.run.at.x)
         return conclude(found, self.quantities(data), draws, rng, is_likelihood=self.is_likelihood)
 
     def default_problem(self) -> Problem:

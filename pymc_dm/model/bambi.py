@@ -34,6 +34,11 @@ def is_built_by_bambi(model: pm.Model) -> bool:
 @builds_graphs
 def from_bambi(given: Any) -> pm.Model:
     """A PyMC model with the variables that Bambi's own `fit` reports. `given` is not changed."""
+    if given.formula.main.lstrip().startswith("weighted("):
+        raise UnsupportedModelError(
+            "A weighted() response is no distribution. If the weights count repeated rows, leave "
+            "weighted() out of the formula and pass them as `frequencies`."
+        )
     # Bambi's model registers its variables with this one, and not with any of the user's.
     with pm.Model(model=None) as model:
         (private := copy(given)).build()

@@ -41,6 +41,15 @@ class Naming:
             axes[key] = _as_coordinates(labels) if fits else range(length)
         return axes
 
+    def updated(self, dims: Mapping[str, Any] | None, coords: Mapping[str, Any] | None) -> "Naming":
+        """The same, with these in place of the model's own."""
+        dims, coords = {**self._dims, **(dims or {})}, {**self._coords, **(coords or {})}
+        return Naming(dims, coords, self._value_variables)
+
+    def of_rows(self, names: Iterable[str]) -> "Naming":
+        """The same, with only the first dim of these variables."""
+        return self.updated({name: self._dims.get(name, ())[:1] for name in names}, None)
+
     def labels(self, name: str, shape: Sequence[int]) -> list[str]:
         """The summary's label for each element of a variable."""
         return element_labels(name, self.axes(name, shape).values())

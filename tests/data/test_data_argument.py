@@ -212,3 +212,26 @@ def test_values_that_resize_a_free_variable():
         pm.set_data({"X": wide})
         idata = dm.fit("kl", backend="python", **FEW)
     assert_allclose(idata["estimate"]["b"], np.linalg.lstsq(wide, d["y"])[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("is_mixture", [False, True])
+def test_a_model_that_was_built_with_a_missing_outcome(is_mixture):
+    old = columns(30, 0)
+    with pm.Model() as model:
+        mu = pm.Normal("b", 0, 5) * pm.Data("x", old["x"])
+        parts = [pm.Normal.dist(mu, 1), pm.Normal.dist(mu, 1)]
+        family, arguments = (
+            (pm.Mixture, ([0.9, 0.1], parts)) if is_mixture else (pm.Normal, (mu, 1))
+        )
+        with pytest.warns(pm.exceptions.ImputationWarning):
+            family("y", *arguments, observed=np.r_[np.nan, old["m"][1:]])
+    fitter = dm.DMFit("kl", model=model, backend="python")
+    # As many rows as the model has, as many as it has seen, and another number.
+    for n in (30, 29, 45):
+        d = columns(n, 1)
+        idata = fitter.fit({"x": d["x"], "y": d["m"]}, **FEW)
+        assert_allclose(idata["estimate"]["b"], slope(d["x"], d["m"]), rtol=1e-6)
+    for y, x in ((old["y"], old["x"]), (old["y"][1:], old["x"][1:])):
+        assert_allclose(fitter.fit(y, **FEW)["estimate"]["b"], slope(x, y), rtol=1e-6)
+    shares = dm.responsibilities(idata, {"x": [1.0], "y": [2.0]}, model=model)
+    assert_allclose(shares, [[0.9, 0.1] if is_mixture else [1]])

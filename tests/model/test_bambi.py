@@ -137,3 +137,12 @@ def test_the_inner_model_gives_a_warning():
     pm.Potential("pull", -(model.backend.model["x"] ** 2), model=model.backend.model)
     with pytest.raises(dm.UnsupportedModelError, match="'pull' was added"):
         dm.fit(model=model)
+
+
+def test_counts_of_rows_are_frequencies():
+    frame = rows(50, 0).assign(n=np.arange(50) % 4 + 1)
+    with pytest.raises(dm.UnsupportedModelError, match="`frequencies`"):
+        dm.fit(model=bambi.Model("weighted(y, n) ~ x", frame))
+    idata = dm.fit("kl", model=bambi.Model("y ~ x", frame), frequencies=frame["n"], **PYTHON)
+    expected = smf.wls("y ~ x", frame, weights=frame["n"]).fit().params
+    assert_allclose(idata["estimate"]["Intercept"], expected["Intercept"], rtol=1e-5)

@@ -9,6 +9,7 @@ from pymc.pytensorf import floatX
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
+from pymc_dm.analysis.mcmc.log_likelihood import likelihood_names, log_likelihoods
 from pymc_dm.analysis.mcmc.posterior import (
     LogPosterior,
     check_proper,
@@ -29,7 +30,7 @@ from pymc_dm.fitting.finish import observed_data
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.model.given import given_model
-from pymc_dm.results.container import Result, labelled
+from pymc_dm.results.container import Result, labelled, read_group
 from pymc_dm.version import __version__
 
 # Keywords that would replace the sampler or its start, with the values that do not.
@@ -92,8 +93,11 @@ def sample(
     model = pm.modelcontext(given_model(model))
     if not is_likelihood(divergence):
         check_proper(model)
+    for_result = dict(keywords.pop("idata_kwargs", None) or {})
+    wanted = for_result.pop("log_likelihood", False)
+    likelihoods = likelihood_names(model, wanted, keywords.get("var_names"))
     compiled = compiled_for(divergence, model)
-    view, is_external = of_parameters(compiled), keywords.get("nuts_sampler") not in (None, "pymc")
+    view, is_external = of_parameters(compiled), _is_external(keywords)
     with compiled.in_use():
         data = compiled.read()
         if is_external and compiled.is_likelihood:
@@ -108,27 +112,32 @@ def sample(
         groups = [each._replace(density="rows") for each in data.groups] if by_rows else data.groups
         held = [each.at.adjustment_slope if by_rows else each.cells for each in fitted.groups]
         posterior = LogPosterior(compiled, groups, held)
-        step, starts = _prepare(
-            posterior, view, fitted, keywords["chains"], seeds[1], {} if is_external else for_nuts
-        )
+        step, starts = _prepare(posterior, view, fitted, keywords["chains"], seeds[1], for_nuts)
 
-    keywords["idata_kwargs"] = dict(keywords.get("idata_kwargs") or {})
-    wants_likelihood = keywords["idata_kwargs"].pop("log_likelihood", False)
     if is_external:
         view.potentials.append(weighted_likelihood(fitted))
         view.potentials[-1].name = "weighted likelihood"
-        keywords |= {name: for_nuts[name] for name in ("target_accept",) if name in for_nuts}
-        keywords["initvals"] = starts[0]
+        # PyMC 5 does not hand `initvals` to nutpie.
+        view.rvs_to_initial_values = {each: starts[0][each.name] for each in view.free_RVs}
     else:
         keywords |= {"step": step, "initvals": starts}
+    keywords["idata_kwargs"] = for_result or None
     trace = pm.sample(draws, model=view, random_seed=seeds[2], **keywords)
     if keywords.get("return_inferencedata", True) and hasattr(trace, "posterior"):
         trace["posterior"].attrs.update(divergence=name_of(divergence), pymc_dm_version=__version__)
-        trace["observed_data"] = labelled(observed_data(compiled, data), compiled.naming())
-        if wants_likelihood:
-            names = None if wants_likelihood is True else wants_likelihood
-            pm.compute_log_likelihood(trace, var_names=names, model=model, progressbar=False)
+        naming = compiled.naming().updated(for_result.get("dims"), for_result.get("coords"))
+        trace["observed_data"] = labelled(observed_data(compiled, data), naming)
+        if likelihoods:
+            drawn = read_group(trace, "posterior")
+            with compiled.in_use():
+                found = log_likelihoods(compiled, data, drawn, likelihoods)
+            naming = naming.of_rows(name for name, each in found.items() if each.ndim == 3)
+            trace["log_likelihood"] = labelled(found, naming, ("chain", "draw"))
     return trace
+
+
+def _is_external(keywords: dict[str, Any]) -> bool:
+    return keywords.get("nuts_sampler") not in (None, "pymc")
 
 
 def _split(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -140,6 +149,8 @@ def _split(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
                 f"dm.sample cannot take this {name!r}: it runs PyMC's own NUTS on the divergence, "
                 "starting from the robust fit. Leave it out."
             )
+    if _is_external(keywords):
+        return keywords, {}
     own = inspect.signature(pm.sample).parameters
     for_nuts = {
         **(keywords.pop("nuts_sampler_kwargs", None) or {}),

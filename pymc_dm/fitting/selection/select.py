@@ -20,6 +20,7 @@ from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
 from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_density
+from pymc_dm.fitting.selection.one_component import build_one
 from pymc_dm.fitting.selection.pooling import averaged, selection_group
 from pymc_dm.fitting.selection.splits import Split, Splitter
 from pymc_dm.inference.checks import warn_about
@@ -229,7 +230,7 @@ def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list
             "Call select_components outside any `with model:` block, or each model that `build` "
             "makes would become a part of that one."
         )
-    models = [build(k, data) for k in range(1, most + 1)]
+    models = [build_one(build, data), *(build(k, data) for k in range(2, most + 1))]
     for k, model in enumerate(models, start=1):
         if not (is_model(model) or is_bambi(model)):
             raise TypeError(f"build({k}, data) must return a pm.Model; got {type(model).__name__}.")

@@ -1,0 +1,82 @@
+"""The ordinary log-likelihood of each observation, for draws that hold no latent values."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import compile_for
+from pymc_dm.data.groups import Data
+from pymc_dm.data.sample import Sample
+from pymc_dm.density.cells import as_points
+from pymc_dm.errors import listing
+from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.observations import observed_variables
+from pymc_dm.model.scope import parameters_of
+from pymc_dm.results.container import container
+
+
+def likelihood_names(
+    model: pm.Model, wanted: bool | Collection[str], traced: Collection[str] | None
+) -> list[str]:
+    """The variables that `idata_kwargs` ask for, checked before the time of sampling is spent."""
+    observed = [each.name for each in observed_variables(model)]
+    names = observed if wanted is True else list(wanted or ())
+    if odd := [repr(each) for each in names if each not in observed]:
+        raise ValueError(
+            f"log_likelihood names {listing(odd)}, but the model observes "
+            f"{listing(map(repr, observed))}."
+        )
+    needed = [each.name for each in parameters_of(model)] if names and traced is not None else []
+    if absent := [repr(each) for each in needed if each not in (traced or ())]:
+        raise ValueError(f"log_likelihood needs the draws of {listing(absent)}. Trace them too.")
+    return names
+
+
+def log_likelihoods(
+    compiled: CompiledModel, data: Data, posterior: xr.Dataset, names: Collection[str]
+) -> dict[str, Array]:
+    """(chain, draw, observation) for each name, with any labels summed out."""
+    model, parameters = compiled.model, compiled.mixture.parameters
+    found = {
+        mixture.name: _summed(mixture, sample, posterior)
+        for mixture, sample in zip(compiled.mixtures, data.samples, strict=True)
+        if mixture.name in names and not parameters.determine(mixture.observed)
+    }
+    if others := [each for each in names if each not in found]:
+        # PyMC asks for every free variable, even one on which these do not depend.
+        latent = [each for each in model.free_RVs if each not in parameters.variables]
+        shapes = model.eval_rv_shapes() if latent else {}
+        for each in latent:
+            dims = [f"{each.name}_axis_{axis}" for axis in range(each.ndim)]
+            zeros = xr.DataArray(np.zeros(shapes[each.name], each.dtype), dims=dims)
+            leading = {dim: posterior.sizes[dim] for dim in ("chain", "draw")}
+            posterior = posterior.assign({each.name: zeros.expand_dims(leading)})
+        computed = pm.compute_log_likelihood(
+            container({"posterior": posterior}),
+            var_names=others,
+            extend_inferencedata=False,
+            model=model,
+            progressbar=False,
+        )
+        found |= {name: computed[name].values for name in others}
+    return found
+
+
+def _summed(mixture: Mixture, sample: Sample, posterior: xr.Dataset) -> Array:
+    parameters, form = mixture.parameters, mixture.row_form()
+    inputs = [parameters.vector, mixture.values, form.covariates]
+    function, _ = compile_for("python", inputs, [form.log_joint])
+    points = as_points(sample.values, discrete=mixture.kind.discrete)
+    values = np.repeat(points[:, None], mixture.n_components, axis=1)
+    covariates = np.zeros((len(values), 0)) if sample.covariates is None else sample.covariates
+    draws = [posterior[each.name].values for each in parameters.variables]
+    found = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(values)))
+    for index in np.ndindex(found.shape[:2]):
+        x = parameters.unconstrain([each[index] for each in draws])
+        found[index] = logsumexp(function(x, values, covariates)[0], axis=1)
+    return found
