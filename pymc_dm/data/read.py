@@ -17,7 +17,7 @@ from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
 from pymc_dm.data.given import as_data, check_indexes, with_outcomes
 from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core, warn_of_dropped
-from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
+from pymc_dm.errors import DataWarning, InvalidDataError, UnsupportedModelError, listing, warn
 from pymc_dm.model.bambi import is_built_by_bambi
 from pymc_dm.model.covariates import Covariates
 from pymc_dm.model.mixture import Mixture
@@ -212,11 +212,14 @@ def split_by_name(
     is_whole = is_frame and all(each in key_of for each in needed)
     if (unknown := [key for key in keys if key not in known]) and not is_whole:
         raise InvalidDataError(f"{what} has the unknown key {unknown[0]!r}. {takes}.")
+    for mixture, key, source in zip(mixtures, own_keys, sources, strict=True):
+        if unknown and key and mixture.covariates and not mixture.covariates.data:
+            _warn_of_fixed_covariates(key, given[key], source, unknown)
     if not is_dask(given) and not len(given):
         raise InvalidDataError(f"{what} is empty. Pass an array for {listing(map(repr, names))}.")
     if not is_frame:
-        for key, own, more in zip(own_keys, by_variable, inputs, strict=True):
-            paired = [key_of[each] for each in (key, *own, *more) if each in key_of]
+        for key, held, more in zip(own_keys, by_variable, inputs, strict=True):
+            paired = [key_of[each] for each in (key, *held, *more) if each in key_of]
             check_indexes({each: given[each] for each in paired})
     # An outcome is checked as one, and only then by the rules of its pm.Data.
     values = {
@@ -225,3 +228,15 @@ def split_by_name(
         if name in keys and (name not in own_keys or name in covariates)
     }
     return [None if key is None else given[key] for key in own_keys], values
+
+
+def _warn_of_fixed_covariates(key: str, values: Any, source: TensorVariable, ignored: list) -> None:
+    """Other rows' outcomes would be paired with the covariates that the model was built on."""
+    own = current_value(source).ravel()
+    if not is_dask(values) and len(values) == len(own) and not np.array_equal(values, own):
+        warn(
+            f"The columns {listing(map(repr, ignored))} are ignored, and {key!r} is paired with "
+            "the model's own covariates. To replace those too, hold them in pm.Data of the "
+            f"columns' names. To keep them, pass the column {key!r} alone.",
+            DataWarning,
+        )

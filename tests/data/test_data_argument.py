@@ -14,7 +14,7 @@ import pymc_dm as dm
 from pymc_dm.backends import functions
 from pymc_dm.results.container import read_group
 
-FEW = {"draws": 5, **QUIET}
+FEW = {"draws": 5, "starts": 1, **QUIET}
 
 
 def columns(n, seed, slope=2.0):
@@ -221,7 +221,7 @@ def test_a_model_that_was_built_with_a_missing_outcome(is_mixture):
         mu = pm.Normal("b", 0, 5) * pm.Data("x", old["x"])
         parts = [pm.Normal.dist(mu, 1), pm.Normal.dist(mu, 1)]
         family, arguments = (
-            (pm.Mixture, ([0.9, 0.1], parts)) if is_mixture else (pm.Normal, (mu, 1))
+            (pm.Mixture, ([0.6, 0.4], parts)) if is_mixture else (pm.Normal, (mu, 1))
         )
         with pytest.warns(pm.exceptions.ImputationWarning):
             family("y", *arguments, observed=np.r_[np.nan, old["m"][1:]])
@@ -234,4 +234,15 @@ def test_a_model_that_was_built_with_a_missing_outcome(is_mixture):
     for y, x in ((old["y"], old["x"]), (old["y"][1:], old["x"][1:])):
         assert_allclose(fitter.fit(y, **FEW)["estimate"]["b"], slope(x, y), rtol=1e-6)
     shares = dm.responsibilities(idata, {"x": [1.0], "y": [2.0]}, model=model)
-    assert_allclose(shares, [[0.9, 0.1] if is_mixture else [1]])
+    assert_allclose(shares, [[0.6, 0.4] if is_mixture else [1]])
+
+
+def test_a_frame_cannot_replace_covariates_that_are_constants():
+    old, new = (pd.DataFrame(columns(30, seed))[["x", "y"]] for seed in (0, 1))
+    with pm.Model():
+        pm.Normal("y", pm.Normal("b") * old["x"].to_numpy(), 1, observed=old["y"])
+        fitter = dm.DMFit("kl", backend="python")
+    fitter.fit(old, **FEW)
+    fitter.fit(new["y"], **FEW)
+    with pytest.warns(dm.DataWarning, match="'x' are ignored"):
+        fitter.fit(new, **FEW)
