@@ -104,4 +104,6 @@ def test_page_on_fitting(names):
     ],
 )
 def test_page(page, names):
+    if page == "bambi":
+        pytest.importorskip("bambi")
     run(page, names)
