@@ -9,8 +9,10 @@ from pytensor.tensor import TensorVariable
 
 _MODULES = {
     "_BaseMixtureRV": "pymc.distributions.mixture",
+    "_change_dist_size": "pymc.distributions.shape_utils",
     "_cpu_count": "pymc.sampling.parallel",
     "_default_transform": "pymc.distributions.transforms",
+    "_logcdf": "pymc.logprob.abstract",
     "_logprob": "pymc.logprob.abstract",
     "_support_point": "pymc.distributions.distribution",
 }

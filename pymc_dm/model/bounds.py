@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
-from pymc.distributions.continuous import TruncatedNormalRV
+from pymc.distributions.continuous import InterpolatedRV, TruncatedNormalRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor import scalar
 from pytensor.gradient import disconnected_grad
@@ -42,20 +42,25 @@ def bounds_in(
     ]
 
 
-def with_plain_infinities(distribution: TensorVariable) -> TensorVariable:
-    """Fold each padded infinity: PyMC takes it for a real bound, whose gradient is then NaN."""
-    folded = {}
+def with_plain_constants(distribution: TensorVariable) -> TensorVariable:
+    """Fold the padded constants that PyMC must see as constants.
+
+    It takes a padded infinity for a real bound, whose gradient is then NaN. And it reads the
+    table of a `pm.Interpolated` while it builds the graph.
+    """
+    nodes, folded = toposort([distribution]), {}
+    tables = {e for node in nodes if isinstance(node.op, InterpolatedRV) for e in node.inputs}
     for each in ancestors([distribution]):
-        source = _unpadded(each)
-        is_padded = source is not each and isinstance(source, Constant) and source.data.size == 1
-        if is_padded and np.isinf(source.data).all():
-            folded[each] = pt.constant(source.data.reshape((1,) * each.ndim), dtype=each.dtype)
+        if (source := unpadded(each)) is each or not isinstance(source, Constant):
+            continue
+        if each in tables or (source.data.size == 1 and np.isinf(source.data).all()):
+            folded[each] = pt.constant(source.data.reshape(each.type.shape), dtype=each.dtype)
     return clone_replace(distribution, folded) if folded else distribution
 
 
 def may_hide_infinity(bound: TensorVariable) -> bool:
     """Whether PyMC could take an infinite entry for a real bound, as it would in `[0, -inf]`."""
-    source = _unpadded(bound)
+    source = unpadded(bound)
     if not isinstance(source, Constant):
         return bool(bound.dtype.startswith("float"))
     return bool(source.data.size > 1 and np.isinf(source.data).any())
@@ -85,11 +90,12 @@ def _stopped(term: TensorVariable, others: Sequence[TensorVariable]) -> TensorVa
 
 
 def _is_plainly_finite(variable: TensorVariable) -> bool:
-    source = _unpadded(variable)
+    source = unpadded(variable)
     return isinstance(source, Constant) and bool(np.isfinite(source.data).all())
 
 
-def _unpadded(variable: TensorVariable) -> TensorVariable:
+def unpadded(variable: TensorVariable) -> TensorVariable:
+    """A variable before any change of its axes."""
     while variable.owner is not None and isinstance(variable.owner.op, DimShuffle):
         (variable,) = variable.owner.inputs
     return variable

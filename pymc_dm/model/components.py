@@ -12,12 +12,16 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.backends.lock import builds_graphs
-from pymc_dm.model.bounds import with_plain_infinities
+from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.model.bounds import with_plain_constants
 from pymc_dm.model.graphs import rebuild, without_shapes_of_draws
+from pymc_dm.model.independence import agrees_in_pieces, rounding_error
 from pymc_dm.model.mixture import Mixture, RowForm
 from pymc_dm.model.parameters import Parameters
+from pymc_dm.model.row_axis import BY_POSITION, row_axes
 from pymc_dm.model.substitution import SHAPE_ERRORS
 
 
@@ -109,6 +113,46 @@ def row_form(mixture: Mixture, graphs: list[TensorVariable], is_batch: bool) -> 
     return RowForm(matrix, log_joint[:, 0], pt.atleast_2d(log_weights), draws[:, 0], centre)
 
 
+def check_custom_density(
+    mixture: Mixture, graphs: list[TensorVariable], is_batch: bool, data: Array
+) -> None:
+    """Refuse a density of the user's own in which one observation's depends on the others."""
+    covariates, parameters, values = mixture.covariates, mixture.parameters, mixture.values
+    data = data.reshape(-1, 1, *values.type.shape[2:])
+    rows = np.zeros((len(data), 0)) if covariates is None else covariates.matrix({})
+    matrix = pt.tensor(dtype="float64", shape=(None, rows.shape[1]))
+    x = parameters.initial_vector() + np.random.default_rng(0).uniform(0, 0.3, parameters.size)
+    data = np.broadcast_to(data, (len(data), *values.type.shape[1:]))
+    try:
+        _, *components = graphs if covariates is None else covariates.on_rows(matrix)
+        log_p = [
+            log_density(e, values, None if is_batch else i, mixture.observed.ndim, parameters)[0]
+            for i, e in enumerate(components)
+        ]
+        found = row_axes(log_p, {values: 0, matrix: 0})
+        if (lowest := min(found.get(each, 0) for each in log_p)) >= 0:
+            return
+        function = interpret([parameters.vector, values, matrix], log_p)
+        whole = [each.reshape(len(each), -1) for each in function(x, data, rows)]
+    except (NotImplementedError, *SHAPE_ERRORS):
+        # The graph suits one length only, so it cannot have been meant for the rows together.
+        return
+
+    def of_rows(some: Array) -> list[Array]:
+        found = (each.reshape(len(each), -1) for each in function(x, data[some], rows[some]))
+        # One row with invalid parameters makes all that go with it NaN.
+        return [np.where(np.isnan(w[some]), np.nan, e) for w, e in zip(whole, found, strict=True)]
+
+    if lowest == BY_POSITION or not agrees_in_pieces(
+        whole, of_rows, len(data), rounding_error(log_p)
+    ):
+        raise UnsupportedModelError(
+            f"The pm.CustomDist in {mixture.name!r} ties the observations together: the "
+            "log-probability of one depends on its position, or on the others. Compute each from "
+            "its own value and parameters, and pass any lagged values as a parameter."
+        )
+
+
 def _centre(component: TensorVariable) -> TensorVariable:
     return without_shapes_of_draws(support_point(component))
 
@@ -132,4 +176,4 @@ def _logp(component: TensorVariable, point: TensorVariable) -> TensorVariable:
     if isinstance(component.owner.op, DiracDeltaRV):
         # PyMC's takes any value within 1e-8 for the point itself, however small the data are.
         return pt.switch(pt.eq(point, component.owner.inputs[-1]), 0, np.float64(-np.inf))
-    return without_shapes_of_draws(pm.logp(with_plain_infinities(component), point, warn_rvs=False))
+    return without_shapes_of_draws(pm.logp(with_plain_constants(component), point, warn_rvs=False))

@@ -1,41 +1,44 @@
 """Finds the data that give each observation its parameters."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor import TensorType, TensorVariable
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import interpret
+from pymc_dm.backends.functions import Function, interpret
+from pymc_dm.backends.lock import graph_property
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.bounds import bounds_in
+from pymc_dm.model.graphs import distribution_inputs
+from pymc_dm.model.independence import agrees_in_pieces, rounding_error
 from pymc_dm.model.observations import current_value
 from pymc_dm.model.parameters import Parameters
+from pymc_dm.model.row_axis import BY_POSITION, row_axes
 from pymc_dm.model.scope import Observed
+from pymc_dm.model.sources import axes_of_length, in_plain_form, sources, summaries
 from pymc_dm.model.substitution import SHAPE_ERRORS, substituted
-
-# The reading is checked on this many observations, spread over the data.
-_CHECKED_ROWS = 32
 
 
 class Covariates:
     """The arrays with an entry for each observation, on which a distribution depends.
 
     Side by side they make a matrix with a row for each observation. `graphs` are cut down to one
-    observation, whose entries they take from the vector `row`.
+    observation, whose entries they take from the vector `row`. A number that is computed from all
+    the rows, such as `x.std()`, is in `axes` with None, and is repeated in every row.
     """
 
     def __init__(
         self,
         observed: Observed,
-        axes: dict[TensorVariable, int],
+        axes: dict[TensorVariable, int | None],
         graphs: Sequence[TensorVariable],
         parameters: Parameters,
     ) -> None:
@@ -45,26 +48,35 @@ class Covariates:
         self.data = {
             each.name: each
             for each in ancestors(axes)
-            if isinstance(each, SharedVariable) and each in parameters.model.data_vars
+            if isinstance(each, SharedVariable)
+            and each in parameters.model.data_vars
+            and not hasattr(each.type, "format")
         }
         self._values = interpret(list(self.data.values()), list(axes))
         self._shapes = [each.shape for each in self._values(*self._inputs({}))]
+        self._by_row = {each: axis for each, axis in axes.items() if axis is not None}
+        # How many columns come before the summaries.
+        self._n_own = sum(map(math.prod, self._shapes[: len(self._by_row)])) // observed.n_rows
         self._in_bounds = set(ancestors(bounds_in(graphs, parameters.variables)))
-        matrix = self._matrix({})
+        every = self._matrix({})
+        matrix = self._seen(every)
         # Shared while the model is read, so that its graphs can be tried with no further input.
         self._row = pytensor.shared(matrix[0], "row", shape=matrix.shape[1:])
         self.row = self._row.type()
 
-        inner = list(_distribution_inputs(graphs, parameters))
+        self._inner = inner = list(distribution_inputs(graphs, parameters.variables))
         entries = self._entries(self._row[None], 1)
         copies = substituted([*graphs, *inner], entries, parameters.variables)
         self.graphs = copies[: len(graphs)]
         whole, cut = map(parameters.in_terms_of_vector, (inner, copies[len(graphs) :]))
         self._as_written = interpret([parameters.vector, *self.data.values()], whole)
-        self._as_read = interpret([parameters.vector, self.row], self.freed(cut))
-        self._check_reading(matrix, {})
+        self._cut = self.freed(cut)
+        self._as_read = interpret([parameters.vector, self.row], self._cut)
+        found = row_axes(inner, self._by_row, [*parameters.variables, *axes])
+        self._lowest_axis = min((found.get(each, 0) for each in inner), default=0)
         # Some rows, on which to try a graph.
         self.examples = matrix[np.linspace(0, len(matrix) - 1, 7).astype(int)]
+        self._check_reading(every, {})
         # Data that the density uses as they stand, and not only through the matrix.
         self._also_whole = {each.name for each in ancestors(cut)} & set(self.data)
 
@@ -73,11 +85,12 @@ class Covariates:
         cls, observed: Observed, graphs: Sequence[TensorVariable], parameters: Parameters
     ) -> "Covariates | None":
         """The covariates of a variable's weights and components, or None if they have none."""
-        sources, n = _largest_data_graphs(graphs, parameters), observed.n_rows
         try:
-            shapes = [value.shape for value in interpret([], sources)()]
-            axes = {each: s.index(n) for each, s in zip(sources, shapes, strict=True) if n in s}
-            return cls(observed, axes, graphs, parameters) if axes and n > 1 else None
+            graphs, n = in_plain_form(graphs, parameters), observed.n_rows
+            found = sources(graphs, parameters)
+            axes = axes_of_length(n, list(found))
+            columns = axes | dict.fromkeys(summaries(found, axes))
+            return cls(observed, columns, graphs, parameters) if axes and n > 1 else None
         except (InvalidDataError, UnsupportedModelError):
             raise
         except SHAPE_ERRORS:
@@ -89,6 +102,10 @@ class Covariates:
 
     def on_rows(self, matrix: TensorVariable) -> list[TensorVariable]:
         """The weights and components of as many observations as `matrix` has rows."""
+        if len(self._by_row) < len(self._axes):
+            # A summary is read from the first row, so rows of two data sets cannot go together.
+            shared = matrix[:, self._n_own :]
+            matrix = pt.switch(pt.eq(shared, shared[:1]).all(), matrix, np.nan)
         return substituted(self._whole, self._entries(matrix, None), self._parameters.variables)
 
     def matrix(self, given: Mapping[str, Array]) -> Array:
@@ -100,13 +117,22 @@ class Covariates:
             )
         matrix = self._matrix(given)
         self._check_reading(matrix, given)
-        return matrix
+        return self._seen(matrix)
+
+    def is_row_by_row(self, names: Collection[str]) -> bool:
+        """Whether the graph proves that each row comes from that row of these pm.Data alone."""
+        found = row_axes(list(self._axes), {self.data[name]: 0 for name in names})
+        is_own = all(found.get(each) == axis for each, axis in self._axes.items())
+        return is_own and self._also_whole.isdisjoint(names)
 
     @property
     def named(self) -> str:
         """Their names in brackets, for a message."""
         names = [repr(each.name) for each in ancestors(self._axes) if each.name and not each.owner]
         return f" ({listing(names)})" if names else ""
+
+    def _seen(self, matrix: Array) -> Array:
+        return matrix if self._observed.seen is None else matrix[self._observed.seen]
 
     def _inputs(self, given: Mapping[str, Array]) -> list[Array]:
         return [given.get(name, current_value(each)) for name, each in self.data.items()]
@@ -117,6 +143,11 @@ class Covariates:
         """Each array, as cut from the columns of a matrix with `length` rows."""
         entries, start = {}, 0
         for (source, axis), whole in zip(self._axes.items(), self._shapes, strict=True):
+            if axis is None:
+                part = matrix[0, start : start + math.prod(whole)]
+                entries[source] = pt.specify_shape(part.reshape(whole), whole).astype(source.dtype)
+                start += math.prod(whole)
+                continue
             shape = (*whole[:axis], *whole[axis + 1 :])
             part = matrix[:, start : start + math.prod(shape)] if shape else matrix[:, start]
             part = part.reshape((-1, *shape)) if len(shape) > 1 else part
@@ -132,8 +163,15 @@ class Covariates:
         except SHAPE_ERRORS as error:
             cause = str(error).partition("\n")[0]
             raise InvalidDataError(f"{what} do not fit one another: {cause}") from error
-        blocks = []
+        blocks: list[Array] = []
         for value, axis, shape in zip(values, self._axes.values(), self._shapes, strict=True):
+            if axis is None:
+                # These come last.
+                value, axis, shape = (
+                    np.broadcast_to(value, (len(blocks[0]), *value.shape)),
+                    0,
+                    (1, *shape),
+                )
             if not np.array_equal(np.delete(value.shape, axis), np.delete(shape, axis)):
                 raise InvalidDataError(
                     f"{what} have shape {value.shape}, and had {shape} when the model was read. "
@@ -146,20 +184,29 @@ class Covariates:
                 f"{what} are empty or differ in length. Give each of them one entry for each "
                 "observation."
             )
-        matrix = np.hstack(blocks, dtype=float)[slice(None) if seen is None else seen]
+        matrix = np.hstack(blocks, dtype=float)
         is_bound = np.repeat(
             [s in self._in_bounds for s in self._axes], [b.shape[1] for b in blocks]
         )
-        if not (is_finite := (np.isfinite(matrix) | np.isinf(matrix) & is_bound).all(axis=1)).all():
+        is_bad = ~(np.isfinite(matrix) | np.isinf(matrix) & is_bound)
+        if seen is not None:
+            is_bad[~seen] = False
+        # One bad entry spoils a summary in every row, so the entries are searched first.
+        if (rows := is_bad[:, : self._n_own].any(axis=1)).any():
             raise InvalidDataError(
-                f"{what} must be finite, but position {is_finite.argmin()} is not. Correct or "
+                f"{what} must be finite, but position {rows.argmax()} is not. Correct or "
                 "remove that observation."
+            )
+        if is_bad.any():
+            raise InvalidDataError(
+                f"{what} give a summary of all rows, such as a mean, that is not finite. Correct "
+                "or remove the rows that spoil it."
             )
         return matrix
 
     def _check_reading(self, matrix: Array, given: Mapping[str, Array]) -> None:
         """Refuse unless one row alone gives the parameters that the model gives it among all."""
-        name, seen, parameters = self._observed.name, self._observed.seen, self._parameters
+        name, parameters = self._observed.name, self._parameters
         x = parameters.initial_vector() + np.random.default_rng(0).uniform(0, 0.3, parameters.size)
         try:
             written = self._as_written(x, *self._inputs(given))
@@ -175,46 +222,48 @@ class Covariates:
                 f"The model of {name!r} is tied to the length of its own data, so it cannot take "
                 f"these covariates{self.named}. Build the model on these data."
             ) from error
-        rows = np.unique(np.linspace(0, len(matrix) - 1, _CHECKED_ROWS).astype(int))
-        places = rows if seen is None else np.flatnonzero(seen)[rows]
-        by_row = zip(*(self._as_read(x, row) for row in matrix[rows]), strict=True)
-        for whole, cuts in zip(written, by_row, strict=True):
-            read = np.array(cuts)
-            if axes := [i for i, size in enumerate(whole.shape) if size != cuts[0].shape[i]]:
-                whole = np.moveaxis(whole, axes[0], 0)[places.clip(max=whole.shape[axes[0]] - 1)]
-                read = np.moveaxis(read, axes[0] + 1, 1)[:, 0]
-            is_alike = not axes or whole.shape == read.shape
-            if not (is_alike and np.allclose(whole, read, rtol=1e-5, atol=1e-12, equal_nan=True)):
-                raise UnsupportedModelError(
-                    f"The parameters of one observation of {name!r} depend on the other "
-                    f"observations' covariates{self.named}, as in a time series. Compute each "
-                    "from its own row alone, as `lam[group]` and `a + b * x` do."
-                )
+        if self._lowest_axis >= 0:
+            return
+        if self._lowest_axis == BY_POSITION or not self._agrees(x, written, matrix):
+            raise UnsupportedModelError(
+                f"The parameters of one observation of {name!r} depend on its position, or on the "
+                f"other observations' covariates{self.named}, as in a time series. Compute each "
+                "from its own row alone, as `lam[group]` and `a + b * x` do. For an effect on "
+                "some rows, add `d * is_affected`, with a column of zeros and ones."
+            )
+
+    def _agrees(self, x: Array, written: list[Array], matrix: Array) -> bool:
+        """Where the graph proves nothing: whether every row gives the same among other rows."""
+        shapes = [each.shape for each in self._as_read(x, matrix[0])]
+
+        def by_row(arrays: list[Array]) -> list[Array]:
+            return [_by_row(*each) for each in zip(arrays, shapes, strict=True)]
+
+        def of_rows(rows: Array) -> list[Array]:
+            return by_row(self._on_matrix(x, matrix[rows]))
+
+        return agrees_in_pieces(by_row(written), of_rows, len(matrix), rounding_error(self._inner))
+
+    @graph_property
+    def _on_matrix(self) -> Function:
+        """Maps a parameter vector and any rows to the distributions' parameters."""
+        parameters, matrix = (
+            self._parameters,
+            pt.tensor(shape=(None, *self.row.type.shape), dtype="float64"),
+        )
+        with suppress(*SHAPE_ERRORS):
+            graphs = substituted(self._inner, self._entries(matrix, None), parameters.variables)
+            function = interpret([parameters.vector, matrix], parameters.in_terms_of_vector(graphs))
+            function(parameters.initial_vector(), self.examples)
+            return function
+        # Some graph suits one length only.
+        return interpret(
+            [parameters.vector, matrix], vectorize_graph(self._cut, {self.row: matrix})
+        )
 
 
-def _largest_data_graphs(
-    graphs: Sequence[TensorVariable], parameters: Parameters
-) -> list[TensorVariable]:
-    """The arrays that depend on data alone, and that something random uses directly."""
-    random, used = set(parameters.variables), list(graphs)
-    for node in toposort(graphs, blockers=parameters.variables):
-        if isinstance(node.op, MeasurableOp) or not random.isdisjoint(node.inputs):
-            random.update(node.outputs)
-            used += node.inputs
-    return [
-        each
-        for each in dict.fromkeys(used)
-        if each not in random and isinstance(each.type, TensorType) and each.ndim
-    ]
-
-
-def _distribution_inputs(
-    graphs: Sequence[TensorVariable], parameters: Parameters
-) -> Iterator[TensorVariable]:
-    """The weights, and the real parameters of every distribution."""
-    for each in graphs:
-        is_drawn = each.owner and isinstance(each.owner.op, MeasurableOp)
-        if is_drawn and each not in parameters.variables:
-            yield from _distribution_inputs(each.owner.inputs, parameters)
-        elif isinstance(each.type, TensorType) and each.dtype.startswith("float"):
-            yield each
+def _by_row(array: Array, shape: tuple[int, ...]) -> Array:
+    """(row or 1, entry), from an array that has this shape for one row."""
+    axes = [0] if array.ndim > len(shape) else np.flatnonzero(np.not_equal(array.shape, shape))
+    array = np.moveaxis(array, axes[0], 0) if len(axes) else array[None]
+    return array.reshape(len(array), -1)

@@ -1,6 +1,6 @@
 """Copies parts of the user's graph into a form that can be compiled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,17 @@ def random_ancestors(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         and isinstance(variable.type, TensorType)
         and isinstance(variable.owner.op, MeasurableOp)
     ]
+
+
+def distribution_inputs(
+    graphs: Sequence[TensorVariable], free: Sequence[TensorVariable]
+) -> Iterator[TensorVariable]:
+    """The weights, and the real parameters of every distribution."""
+    for each in graphs:
+        if each.owner and isinstance(each.owner.op, MeasurableOp) and each not in free:
+            yield from distribution_inputs(each.owner.inputs, free)
+        elif isinstance(each.type, TensorType) and each.dtype.startswith("float"):
+            yield each
 
 
 def without_shapes_of_draws(graph: TensorVariable) -> TensorVariable:

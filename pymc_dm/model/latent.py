@@ -51,9 +51,8 @@ def check_one_label_each(
     model, rng = parameters.model, np.random.default_rng(0)
     if any(label in ancestors(each.owner.inputs) for each in parameters.variables):
         raise not_a_label(label)
-    start, length = parameters.initial_vector(), parameters.in_terms_of_vector([_length(label)])
-    (size,) = interpret([parameters.vector], length)(start)
-    if size != len(data):
+    start = parameters.initial_vector()
+    if label_length(label, parameters) != len(data):
         raise not_a_label(label)
     free, labels = label.type(), rng.integers(len(components), size=len(data))
     shape = data.shape[: data.ndim - distribution.owner.op.ndim_supp]
@@ -73,14 +72,18 @@ def check_one_label_each(
         raise not_a_label(label)
 
 
-def _length(label: TensorVariable) -> TensorVariable:
+def label_length(label: TensorVariable, parameters: Parameters) -> int:
+    """How many entries a label has."""
     size = label.owner.op.size_param(label.owner)
-    return size[0] if isinstance(size, TensorVariable) else label_weights(label).shape[0]
+    length = size[0] if isinstance(size, TensorVariable) else label_weights(label).shape[0]
+    function = interpret([parameters.vector], parameters.in_terms_of_vector([length]))
+    return int(function(parameters.initial_vector())[0])
 
 
 def not_a_label(label: TensorVariable) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"The free variable {label.name!r} is discrete, and is not one label for each observation "
-        "that only chooses that observation's parameters, in one observed variable. Write the "
+        "that only chooses that observation's parameters, in one observed variable. If several "
+        "values share a label, observe them as one row of one matrix. Otherwise write the "
         "likelihood with pm.Mixture, or fix its value."
     )

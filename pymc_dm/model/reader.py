@@ -8,19 +8,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.mixture import MixtureRV
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.distributions.pymc_private import is_mixture
-from pymc_dm.errors import UnsupportedModelError, listing
+from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bounds import (
     bounds_in,
     may_hide_infinity,
 )
-from pymc_dm.model.components import log_density, row_form
+from pymc_dm.model.causes import check_latent_values, why_it_varies
+from pymc_dm.model.components import check_custom_density, log_density, row_form
 from pymc_dm.model.covariates import Covariates
 from pymc_dm.model.graphs import random_ancestors
 from pymc_dm.model.kind import DataKind
@@ -30,7 +30,7 @@ from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.nesting import holds_a_mixture, leaves
 from pymc_dm.model.observations import current_value, data_source
 from pymc_dm.model.parameters import Parameters
-from pymc_dm.model.scope import Observed, check_rows_are_independent, data_kind, read_scope
+from pymc_dm.model.scope import Observed, data_kind, read_scope
 from pymc_dm.model.substitution import SHAPE_ERRORS
 
 MOST_COMPONENTS = 100
@@ -46,7 +46,13 @@ def read_mixtures(model: pm.Model) -> list[Mixture]:
     scope = read_scope(model)
     kinds = [data_kind(each, model) for each in scope.observed]
     parameters = Parameters(model, scope.parameters)
-    return [_read(*each, parameters) for each in zip(scope.observed, kinds, strict=True)]
+    mixtures = []
+    for observed, kind in zip(scope.observed, kinds, strict=True):
+        try:
+            mixtures.append(_read(observed, kind, parameters))
+        except _VariesError as error:
+            raise why_it_varies(observed, kind, parameters) from error
+    return mixtures
 
 
 def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture:
@@ -55,21 +61,11 @@ def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture
     if label is not None:
         k = _count_components(observed.variable, _initial(weights, observed, parameters).shape[-1])
         components = [given_label(distribution, label, each, parameters) for each in range(k)]
-    try:
-        mixture = _assembled(observed, kind, parameters, [weights, *components], None)
-    except UnsupportedModelError as error:
-        check_rows_are_independent(observed, parameters.variables, parameters.shapes)
-        if (covariates := Covariates.find(observed, [weights, *components], parameters)) is None:
-            if isinstance(error, _VariesError):
-                raise UnsupportedModelError(f"{error}{_shapes(observed, parameters)}") from error
-            raise
-        mixture = _assembled(observed, kind, parameters, covariates.graphs, covariates)
+    mixture = _of_graphs(observed, kind, parameters, [weights, *components])
     if label is not None:
-        data = np.nan_to_num(current_value(data_source(parameters.model, observed.variable)))
-        data = data.T if observed.is_transposed else data
+        data = _own_data(observed, mixture)
         if observed.seen is not None:
             data = data[(observed.seen.cumsum() - 1).clip(0)]
-        data = data.astype(mixture.values.dtype)
         check_one_label_each(distribution, label, components, data, parameters)
     elif (
         holds_a_mixture(distribution) and len(found := leaves(distribution)) > mixture.n_components
@@ -79,6 +75,26 @@ def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture
             graphs = [pt.stack([weight.ravel()[0] for weight, _ in found]), *(d for _, d in found)]
             return replace(mixture, flattened=_assembled(observed, kind, parameters, graphs, None))
     return mixture
+
+
+def _of_graphs(
+    observed: Observed, kind: DataKind, parameters: Parameters, graphs: list[TensorVariable]
+) -> Mixture:
+    """The mixture with these weights and components, with covariates if it needs them."""
+    try:
+        return _assembled(observed, kind, parameters, graphs, None)
+    except UnsupportedModelError:
+        check_latent_values(observed, parameters)
+        if (covariates := Covariates.find(observed, graphs, parameters)) is None:
+            raise
+        return _assembled(observed, kind, parameters, covariates.graphs, covariates)
+
+
+def _own_data(observed: Observed, mixture: Mixture) -> Array:
+    """The model's observed values, on which to try a graph."""
+    data = np.nan_to_num(current_value(data_source(mixture.parameters.model, observed.variable)))
+    with np.errstate(invalid="ignore"):
+        return (data.T if observed.is_transposed else data).astype(mixture.values.dtype)
 
 
 def _assembled(
@@ -93,7 +109,7 @@ def _assembled(
     batched = _is_split(scope.distribution) and len(components) == 1 and scope.label is None
     initial = _initial(weights, scope, parameters)
     if initial.ndim == 0 or initial.size != initial.shape[-1]:
-        raise _varies_by_observation(observed, "weights")
+        raise _VariesError
     if not batched and len(components) != initial.size:
         raise UnsupportedModelError(
             f"{observed.name!r} has {initial.size} weights for {len(components)} components. "
@@ -144,6 +160,8 @@ def _assembled(
         may_hide_infinity=any(map(may_hide_infinity, bounds_in(components, parameters.variables))),
         row_form=cache(lambda: row_form(mixture, graphs, batched)),
     )
+    if mixture.has_custom_density:
+        check_custom_density(mixture, graphs, batched, _own_data(scope, mixture))
     return mixture
 
 
@@ -153,7 +171,7 @@ def _initial(weights: TensorVariable, observed: Observed, parameters: Parameters
     try:
         return interpret([parameters.vector], [weights])(parameters.initial_vector())[0]
     except SHAPE_ERRORS as error:
-        raise _varies_by_observation(observed.variable, "weights") from error
+        raise _VariesError from error
 
 
 def _by_column(
@@ -227,37 +245,16 @@ def _log_density(
             "Write that component as a pm.CustomDist with a `logp`."
         ) from error
     except SHAPE_ERRORS as error:
-        raise _varies_by_observation(observed, "parameters") from error
+        raise _VariesError from error
     if lengths != [1, 2]:
-        raise _varies_by_observation(observed, "parameters")
+        raise _VariesError
     return graph
 
 
 def _check_no_draws(graphs: list[TensorVariable], observed: TensorVariable) -> None:
     if random_ancestors(graphs):
         raise UnsupportedModelError(
-            f"A parameter of {observed.name!r} is a random draw from a `.dist()`. "
-            "Make it a named variable of the model."
+            f"The log-probability of {observed.name!r} holds a random draw, from a `.dist()` or a "
+            "simulator. Make a drawn parameter a named variable of the model, and write a "
+            "simulator's density as a pm.CustomDist with a `logp`."
         )
-
-
-def _varies_by_observation(observed: TensorVariable, what: str) -> UnsupportedModelError:
-    return _VariesError(
-        f"The {what} of {observed.name!r} do not have one value for each component: they vary "
-        "between observations or do not match the number of components. Use scalars, or vectors "
-        "with one entry a component. For covariates or groups, observe one column, as in "
-        "`a + b * x` or `lam[group]`. If each observation has a latent value of its own, "
-        "integrate it out with dm.Compound, or use the marginal family."
-    )
-
-
-def _shapes(observed: Observed, parameters: Parameters) -> str:
-    """A sentence that gives the shape of each array that the observations depend on."""
-    used = set(ancestors([observed.distribution], blockers=parameters.variables))
-    pairs = zip(
-        parameters.variables, parameters.constrain(parameters.initial_vector()), strict=True
-    )
-    found = [
-        f"{v.name!r} has shape {value.shape}" for v, value in pairs if v in used and value.ndim
-    ]
-    return f" Here {listing(found)}." if found else ""

@@ -1,6 +1,5 @@
 """Decides whether a model is of a kind that can be fitted, and says why not."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +26,6 @@ from pymc_dm.model.latent import is_label, not_a_label
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
 MOST_DIMENSIONS = 100
-# With no more rows than this, a variable can be as long as the data by chance.
-_FEW_ROWS = 9
 _ROUNDINGS = Ceil | Floor | RoundHalfAwayFromZero | RoundHalfToEven
 
 
@@ -100,8 +97,8 @@ def _read_observed(
     sources = set(ancestors(distribution.owner.inputs, blockers=model.basic_RVs))
     if others := [each.name for each in model.observed_RVs if each in sources]:
         raise UnsupportedModelError(
-            f"{variable.name!r} depends on the observed variable {others[0]!r}. If those values "
-            "are group labels, index by the data themselves, as an array or a pm.Data."
+            f"{variable.name!r} depends on the observed variable {others[0]!r}. Use the data "
+            "themselves in its place, as an array or a pm.Data, without any rows that they lack."
         )
     label, *extra = [each for each in labels if each in sources] or [None]
     if extra:
@@ -164,17 +161,26 @@ def _check_observed(observed: TensorVariable, distribution: TensorVariable, mode
     sources = ancestors([observed, model.rvs_to_values[observed]])
     if any(_made_by(each, MinibatchOp | MinibatchRandomVariable) for each in sources):
         raise UnsupportedModelError(
-            f"{name!r} is observed in minibatches. Observe all the data, without total_size: "
-            "the cost of a fit does not grow with their number."
+            f"{name!r} is observed in minibatches. Observe all the data, without total_size. If "
+            "they are many, build the model on a few rows and pass them all as `data`."
         )
     n_axes = getattr(op, "ndim_supp", None)
     if n_axes == 1 and distribution is not observed:
         raise _incomplete_rows(name)
-    if _is_time_series(distribution) or not (n_axes == 0 or (n_axes == 1 and observed.ndim == 2)):
+    if is_time_series(distribution):
         raise UnsupportedModelError(
-            f"{name!r} is a time series, a matrix or a single vector. Only independent numbers or "
-            "vectors can be fitted: observe one of them a row, in a pm.Mixture or a plain "
-            "distribution."
+            f"{name!r} is a time series. Write each value's distribution given the earlier ones, "
+            "with those as covariates, as in pm.Normal(..., rho * y[:-1], observed=y[1:])."
+        )
+    if n_axes == 1 and observed.ndim != 2:
+        raise UnsupportedModelError(
+            f"{name!r} is {'a single vector' if observed.ndim == 1 else 'a grid of vectors'}. "
+            "Observe a matrix with an independent vector in each row."
+        )
+    if n_axes not in (0, 1):
+        raise UnsupportedModelError(
+            f"{name!r} is a random matrix, or a function of draws. Only independent numbers or "
+            "vectors can be fitted: write their distribution as a pm.CustomDist."
         )
 
 
@@ -219,9 +225,10 @@ def _incomplete_rows(name: str) -> UnsupportedModelError:
     )
 
 
-def _is_time_series(distribution: TensorVariable) -> bool:
+def is_time_series(distribution: TensorVariable) -> bool:
+    """Whether it, or a part of it, is one of PyMC's time series."""
     is_own = type(distribution.owner.op).__module__ == "pymc.distributions.timeseries"
-    return is_own or any(map(_is_time_series, distribution_parts(distribution)))
+    return is_own or any(map(is_time_series, distribution_parts(distribution)))
 
 
 def _check_parameters(observed: TensorVariable, parameters: list[TensorVariable]) -> None:
@@ -232,25 +239,10 @@ def _check_parameters(observed: TensorVariable, parameters: list[TensorVariable]
         )
     for variable in parameters:
         if not variable.dtype.startswith("float"):
-            raise not_a_label(variable)
-
-
-def check_rows_are_independent(
-    observed: Observed, parameters: Sequence[TensorVariable], shapes: Sequence[tuple[int, ...]]
-) -> None:
-    """Refuse covariates that pick out a latent value of a row's own, or a step of a process."""
-    used = set(ancestors([observed.distribution], blockers=parameters))
-    for variable, shape in zip(parameters, shapes, strict=True):
-        if variable in used and observed.n_rows in shape and observed.n_rows > _FEW_ROWS:
             raise UnsupportedModelError(
-                f"{variable.name!r} has a latent value for each observation of {observed.name!r}. "
-                "Integrate it out with dm.Compound, or use the marginal family."
-            )
-        if variable in used and _is_time_series(variable):
-            raise UnsupportedModelError(
-                f"{variable.name!r} is a latent time series, which ties the observations of "
-                f"{observed.name!r} together. Write its effect as a function of covariates, such "
-                "as a trend or lagged values."
+                f"The free variable {variable.name!r} is discrete, and only continuous parameters "
+                "are estimated. Fix its value. If it labels the observations, make it a "
+                "pm.Categorical with one entry for each."
             )
 
 

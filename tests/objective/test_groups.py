@@ -236,14 +236,13 @@ def test_data_must_match_the_labels():
             r"'y\[0\]' is too small.*'rows'",
         ),
         (lambda: pm.Gamma("lam", 1, 1, shape=2)[GROUP].cumsum(), "'y'.*other observations"),
-        (lambda: pm.Gamma("lam", 1, 1, shape=2)[GROUP][::-1], "'y'.*other observations"),
         (lambda: (lam := pm.Gamma("lam", 1, 1, shape=2)[GROUP]) / lam.mean(), "other observations"),
         (
             lambda: 1 + pm.Bernoulli("x", pm.Beta("p", 1, 1), observed=GROUP),
             "observed variable 'x'",
         ),
     ],
-    ids=["one small", "all small", "running sum", "reversed", "normalised", "on an observed"],
+    ids=["one small", "all small", "running sum", "normalised", "on an observed"],
 )
 def test_model_is_refused(rate, message):
     with pm.Model() as model:
