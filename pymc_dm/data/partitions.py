@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
+from pymc_dm.data.dask_blocks import check_pairing, is_dask, is_dask_frame
+from pymc_dm.data.rare import rare_rows
 from pymc_dm.data.rows import hashes
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.mixture import Mixture
@@ -25,6 +26,8 @@ class Partitions(NamedTuple):
     # The key of the outcome, and the covariates that are the same for every partition.
     outcome: str
     shared: Columns
+    # Whether each partition's covariates come from its own rows alone.
+    is_row_by_row: bool
 
     @classmethod
     def of(cls, mixtures: Sequence[Mixture], data: Any, frequencies: Any) -> "Partitions | None":
@@ -56,7 +59,11 @@ class Partitions(NamedTuple):
         if frequencies is not None:
             lazy[COUNTS] = frequencies
         shared = {key: each for key, each in given.items() if key not in lazy}
-        return cls(_aligned(lazy), needed[0], shared)
+        held = first.parameters.model.data_vars
+        long = {e.name for e in held if e.name in keys and n in current_value(e).shape}
+        assert first.covariates is not None
+        is_row_by_row = first.covariates.is_row_by_row({*lazy, *long, source.name} - {None})
+        return cls(_aligned(lazy), needed[0], shared, is_row_by_row)
 
 
 def _aligned(columns: Columns) -> list[Any]:
@@ -81,10 +88,24 @@ def _aligned(columns: Columns) -> list[Any]:
             "one DataFrame, or give the arrays equal chunks."
         )
     join = dask.delayed(_as_columns, name="columns", pure=False)
-    return [join(tuple(by_column), *each) for each in zip(*by_column.values(), strict=True)]
+    side_by_side = list(zip(*by_column.values(), strict=True))
+    check_pairing({key.lstrip("/"): each for key, each in columns.items()}, side_by_side)
+    return [join(tuple(by_column), *each) for each in side_by_side]
 
 
 def _as_columns(keys: tuple[str, ...], *columns: Any) -> Columns:
+    names = listing(repr(key.lstrip("/")) for key in keys)
+    if len(set(map(len, columns))) > 1:
+        raise InvalidDataError(
+            f"The columns {names} differ in length in some partition. Take them from one "
+            "DataFrame, or give the arrays equal chunks."
+        )
+    indexes = [each.index for each in columns if isinstance(each, pd.Series | pd.DataFrame)]
+    if not all(each.equals(indexes[0]) for each in indexes[1:]):
+        raise InvalidDataError(
+            f"The series {names} have different indexes. To pair them by label, join them in one "
+            "DataFrame; by position, pass their .values."
+        )
     return {
         key: each.to_numpy(na_value=np.nan, dtype=float)
         if isinstance(each, pd.Series) and pd.api.types.is_numeric_dtype(each) and each.hasnans
@@ -94,26 +115,41 @@ def _as_columns(keys: tuple[str, ...], *columns: Any) -> Columns:
 
 
 class Drawn(NamedTuple):
-    """The rows with the lowest random keys, in their order. They are a fair sample of all."""
+    """The rows with the lowest random keys, in their order: a fair sample, and any rare levels."""
 
     columns: Columns
+    covariates: Array
     keys: Array
+    # The keys are even from 0 to this, which is so the share of the rows that are here.
+    share: float
 
     @classmethod
-    def of(cls, columns: Columns, place: int, most: int) -> "Drawn":
+    def of(cls, columns: Columns, covariates: Array, place: int, most: int) -> "Drawn":
         """From the partition at this place."""
-        n = len(next(iter(columns.values())))
-        return cls(columns, hashes(np.full(n, place), np.arange(n)))._lowest(most)
+        n = len(covariates)
+        keys = hashes(np.full(n, place), np.arange(n)) / 2.0**64
+        return cls(columns, covariates, keys, 1.0)._lowest(most, np.ones(n))
 
     def merged(self, later: "Drawn", most: int) -> "Drawn":
         if not len(self.keys) or not len(later.keys):
             return self if len(self.keys) else later
         join = np.ma.concatenate if any(map(np.ma.isMA, self.columns.values())) else np.concatenate
-        both = {key: join([each, later.columns[key]]) for key, each in self.columns.items()}
-        return Drawn(both, np.append(self.keys, later.keys))._lowest(most)
+        both = Drawn(
+            {key: join([each, later.columns[key]]) for key, each in self.columns.items()},
+            np.concatenate([self.covariates, later.covariates]),
+            np.append(self.keys, later.keys),
+            min(self.share, later.share),
+        )
+        stands_for = np.repeat([1 / self.share, 1 / later.share], [len(self.keys), len(later.keys)])
+        return both._lowest(most, stands_for)
 
-    def _lowest(self, most: int) -> "Drawn":
+    def _lowest(self, most: int, stands_for: Array) -> "Drawn":
         if len(self.keys) <= most:
             return self
-        rows = np.sort(np.argpartition(self.keys, most)[:most])
-        return Drawn({key: each[rows] for key, each in self.columns.items()}, self.keys[rows])
+        share = float(np.partition(self.keys, most)[most])
+        # A level is thinned again at each merge, so it counts as rare sooner than in one sample.
+        is_rare = rare_rows(self.covariates, most / len(self.keys) / 4, stands_for)
+        rows = (self.keys < share) | is_rare
+        columns = {key: each[rows] for key, each in self.columns.items()}
+        # The rare rows go on as if they had been drawn, so that later merges count them rightly.
+        return Drawn(columns, self.covariates[rows], self.keys[rows] % share, share)

@@ -1,5 +1,6 @@
 """Fits rows that stay on Dask: a search on a sample of them, and then passes over all."""
 
+import re
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -53,10 +54,11 @@ def fit_any(compiled: CompiledModel, data: Any, frequencies: Any, options: FitOp
     counts = columns.pop(COUNTS, None)
     if census.n_rows <= _SAMPLE_ROWS:
         return whole_fit(compiled, compiled.read(columns, counts), options)
-    _check_settings(compiled)
+    _check_settings(compiled, partitions)
+    if census.fault is not None:
+        raise InvalidDataError(census.fault)
     warn_of_dropped(compiled.mixture.name, census.n_missing)
     with compiled.in_use(), held_warnings():
-        _check_row_by_row(compiled, columns, partitions)
         few = read_data(compiled.model, compiled.mixtures, columns, counts, "rows")
         pilot, few = compiled.estimate(few, options)
     passed = _passed(compiled, pilot, census.n_rows, on_pieces, options)
@@ -70,10 +72,20 @@ class _Census(NamedTuple):
     n_rows: int
     n_missing: int
     drawn: Drawn
+    # What is first wrong with the data.
+    fault: str | None
 
     def merged(self, later: "_Census") -> "_Census":
         drawn = self.drawn.merged(later.drawn, _SAMPLE_ROWS)
-        return _Census(self.n_rows + later.n_rows, self.n_missing + later.n_missing, drawn)
+        fault = self.fault or (later.fault and _moved(later.fault, self.n_rows))
+        return _Census(self.n_rows + later.n_rows, self.n_missing + later.n_missing, drawn, fault)
+
+
+def _moved(message: str, n_before: int) -> str:
+    """A message whose position counts some earlier rows too."""
+    return re.sub(
+        r"(position \(?)(\d+)", lambda m: f"{m[1]}{int(m[2]) + n_before}", message, count=1
+    )
 
 
 @dataclass(frozen=True)
@@ -88,10 +100,9 @@ class _Reader:
         request, place, columns = task
         compiled, n_rows = self.spec.compiled, len(columns[self.outcome])
         with compiled.in_use():
-            sample = self._sample(compiled, columns, place)
             if request is None:
-                n_missing = n_rows - len(sample.values)
-                return _Census(n_rows, n_missing, Drawn.of(columns, place, _SAMPLE_ROWS))
+                return self._census(compiled, columns, place)
+            sample = self._sample(compiled, columns)
             counts = np.ones(len(sample.values), dtype=np.int64)
             counts = counts if sample.frequencies is None else sample.frequencies
             table = Table(sample.values, counts, sample.covariates)
@@ -101,7 +112,21 @@ class _Reader:
             function = compiled.variables[0].on_rows()
             return n_rows, [summed_block(function, table[e], positions[e], request) for e in blocks]
 
-    def _sample(self, compiled: CompiledModel, columns: Columns, place: int) -> Sample:
+    def _census(self, compiled: CompiledModel, columns: Columns, place: int) -> _Census:
+        n_rows, fault = len(columns[self.outcome]), None
+        try:
+            sample = self._sample(compiled, columns)
+        except InvalidDataError as error:
+            sample, fault = Sample(np.zeros(0)), str(error)
+        covariates = np.zeros((n_rows, *compiled.mixture.group_inputs[0].type.shape))
+        if sample.covariates is not None:
+            # A row with no outcome is like the first that has one, and so is no level of its own.
+            covariates[:] = sample.covariates[0]
+            covariates[slice(None) if sample.places is None else sample.places] = sample.covariates
+        drawn = Drawn.of(columns, covariates, place, _SAMPLE_ROWS)
+        return _Census(n_rows, n_rows - len(sample.values), drawn, fault)
+
+    def _sample(self, compiled: CompiledModel, columns: Columns) -> Sample:
         given = {key: each for key, each in columns.items() if key != COUNTS} | self.shared
         counts = columns.get(COUNTS)
         try:
@@ -110,31 +135,19 @@ class _Reader:
                 return read_sample_of(compiled.mixture, values, counts, covariates)
         except NoObservationsError:
             return Sample(np.zeros(0))
-        except InvalidDataError as error:
-            raise InvalidDataError(f"In partition {place}: {error}") from error
 
 
-def _check_settings(compiled: CompiledModel) -> None:
+def _check_settings(compiled: CompiledModel, partitions: Partitions) -> None:
+    if not partitions.is_row_by_row:
+        raise UnsupportedModelError(
+            f"The model may compute the covariates of {compiled.mixture.name!r} from all rows "
+            "together, as a mean, a minimum or a lag does, and each partition would do that "
+            "differently. On Dask, compute such columns first, and give each its own pm.Data."
+        )
     if compiled.priors or compiled.is_upper_bound or compiled.density not in ("auto", "rows"):
         raise UnsupportedModelError(
             "Rows on Dask are fitted with density='auto' or 'rows', without priors=True, and with "
             "all of the model's components. Change those settings, or fit a sample of the rows."
-        )
-
-
-def _check_row_by_row(compiled: CompiledModel, columns: Columns, partitions: Partitions) -> None:
-    """Refuse a model that, say, centres its pm.Data, which each partition would do differently."""
-    covariates = compiled.mixture.covariates
-    assert covariates is not None
-    part = {k: e if k in partitions.shared else e[::7] for k, e in columns.items()}
-    whole, some = (
-        covariates.matrix(split_by_name("data", each, compiled.mixtures)[1])
-        for each in (columns, part)
-    )
-    if not np.allclose(whole[::7], some, rtol=1e-12, atol=0):
-        raise UnsupportedModelError(
-            f"The model computes the covariates of {compiled.mixture.name!r}{covariates.named} "
-            "from all rows together, as a mean or a lag does. On Dask, compute such columns first."
         )
 
 

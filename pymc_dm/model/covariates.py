@@ -78,7 +78,9 @@ class Covariates:
         self.examples = matrix[np.linspace(0, len(matrix) - 1, 7).astype(int)]
         self._check_reading(every, {})
         # Data that the density uses as they stand, and not only through the matrix.
-        self._also_whole = {each.name for each in ancestors(cut)} & set(self.data)
+        self._also_whole = {
+            each.name for each in ancestors(cut) if isinstance(each, SharedVariable)
+        }
 
     @classmethod
     def find(
@@ -110,7 +112,7 @@ class Covariates:
 
     def matrix(self, given: Mapping[str, Array]) -> Array:
         """(observation, covariate), with the `given` values in place of the model's own pm.Data."""
-        if fixed := sorted(self._also_whole & set(given)):
+        if fixed := sorted(self._also_whole & set(self.data) & set(given)):
             raise InvalidDataError(
                 f"{self._observed.name!r} uses {fixed[0]!r} as a whole, and not only row by row. "
                 "Change it with pm.set_data."
@@ -121,7 +123,7 @@ class Covariates:
 
     def is_row_by_row(self, names: Collection[str]) -> bool:
         """Whether the graph proves that each row comes from that row of these pm.Data alone."""
-        found = row_axes(list(self._axes), {self.data[name]: 0 for name in names})
+        found = row_axes(list(self._axes), {e: 0 for name, e in self.data.items() if name in names})
         is_own = all(found.get(each) == axis for each, axis in self._axes.items())
         return is_own and self._also_whole.isdisjoint(names)
 
