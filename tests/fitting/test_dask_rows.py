@@ -202,8 +202,10 @@ def test_series_in_different_orders_are_refused(clean):
 
 
 @pytest.mark.parametrize("coding", ["label", "dummies"])
-def test_rare_levels_are_estimated(coding):
-    rng, n, sizes = np.random.default_rng(3), 400_000, [3, 3, 3, 3, 5, 50]
+def test_rare_levels_are_estimated(coding, monkeypatch):
+    # As 40,000 of 400,000 rows are, but quickly.
+    monkeypatch.setattr("pymc_dm.fitting.partitioned._SAMPLE_ROWS", 1000)
+    rng, n, sizes = np.random.default_rng(3), 10_000, [3, 3, 3, 3, 5, 50]
     level = rng.integers(2, size=n)
     level[rng.choice(n, sum(sizes), replace=False)] = np.repeat(np.arange(2, 8), sizes)
     y = rng.normal(10.0 * (level > 1))
@@ -212,7 +214,7 @@ def test_rare_levels_are_estimated(coding):
         few, mean = pm.Data("x", x[:100]), pm.Normal("mean", shape=8)
         mu = mean[few] if coding == "label" else few @ mean
         pm.Normal("y", mu, pm.HalfNormal("sd"), observed=y[:100])
-    chunks = (250_000, 100_000, 49_000, 1000)
+    chunks = (6000, 2500, 1400, 100)
     data = {"x": da.from_array(x, (chunks, *x.shape[1:])), "y": da.from_array(y, (chunks,))}
     idata = dm.fit(model=model, data=data, backend="python", **QUIET)
     means = pd.Series(y).groupby(level).mean()
