@@ -107,7 +107,7 @@ class Covariates:
         if len(self._by_row) < len(self._axes):
             # A summary is read from the first row, so rows of two data sets cannot go together.
             shared = matrix[:, self._n_own :]
-            matrix = pt.switch(pt.eq(shared, shared[:1]).all(), matrix, np.nan)
+            matrix = pt.switch(pt.eq(shared, shared[0]).all(), matrix, np.nan)
         return substituted(self._whole, self._entries(matrix, None), self._parameters.variables)
 
     def matrix(self, given: Mapping[str, Array]) -> Array:

@@ -60,6 +60,11 @@ def test_a_summary_is_that_of_the_fitted_rows(mean, column):
     assert_allclose(other["estimate"]["b"], least_squares(y, column(x)), 1e-5)
 
 
+def test_a_summary_in_c():
+    idata = dm.fit("kl", model=line(lambda b, x: b[0] + b[1] * x / x.std()), backend="c", **QUIET)
+    assert_allclose(idata["estimate"]["b"], least_squares(Y, X / X.std()), 1e-5)
+
+
 @pytest.mark.parametrize(
     "product",
     [
