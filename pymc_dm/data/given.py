@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
@@ -70,7 +71,7 @@ def with_outcomes(
         elif source.name in data:
             # The objective does not use this pm.Data, so values that it cannot take are no fault.
             with suppress(InvalidDataError):
-                if not is_dask(outcome) and _size(outcome) <= FEW_ROWS:
+                if _is_small(outcome):
                     is_used = source in with_priors
                     found[source.name] = _as_observed(outcome, source, mixture, is_used=is_used)
         elif stale := [
@@ -86,9 +87,12 @@ def with_outcomes(
     return found
 
 
-def _size(values: Any) -> int:
-    """Unlike `np.size`, this makes no array of a list."""
-    return len(values) if isinstance(values, list | tuple) else int(np.size(values))
+def _is_small(values: Any) -> bool:
+    """Whether values are in memory, and few enough to copy."""
+    if isinstance(values, list | tuple):
+        return len(values) <= FEW_ROWS
+    size = None if is_dask(values) else getattr(values, "size", None)
+    return isinstance(size, int | np.integer) and bool(size <= FEW_ROWS)
 
 
 def _as_observed(outcome: Any, source: TensorVariable, mixture: Mixture, *, is_used: bool) -> Array:
@@ -153,7 +157,6 @@ def check_indexes(columns: Mapping[str, Any]) -> None:
 def _index(values: Any) -> pd.Index | None:
     if isinstance(values, pd.Series | pd.DataFrame):
         return values.index
-    # An xarray.DataArray.
-    return (
-        values.indexes.get(values.dims[0]) if hasattr(values, "indexes") and values.ndim else None
-    )
+    if isinstance(values, xr.DataArray) and values.ndim:
+        return values.indexes.get(values.dims[0])
+    return None

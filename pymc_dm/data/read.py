@@ -54,8 +54,8 @@ def read_data(
 
 def _as_rows(values: Any, mixture: Mixture) -> Any:
     """An array of numbers may come in the shape that the model observes it in."""
-    is_grid = mixture.kind.dimension is None and getattr(values, "ndim", 0) == mixture.observed.ndim
-    return np.ravel(values) if is_grid and values.ndim > 1 and not is_dask(values) else values
+    is_grid = isinstance(values, np.ndarray) and values.ndim == mixture.observed.ndim > 1
+    return values.reshape(-1) if is_grid and mixture.kind.dimension is None else values
 
 
 def _check_shapes(parameters: Parameters, given: Mapping[str, Array]) -> None:

@@ -246,3 +246,14 @@ def test_a_frame_cannot_replace_covariates_that_are_constants():
     fitter.fit(new["y"], **FEW)
     with pytest.warns(dm.DataWarning, match="'x' are ignored"):
         fitter.fit(new, **FEW)
+
+
+def test_outcomes_in_a_grid():
+    with pm.Model():
+        grid = pm.Data("grid", np.eye(3))
+        pm.Normal("y", pm.Normal("mu"), 1, observed=grid)
+        pm.Deterministic("first", pm.modelcontext(None)["mu"] - grid[0])
+        new = np.random.default_rng(0).normal(size=(8, 4))
+        idata = dm.fit("kl", data={"grid": new}, backend="python", **FEW)
+    assert_allclose(idata["estimate"]["first"], new.mean() - new[0], rtol=1e-6)
+    assert_array_equal(idata["observed_data"]["y"], new)
