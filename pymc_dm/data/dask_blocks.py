@@ -23,7 +23,7 @@ def is_dask(data: object) -> bool:
     return hasattr(type(_unwrapped(data)), "__dask_graph__") and not isinstance(data, xr.Dataset)
 
 
-def is_dask_frame(data: object) -> bool:
+def is_dask_frame(data: Any) -> bool:
     # A dask.delayed claims every attribute, and a Series has columns too.
     return is_dask(data) and hasattr(type(data), "columns") and data.ndim == 2
 

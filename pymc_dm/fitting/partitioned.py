@@ -29,8 +29,8 @@ from pymc_dm.inference.ambiguity import Ambiguity, warn_if_ambiguous
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.delta import report
 from pymc_dm.inference.fitted import Fitted
-from pymc_dm.inference.godambe import sandwich
 from pymc_dm.inference.misfit import warn_of_misfit
+from pymc_dm.inference.of_passes import covariance_of
 from pymc_dm.results.container import Result
 from pymc_dm.results.partitioned import for_all_rows
 from pymc_dm.solver.passes import Ignored, Passed, Request, Sums, passes, summed_block
@@ -182,8 +182,8 @@ def _passed(
 
     with Progress(options.progressbar) as progress, np.errstate(all="ignore"):
         progress.stage("Passes over all rows", None)
-        sensitivity, unit = pilot.godambe.sensitivity, pilot.godambe.unit
-        passed = passes(part, pilot.at.x, sensitivity, unit, options.maxiter, noise, read)
+        sensitivity, steps = pilot.godambe.sensitivity, pilot.godambe.steps
+        passed = passes(part, pilot.at.x, sensitivity, steps, options.maxiter, noise, read)
     if not passed.history:
         raise InvalidDataError(
             f"The fit to a sample of the rows gives others of {compiled.mixture.name!r} invalid "
@@ -196,12 +196,7 @@ def _result(
     compiled: CompiledModel, pilot: Fitted, few: Data, passed: Passed, options: FitOptions
 ) -> Result:
     """The sample's result, with all that the passes know better."""
-    sums, back, n = passed.sums, np.linalg.inv(passed.basis), int(passed.sums.n)
-    matrices = (sums.curvature + sums.curvature.T) / 2, sums.information, sums.variability
-    godambe = sandwich(
-        pilot.solution.objective, pilot.at, *(back.T @ each @ back / n for each in matrices)
-    )
-    godambe = godambe._replace(root=godambe.root / np.sqrt(n), scores=pilot.godambe.scores)
+    sums, godambe = passed.sums, covariance_of(pilot, passed, is_likelihood=compiled.is_likelihood)
     rng = np.random.default_rng(options.random_seed)
     variables = report(
         compiled.quantities(few), passed.x, godambe, pilot.unused, options.draws, rng

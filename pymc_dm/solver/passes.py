@@ -110,14 +110,17 @@ def passes(
     pilot: RowPart,
     x: Array,
     sensitivity: Array,
-    unit: Array,
+    steps: Array,
     maxiter: int,
     noise: HeldNoise | None,
     read: Callable[[Request], tuple[Sums, Ignored]],
 ) -> Passed:
-    """Take Newton's step on all rows, until that is well within a standard error."""
-    bends, directions = np.linalg.eigh(np.nan_to_num(sensitivity * unit * unit[:, None]))
-    basis = unit[:, None] * directions / np.sqrt(np.maximum(np.abs(bends), _FLAT))
+    """Take Newton's step on all rows, until that is well within a standard error.
+
+    The columns of `steps` are the natural moves along the sample's axes.
+    """
+    bends, directions = np.linalg.eigh(np.nan_to_num(steps.T @ sensitivity @ steps))
+    basis = steps @ directions / np.sqrt(np.maximum(np.abs(bends), _FLAT))
     scales, history, step = pilot.objective.scales, [], np.zeros(len(x))
     for _ in range(min(_MOST_PASSES, max(maxiter, 1))):
         sums, ignored = read(Request(x, scales, basis, noise))
@@ -129,7 +132,7 @@ def passes(
             continue
         along = -np.linalg.pinv(_positive(sums.curvature), _FLAT, hermitian=True) @ sums.gradient
         gain, step = float(-along @ sums.gradient) / 2, basis @ along
-        step /= max(1.0, np.abs(step / scales.max_step(x)).max())
+        step /= max(1.0, np.abs(scales.step(step) / scales.max_step(x)).max())
         history.append(float(sums.loss) / (n := int(sums.n)))
         x = x + step
         if np.sqrt(2 * abs(gain)) < _LAST_STEP:

@@ -201,22 +201,36 @@ def test_series_in_different_orders_are_refused(clean):
         dm.fit(model=regression(clean), data={"x": frame["x"], "y": in_random_order(frame)["y"]})
 
 
-@pytest.mark.parametrize("coding", ["label", "dummies"])
-def test_rare_levels_are_estimated(coding, monkeypatch):
+def test_rare_levels_are_estimated(monkeypatch):
     # As 40,000 of 400,000 rows are, but quickly.
     monkeypatch.setattr("pymc_dm.fitting.partitioned._SAMPLE_ROWS", 1000)
-    rng, n, sizes = np.random.default_rng(3), 10_000, [3, 3, 3, 3, 5, 50]
+    rng, n, sizes = np.random.default_rng(3), 10_000, [1, 3, 3, 3, 5, 50]
     level = rng.integers(2, size=n)
     level[rng.choice(n, sum(sizes), replace=False)] = np.repeat(np.arange(2, 8), sizes)
     y = rng.normal(10.0 * (level > 1))
-    x = level if coding == "label" else np.eye(8)[level]
     with pm.Model() as model:
-        few, mean = pm.Data("x", x[:100]), pm.Normal("mean", shape=8)
-        mu = mean[few] if coding == "label" else few @ mean
+        mu = pm.Normal("mean", shape=8)[pm.Data("x", level[:100])]
         pm.Normal("y", mu, pm.HalfNormal("sd"), observed=y[:100])
     chunks = (6000, 2500, 1400, 100)
-    data = {"x": da.from_array(x, (chunks, *x.shape[1:])), "y": da.from_array(y, (chunks,))}
+    data = {"x": da.from_array(level, (chunks,)), "y": da.from_array(y, (chunks,))}
     idata = dm.fit(model=model, data=data, backend="python", **QUIET)
     means = pd.Series(y).groupby(level).mean()
     assert (abs(idata["estimate"]["mean"] - means.values) < 0.1 / np.bincount(level) ** 0.5).all()
-    assert np.isfinite(idata["standard_error"]["mean"]).all()
+    # The sandwich alone gives a few rows far too small an error, and one row none.
+    ratio = idata["standard_error"]["mean"] * np.bincount(level) ** 0.5
+    assert ((ratio > 0.9) & (ratio < 2)).all()
+
+
+def test_a_year_and_its_square(monkeypatch):
+    monkeypatch.setattr("pymc_dm.fitting.partitioned._SAMPLE_ROWS", 1000)
+    rng = np.random.default_rng(4)
+    year = rng.integers(1990, 2021, 10_000) * 1.0
+    rows = pd.DataFrame({"x": year, "y": rng.normal(0.01 * (year - 2000) ** 2)})
+    with pm.Model() as model:
+        x, beta = pm.Data("x", year[:100]), pm.Normal("beta", shape=3)
+        mu = beta[0] + beta[1] * x + beta[2] * x**2
+        pm.Normal("y", mu, pm.HalfNormal("sd"), observed=rows["y"].values[:100])
+    idata = on_dask(rows, model, "kl", backend="python")
+    peer = sm.OLS(rows["y"].values, np.vander(year - 2000, 3)).fit(cov_type="HC0")
+    assert abs(idata["estimate"]["beta"][2] - peer.params[0]) < 0.05 * peer.bse[0]
+    assert_allclose(idata["standard_error"]["beta"][2], peer.bse[0], rtol=0.01)

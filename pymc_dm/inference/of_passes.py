@@ -1,0 +1,42 @@
+"""The covariance of a fit to rows on Dask, from the passes' sums and the sample's rare rows."""
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.inference.fitted import Fitted
+from pymc_dm.inference.godambe import Godambe, sandwich
+from pymc_dm.inference.leverage import corrected_variability, leverage
+from pymc_dm.solver.passes import Passed
+
+# The share of the curvature that counts as information, where a row is fitted exactly.
+_LEAST_INFORMATION = 1e-4
+# A row with more leverage than this determines a coefficient alone.
+_ALONE = 0.75
+
+
+def covariance_of(pilot: Fitted, passed: Passed, *, is_likelihood: bool) -> Godambe:
+    """As `godambe` gives it for rows in memory."""
+    objective, at, sums, n = pilot.solution.objective, pilot.at, passed.sums, int(passed.sums.n)
+    back = np.linalg.inv(at.scales.step(passed.basis))
+    sensitivity, information, variability = (
+        back.T @ each @ back / n
+        for each in ((sums.curvature + sums.curvature.T) / 2, sums.information, sums.variability)
+    )
+    if objective.n_components == 1 and not pilot.godambe.flat.size:
+        information += _LEAST_INFORMATION * sensitivity
+    found = sandwich(objective, at, sensitivity, information, variability)
+    unit, root = found.unit[:, None], found.root
+    basis = unit * _root(found.inverse / unit / unit.T)[:, found.flat.shape[1] :]
+    # The sample holds the rows of each rare level, and their leverage is measured among all rows.
+    hats = leverage(objective, at, basis * np.sqrt(objective.n_observations / n))
+    if hats.by_cell.max() > (_ALONE if is_likelihood else 0):
+        terms = _root(basis.T @ variability @ basis).T
+        hats = hats._replace(by_cell=np.zeros(len(terms)))
+        root = basis @ _root(corrected_variability(terms, hats, n))
+    found = found._replace(root=root / np.sqrt(n)).from_axes(at.scales)
+    return found._replace(scores=pilot.godambe.scores)
+
+
+def _root(matrix: Array) -> Array:
+    amounts, directions = np.linalg.eigh(np.nan_to_num(matrix))
+    return np.asarray(directions * np.sqrt(amounts.clip(0)))
