@@ -147,6 +147,12 @@ def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
             "zero, a shape at infinity), coinciding components, or too few distinct values in one. "
             "Try fewer components or a simpler family."
         )
+    if undetermined and fitted.problem.is_by_rows and (n_ignored := fitted.assessed.n_ignored):
+        sentences.append(
+            f"The fit ignores {n_ignored:,} row(s), and without them a covariate may separate the "
+            "outcomes. If divergence='kl' has no NaN, those rows point to a missing term or a "
+            "wrong family."
+        )
     if any(
         np.isfinite(each.draws[:, np.isnan(each.standard_error)]).any()
         for each in fitted.variables.values()
