@@ -18,8 +18,9 @@ from pymc_dm.solver.descent.newton import minimise
 
 # In natural steps. Before there is a fit, a coefficient may be of any size.
 _FREEDOM, _FIRST_FREEDOM = 1e4, 1e15
-# In one observation's standard errors.
-_ROUGH = 0.02
+# In one observation's standard errors. A rough fit sends no coefficient off to a boundary. Vectors
+# take a close one, since any trace of their units that is left could lead to another minimum.
+_ROUGH, _CLOSE = 0.02, 1e-5
 _MOST_ROUNDS = 6
 
 
@@ -60,8 +61,14 @@ def pooled_fit(
         lifted = at.scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1), axes=axes)
         x = _locations_and_spreads(objective.rescaled(lifted), x, omega)
         scaled = objective.rescaled(scales_at(x))
-        x = lowest(scaled, partial(scaled.weighted_loss, omega=omega), x, tol=_ROUGH)
+        tol = _CLOSE if _are_measurements(objective) else _ROUGH
+        x = lowest(scaled, partial(scaled.weighted_loss, omega=omega), x, tol=tol)
     return objective.rescaled(scales_at(x, is_final=True)).model_at(x)
+
+
+def _are_measurements(objective: OnRows) -> bool:
+    """Whether the rows are continuous vectors."""
+    return objective.points.ndim > 1 and objective.points.dtype.kind == "f"
 
 
 def _locations_and_spreads(objective: OnRows, x: Array, omega: Array) -> Array:
@@ -73,8 +80,7 @@ def _locations_and_spreads(objective: OnRows, x: Array, omega: Array) -> Array:
     fewer, omega = objective.condensed(omega)
     loss = partial(fewer.weighted_loss, omega=omega)
     # Without a Hessian, a search cannot cope with entries whose units are far apart.
-    is_measured = objective.points.ndim > 1 and objective.points.dtype.kind == "f"
-    fit = minimise if is_measured else partial(lowest, fewer)
+    fit = minimise if _are_measurements(objective) else partial(lowest, fewer)
     for _ in range(_MOST_ROUNDS):
         before = loss(x).value
         for free in (parameters.untransformed_coordinates, ~parameters.identity_coordinates):
