@@ -14,7 +14,7 @@ from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.extra_ops import CumOp, SearchsortedOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
@@ -135,6 +135,8 @@ def _names(node: Any) -> tuple[dict[int, _Names], _Names]:
         return inputs, output
     if isinstance(op, Alloc):
         return {0: output[len(output) - len(inputs[0]) :]}, output
+    if isinstance(op, SearchsortedOp):
+        return {1: output}, output
     if isinstance(op, DimShuffle):
         return inputs, list(op.new_order)
     if isinstance(getattr(op, "core_op", op), Dot):

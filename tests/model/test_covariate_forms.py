@@ -150,6 +150,7 @@ PROVEN = {
     "label": lambda: _TABLE[_V],
     "label of a column": lambda: _TABLE[:, _V],
     "two labels": lambda: _TABLE[_V, _V] + _TABLE[1, _V],
+    "binned": lambda: pt.searchsorted(np.array([1.5, 3.5]), _V),
     "columns": lambda: _M[:, [1, 0]],
     "column": lambda: _V.reshape((-1, 1)),
 }
@@ -168,6 +169,7 @@ UNPROVEN = {
     "length": lambda: _V / _M.shape[0],
     "filled with the length": lambda: pt.full(_V.shape, _V.shape[0]),
     "reshaped": lambda: _M.T.reshape(_M.shape),
+    "ranked": lambda: pt.searchsorted(_V, _V),
     "sorted": lambda: pt.sort(_V),
 }
 
