@@ -98,6 +98,11 @@ class Objective(Protocol):
         return self, omega
 
     @property
+    def stages(self) -> list[Array]:
+        """Masks of coordinates to fit in turn from afar, before all are fitted together."""
+        return []
+
+    @property
     def sample(self) -> "Objective":
         """The same function on few enough cells to measure its curvature cheaply, and roughly."""
         return self

@@ -81,6 +81,14 @@ class OnRows(Objective):
         return self.subset(rows), omega[rows] * (stands_for / room[rows])[:, None]
 
     @property
+    def stages(self) -> list[Array]:
+        """For continuous vectors, locations and spreads, or covariances would do their work."""
+        parameters, points = self.compiled.mixture.parameters, self.points
+        if points.ndim == 1 or points.dtype.kind != "f" or len(self.scales.unit) < parameters.size:
+            return []
+        return [parameters.untransformed_coordinates, ~parameters.identity_coordinates]
+
+    @property
     def sample(self) -> Objective:
         return self if self._sample_rows is None else self._sampled(*self._sample_rows)
 

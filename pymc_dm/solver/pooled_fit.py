@@ -61,14 +61,9 @@ def pooled_fit(
         lifted = at.scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1), axes=axes)
         x = _locations_and_spreads(objective.rescaled(lifted), x, omega)
         scaled = objective.rescaled(scales_at(x))
-        tol = _CLOSE if _are_measurements(objective) else _ROUGH
+        tol = _CLOSE if objective.stages else _ROUGH
         x = lowest(scaled, partial(scaled.weighted_loss, omega=omega), x, tol=tol)
     return objective.rescaled(scales_at(x, is_final=True)).model_at(x)
-
-
-def _are_measurements(objective: OnRows) -> bool:
-    """Whether the rows are continuous vectors."""
-    return objective.points.ndim > 1 and objective.points.dtype.kind == "f"
 
 
 def _locations_and_spreads(objective: OnRows, x: Array, omega: Array) -> Array:
@@ -80,7 +75,7 @@ def _locations_and_spreads(objective: OnRows, x: Array, omega: Array) -> Array:
     fewer, omega = objective.condensed(omega)
     loss = partial(fewer.weighted_loss, omega=omega)
     # Without a Hessian, a search cannot cope with entries whose units are far apart.
-    fit = minimise if _are_measurements(objective) else partial(lowest, fewer)
+    fit = minimise if objective.stages else partial(lowest, fewer)
     for _ in range(_MOST_ROUNDS):
         before = loss(x).value
         for free in (parameters.untransformed_coordinates, ~parameters.identity_coordinates):

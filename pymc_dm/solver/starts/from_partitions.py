@@ -112,6 +112,8 @@ class Starter:
             loss = partial(fewer.weighted_loss, omega=omega)
             # Locations first, or each scale would have to grow to reach its cluster.
             x = minimise(loss, at.x, free=at.scales.is_linear, tol=tol, maxiter=3)
+            for free in fewer.stages:
+                x = lowest(fewer, loss, x, tol=tol, free=free)
             at = objective.model_at(lowest(fewer, loss, x, tol=tol, until=self._is_collapsing))
         return at.x
 
