@@ -88,4 +88,5 @@ def constant_data(model: Model) -> dict[str, Array]:
     others = [*model.free_RVs, *model.deterministics, *model.potentials]
     used = set(ancestors(others)) | used_values(model, [])
     kept = [each for each in model.data_vars if each not in sources or each in used]
-    return {each.name: current_value(each).copy() for each in kept}
+    # A result cannot hold a sparse matrix.
+    return {e.name: current_value(e).copy() for e in kept if not hasattr(e.type, "format")}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.objective.on_rows import OnRows
+from pymc_dm.objective.base import Objective
 
 # The share of a column's length that the others leave. Above the first, plain axes lose nothing.
 # Below the second it is rounding error, and the column is redundant.
@@ -23,7 +23,7 @@ def is_nearly_collinear(covariates: Array) -> bool:
     return bool(((lengths > _REDUNDANT) & (lengths < _COLLINEAR)).any())
 
 
-def sketched_scores(objective: OnRows, x: Array, is_used: Array, count: int) -> Array:
+def sketched_scores(objective: Objective, x: Array, is_used: Array, count: int) -> Array:
     """`count` random sums of the masked rows' scores, whose mean square is the information."""
     at, rng = objective.model_at(x), np.random.default_rng(0)
     is_possible = is_used[:, None] & (at.log_joint > LOG_ZERO)
@@ -36,12 +36,14 @@ def sketched_scores(objective: OnRows, x: Array, is_used: Array, count: int) -> 
     return np.asarray(np.nan_to_num(sums, posinf=0, neginf=0))
 
 
-def independent_axes(objective: OnRows, x: Array, is_used: Array, is_free: Array) -> Array | None:
+def independent_axes(
+    objective: Objective, x: Array, covariates: Array, is_used: Array, is_free: Array
+) -> Array | None:
     """(coordinate, axis): each free coordinate, with the earlier ones set against it.
 
-    None if the plain axes will do.
+    None if the `covariates` are such that the plain axes will do.
     """
-    if is_free.sum() < 2 or not is_nearly_collinear(objective.covariates[is_used]):
+    if is_free.sum() < 2 or not is_nearly_collinear(covariates):
         return None
     scores, lengths = _normalised(sketched_scores(objective, x, is_used, 2 * is_free.sum() + 8))
     kept = np.flatnonzero(is_free)

@@ -37,8 +37,11 @@ def pooled_fit(
     omega /= omega.sum() + 1e-300
     is_usual = central_rows(few, by_value=False)
 
+    def axes_at(x: Array) -> Array | None:
+        return independent_axes(objective, x, objective.covariates[is_usual], is_usual, is_free)
+
     def scales_at(x: Array, *, is_final: bool = False) -> Scales:
-        scales = at.scales._replace(axes=independent_axes(objective, x, is_usual, is_free))
+        scales = at.scales._replace(axes=axes_at(x))
         amounts = information(objective, objective.rescaled(scales).weighted_loss(x, omega))
         if (is_free & (amounts == 0)).any():
             # All the rows of a level may be far from the middle.
@@ -57,8 +60,7 @@ def pooled_fit(
 
     x = at.x
     if not is_near:
-        axes = independent_axes(objective, x, is_usual, is_free)
-        lifted = at.scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1), axes=axes)
+        lifted = at.scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1), axes=axes_at(x))
         x = _locations_and_spreads(objective.rescaled(lifted), x, omega)
         scaled = objective.rescaled(scales_at(x))
         tol = _CLOSE if objective.stages else _ROUGH

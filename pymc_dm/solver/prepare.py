@@ -23,6 +23,7 @@ from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
 from pymc_dm.objective.support import find_support
+from pymc_dm.solver.decorrelation import independent_axes
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.row_part import row_part
@@ -128,6 +129,8 @@ def prepare(
     problem = Problem.of(
         parts, initial, is_smoothed=not first.is_likelihood and groups[0].density != "rows"
     )
+    if len(groups) > 1 and groups[0].density != "rows":
+        problem = _with_axes(problem, groups)
 
     def pools() -> list[Problem | None]:
         siblings = [
@@ -140,6 +143,23 @@ def prepare(
     inner = bound[0].flattened if len(groups) == 1 else None
     flattened = None if inner is None else cache(partial(prepare, [inner], groups, initial))
     return replace(problem, flattened=flattened, pools=pools)
+
+
+def _with_axes(problem: Problem, groups: Sequence[Group]) -> Problem:
+    """The same with independent axes, if the covariates that make the tables need them."""
+    at, is_free = problem.base_point, problem.mixture.parameters.identity_coordinates
+    for variable in {each.variable for each in groups if each.inputs}:
+        rows = np.array([each.inputs[0] for each in groups if each.variable == variable])
+        every = np.ones(len(at.log_fitted), dtype=bool)
+        if (axes := independent_axes(problem.subsample, at.x, rows, every, is_free)) is not None:
+            scales = at.scales._replace(axes=axes)
+            return replace(
+                problem,
+                objective=problem.objective.rescaled(scales),
+                subsample=problem.subsample.rescaled(scales),
+                base_point=at._replace(scales=scales),
+            )
+    return problem
 
 
 def _pool(variable: CompiledVariable, parts: list[Part], initial: Array) -> Problem | None:

@@ -130,7 +130,7 @@ def _measured_scales(function: Function, at: Evaluation) -> Scales:
 
 
 def _change(function: Function, at: Evaluation, index: int, step: float) -> float:
-    moved = function(at.x + step * (np.arange(len(at.x)) == index))
+    moved = function(at.after(step * (np.arange(len(at.x)) == index)))
     return density_change(at, moved) if moved.value < np.inf else 1e4
 
 

@@ -149,6 +149,19 @@ def test_nearly_collinear_columns_give_least_squares(columns):
     assert_allclose(idata["standard_error"]["b"], errors[1:] / x.std(axis=0), rtol=1e-3)
 
 
+@pytest.mark.parametrize("offset", [2000, 1e6])
+def test_replicated_years_give_the_same_errors_in_tables(offset):
+    year = np.arange(600) % 3 - 1.0
+    y = np.random.default_rng(0).poisson(np.exp(1 + 0.5 * year))
+    with pm.Model():
+        counts(year[:, None], y)
+        compiled = dm.DMFit(backend="python")
+    first, second = (compiled.fit({"x": year[:, None] + e, "y": y}, **QUIET) for e in (0, offset))
+    assert second["fit"].attrs["density"] == "empirical"
+    for each in ("estimate", "standard_error"):
+        assert_allclose(second[each]["b"], first[each]["b"], rtol=1e-3)
+
+
 def test_fitted_values_and_tests_do_not_depend_on_centring():
     found = []
     for year in (YEAR - 2005, YEAR):

@@ -70,7 +70,17 @@ def promising_ends(
         source = starter if is_screened else dense.problem.partition_fitter()
         first += thin.short_runs(source.rearranged(best_of(second).run.at.x))
     ends = [each for tried in (first, second) for each in _distinct(tried)[:ENDS_A_GUESS]]
+    if is_single and problem.is_by_rows:
+        # Several ends in one basin, each stopped a little short, can crowd out another basin.
+        ends += [each for each in _distinct(second) if _keeps_other_rows(each, ends)][:1]
     return _points(_sound(ends)), _points(first)
+
+
+def _keeps_other_rows(end: ShortRun, others: list[ShortRun]) -> bool:
+    """Whether an end keeps most rows, and differs from each of the others over a tenth of them."""
+    mass = end.objective.mass
+    ours, *theirs = (each.run.at.omega.sum(axis=1) > mass / 2 for each in (end, *others))
+    return bool(mass @ ours > 0.5 and all(mass @ (ours != each) > 0.1 for each in theirs))
 
 
 def _of_vectors(
