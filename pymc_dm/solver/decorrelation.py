@@ -47,11 +47,15 @@ def independent_axes(
         return None
     scores, lengths = _normalised(sketched_scores(objective, x, is_used, 2 * is_free.sum() + 8))
     kept = np.flatnonzero(is_free)
-    kept = kept[np.abs(np.linalg.qr(scores[:, kept], mode="r").diagonal()) > _REDUNDANT]
-    root = np.linalg.qr(scores[:, kept], mode="r") * lengths[kept]
+    kept = kept[np.abs(_triangular(scores[:, kept]).diagonal()) > _REDUNDANT]
+    root = _triangular(scores[:, kept]) * lengths[kept]
     axes = np.eye(len(x))
     axes[np.ix_(kept, kept)] = solve_triangular(root, np.diag(root.diagonal()))
     return axes
+
+
+def _triangular(columns: Array) -> Array:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def _normalised(columns: Array) -> tuple[Array, Array]:
