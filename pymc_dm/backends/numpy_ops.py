@@ -19,6 +19,8 @@ def numpy_function(node: Any) -> Callable[..., Any] | None:
     if not isinstance(node.op, Elemwise) or len(node.outputs) > 1 or node.op.inplace_pattern:
         return None
     op, dtypes = node.op.scalar_op, [each.dtype for each in node.inputs]
+    if isinstance(op, scalar.Cast):
+        return partial(_cast, node.outputs[0].dtype)
     is_float = [each == "float64" for each in dtypes]
     if node.outputs[0].dtype == "bool":
         if type(op) in _LOGIC and dtypes == ["bool", "bool"]:
@@ -40,6 +42,12 @@ def _ufunc(op: Any, n_inputs: int) -> np.ufunc | None:
     module, _, name = name.rpartition(".")
     function = getattr(special if module == "scipy.special" else np, name, None)
     return function if isinstance(function, np.ufunc) and arity == n_inputs else None
+
+
+def _cast(dtype: str, values: Any) -> Any:
+    """As in C. PyTensor's own raises an error at a number too large for an integer."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(values).astype(dtype)
 
 
 def _folded(function: Callable[..., Any], *operands: Any) -> Any:

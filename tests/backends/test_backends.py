@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -139,3 +140,9 @@ def test_the_interpreter_compiles_no_inner_graph(monkeypatch):
     found = interpret([x, rows], outputs)([0.0, 1.0], [[1.0, 2.0], [3.0, 4.0]])
     assert_allclose(found[0], [1, 1 + math.e])
     assert_allclose(found[1], [[2, 4], [6, 8]])
+
+
+def test_one_huge_number_does_not_stop_a_cast_to_integers():
+    values = pt.dvector()
+    (cast,) = interpret([values], [values.astype("int64")])(np.array([2.7, -1.2, 4e47]))
+    assert cast[:2].tolist() == [2, -1]
