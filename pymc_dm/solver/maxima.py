@@ -52,7 +52,13 @@ def maxima(multistart: Multistart, starts: Sequence[Array]) -> list[Assessed]:
     if not found:
         return []
     least = found[0].evidence - _WITHIN_REACH * problem.n_observations
-    return _distinct([climb(multistart, e.x) if e.evidence > least else e for e in found])
+    climbed = [climb(multistart, e.x) if e.evidence > least else e for e in found]
+    # A sample with few events is a poor guide, and noise may take those that it has missed.
+    for before, after in zip(found, tuple(climbed), strict=True):
+        if after.has_noise and not before.has_noise and problem.is_by_rows:
+            climbed.append(climb(multistart, before.x, has_noise=False))
+            break
+    return _distinct(climbed)
 
 
 def climb(

@@ -168,12 +168,14 @@ def exact_rows(objective: OnRows, x: Array, generic: Array) -> Array:
         return np.zeros(len(points), dtype=bool)
     gap = np.maximum(1e-8 * np.ptp(np.quantile(points, [0.25, 0.75])), 1e-13 * np.abs(points))
 
-    def is_peak(x: Array) -> Array:
-        beside = np.max(_beside(objective, x, gap), axis=(0, 2))
-        return np.asarray(objective.model_at(x).log_joint.max(axis=1) > beside + 0.1)
-
-    found = is_peak(x)
-    return np.asarray(found & ~is_peak(generic)) if found.any() else found
+    beside = np.max(_beside(objective, x, gap), axis=(0, 2))
+    is_peak = np.asarray(objective.model_at(x).log_joint.max(axis=1) > beside + 0.1)
+    if not is_peak.any():
+        return is_peak
+    # A point mass is a jump whatever the parameters are.
+    here = objective.model_at(generic).log_joint
+    is_smooth = np.isclose(_beside(objective, generic, gap), here, atol=1e-2).all(axis=(0, 2))
+    return np.asarray(is_peak & is_smooth)
 
 
 def atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:

@@ -164,3 +164,8 @@ def test_a_perfect_fit_to_a_few_rows_does_not_displace_the_likelihoods(family):
             assert_allclose(
                 fitted(drawn)[0]["estimate"]["beta"], best["estimate"]["beta"], atol=1e-3
             )
+
+
+def test_events_too_rare_for_the_subsample_are_kept():
+    found = regressions.CLEAN["logistic, 0.2% events"].run("logistic, 0.2% events", "report", 20)
+    assert found["error"] < 1.1

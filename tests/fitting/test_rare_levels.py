@@ -98,3 +98,15 @@ def test_an_exact_line_gives_one_message(error):
     assert len(caught) == 1
     assert_allclose(idata["estimate"]["b"], [1, 2, 3], rtol=1e-8)
     assert list(dm.outliers(idata)["row"]) == [15] * (error > 0)
+
+
+def test_censored_rows_are_not_taken_for_an_exact_fit():
+    x, y = with_level(30, 10)
+    with pm.Model():
+        mean = pm.Data("x", x) @ pm.Normal("b", 0, 9, shape=3)
+        normal = pm.Normal.dist(mean, pm.HalfNormal("s", 9))
+        pm.Censored("y", normal, 0, None, observed=y.clip(0))
+        compiled = dm.DMFit("kl", backend="python")
+    for seed in range(4):
+        y = x @ [1, 2, 3] + np.random.default_rng(seed).normal(size=30)
+        assert np.isfinite(compiled.fit(y.clip(0), **QUIET)["standard_error"]["b"]).all()
