@@ -1,6 +1,6 @@
 """The bootstrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,11 @@ import pymc as pm
 
 from pymc_dm.analysis.restore import restore
 from pymc_dm.arguments import MOST_REFITS, FitOptions, Seed, whole_number
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.groups import Group
-from pymc_dm.data.table import Table
+from pymc_dm.data.rows import tabulate_rows
+from pymc_dm.data.sample import Sample
+from pymc_dm.data.table import Table, tabulate
 from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, warn
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
@@ -35,7 +37,8 @@ def bootstrap(
     """Refit to resamples of the data, and return the result with those refits as its draws.
 
     Each resample is a multinomial draw of the frequencies, so a table is never expanded, and each
-    table keeps its size. Each refit begins at the estimate, and takes the estimate's labels.
+    table keeps its size. Rows keep their sampling weights, and clusters are drawn whole. Each refit
+    begins at the estimate, and takes the estimate's labels.
 
     Parameters
     ----------
@@ -69,7 +72,8 @@ def bootstrap(
     check_executor(executor)
     restored = restore(idata, model)
     compiled = restored.compiled
-    job = _Resampler(restored.spec, restored.data.groups, restored.at.x)
+    samples = restored.data.group_samples() if restored.data.has_design else None
+    job = _Resampler(restored.spec, restored.data.groups, restored.at.x, samples)
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=replicates).tolist()
     tasks = [seeds[at : at + _REPLICATES_A_TASK] for at in range(0, replicates, _REPLICATES_A_TASK)]
 
@@ -122,13 +126,22 @@ class _Resampler:
     spec: ModelSpec
     groups: list[Group]
     estimate: Array
+    # The groups' rows, if they have weights or clusters.
+    samples: list[Sample] | None
 
     def __call__(self, seeds: list[int]) -> list[_Refit]:
         with self.spec.compiled.in_use():
             return [self._refit(np.random.default_rng(seed)) for seed in seeds]
 
     def _refit(self, rng: np.random.Generator) -> _Refit:
-        groups = [each._replace(table=_resampled(each.table, rng)) for each in self.groups]
+        if self.samples is None:
+            groups = [each._replace(table=_resampled(each.table, rng)) for each in self.groups]
+        else:
+            groups = [
+                each._replace(table=(tabulate_rows if each.density == "rows" else tabulate)(rows))
+                for each, rows in zip(self.groups, _redrawn(self.samples, rng), strict=True)
+                if rows.counts.any()
+            ]
         problem = self.spec.compiled.prepare(groups, self.estimate, is_near=True)
         run = refit(problem, self.estimate).run
         x = problem.aligned(run.at.x, self.estimate)
@@ -138,3 +151,18 @@ class _Resampler:
 def _resampled(table: Table, rng: np.random.Generator) -> Table:
     counts = rng.multinomial(table.n_observations, table.counts / table.n_observations)
     return table.recounted(counts)
+
+
+def _redrawn(samples: list[Sample], rng: np.random.Generator) -> list[Sample]:
+    """The same rows, with the frequencies of a resample of the clusters, or else of the rows."""
+    seen = np.concatenate([replace(e, weights=None).counts * (e.counts > 0) for e in samples])
+    if labels := [each.clusters for each in samples if each.clusters is not None]:
+        clusters = np.concatenate(labels)
+        present = np.unique(clusters[seen > 0])
+        # Drawing one fewer than there are takes the bias out of the variance (Rao and Wu).
+        drawn = rng.choice(present, len(present) - 1)
+        counts = seen * np.bincount(drawn, minlength=clusters.max() + 1)[clusters]
+    else:
+        counts = rng.multinomial(seen.sum(), seen / seen.sum())
+    places = end_to_end([len(each.values) for each in samples])
+    return [replace(e, frequencies=counts[rows]) for e, rows in zip(samples, places, strict=True)]

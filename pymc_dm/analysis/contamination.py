@@ -73,6 +73,8 @@ def contamination_curve(
     array([10., 10., 10.])
     """
     fractions = _checked(fractions)
+    if "n_effective" in read_group(idata, "fit"):
+        raise ValueError("This cannot add rows to a fit with sampling weights. Use dm.influence.")
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
     covariates = None
     if is_by_rows(idata):

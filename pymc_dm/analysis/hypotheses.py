@@ -14,8 +14,10 @@ from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
 from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from pymc_dm.inference.delta import linearised
+from pymc_dm.inference.design import under_design
 from pymc_dm.inference.godambe import Godambe, godambe
 from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.design import degrees_of_freedom
 from pymc_dm.solver.descent.newton import minimise
 
 # A far null is approached in stages of this many standard errors, so that no component is lost.
@@ -35,7 +37,8 @@ def wald_test(idata: Result, null: Mapping[str, Any]) -> Verdict:
     """Test whether some quantities have given values, by their distance from the estimate.
 
     The statistic is ``d' C^-1 d``, where ``d`` is the estimate less the null on each quantity's
-    own scale, and ``C`` is their Godambe covariance. It is referred to a chi-square.
+    own scale, and ``C`` is their Godambe covariance. It is referred to a chi-square, or to an F
+    distribution if the fit had clusters.
 
     Parameters
     ----------
@@ -57,7 +60,12 @@ def wald_test(idata: Result, null: Mapping[str, Any]) -> Verdict:
     (2, True)
     """
     labels, _, statistic = read_null(idata, null)
-    return Verdict(statistic, len(labels), float(special.chdtrc(len(labels), statistic)))
+    df, freedom = len(labels), degrees_of_freedom(idata)
+    if np.isinf(freedom):
+        return Verdict(statistic, df, float(special.chdtrc(df, statistic)))
+    # Hotelling's distribution, since the covariance is estimated from the clusters' totals.
+    left = max(freedom - df + 1, 1)
+    return Verdict(statistic, df, float(special.fdtrc(df, left, statistic * left / df / freedom)))
 
 
 def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None = None) -> Verdict:
@@ -99,6 +107,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
         # An average over splits is not quite the minimum.
         at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
         covariance = godambe(objective, at, corrects_leverage=is_corrected)
+        covariance = under_design(covariance, restored.data, restored.problem, objective, at)
 
         restriction = _restriction(restored, labels, covariance)
         estimate, jacobian = restriction(at.x)
@@ -133,7 +142,13 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
         )
     statistic, factor = max(statistic, 0.0), jacobian @ covariance.root
     weights = linalg.eigvalsh(n * factor @ factor.T, jacobian @ covariance.inverse @ jacobian.T)
-    return Verdict(statistic, len(labels), weighted_tail(statistic, weights.clip(0)))
+    if np.isinf(freedom := covariance.degrees_of_freedom):
+        return Verdict(statistic, len(labels), weighted_tail(statistic, weights.clip(0)))
+    # Rao and Scott's F, since the weights are estimated from the clusters' totals.
+    df = weights.sum() ** 2 / (weights @ weights)
+    return Verdict(
+        statistic, len(labels), float(special.fdtrc(df, df * freedom, statistic / weights.sum()))
+    )
 
 
 def _restriction(restored: Restored, labels: list[str], covariance: Godambe) -> Restriction:

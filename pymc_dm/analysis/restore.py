@@ -29,6 +29,7 @@ from pymc_dm.model.scope import parameters_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.design import with_saved_design
 from pymc_dm.results.read import has_groups, is_by_rows, saved_members, saved_rows, saved_samples
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
@@ -186,6 +187,7 @@ def _saved_data(result: Result, compiled: CompiledModel, given: Mapping[str, Arr
             raise _MismatchError(f"it has other covariates or group labels for {mixture.name!r}")
         checked = check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
         samples.append(replace(checked, covariates=own if width else None, places=each.places))
+    samples = with_saved_design(result, samples)
 
     if is_by_rows(result):
         return gather(mixtures, samples, "rows", given)

@@ -23,8 +23,11 @@ class Offence(NamedTuple):
 
     def error(self) -> InvalidDataError:
         position = self.row if self.column is None else (self.row, self.column)
+        advice = "Correct or remove it."
+        if self.rule == f"{FREQUENCIES} must be whole numbers":
+            advice = "If these are sampling weights, pass them as `weights`."
         return InvalidDataError(
-            f"{self.rule}, but position {position} holds {self.value!r}. Correct or remove it."
+            f"{self.rule}, but position {position} holds {self.value!r}. {advice}"
         )
 
 
@@ -81,10 +84,10 @@ class Rules:
 
     def clean(self, rows: Array, frequencies: Array | None) -> Clean:
         """Check rows from `as_rows`, and as many frequencies. The result may share their memory."""
-        values, missing, offences = self._numbers(rows)
+        values, missing, offences = self.numbers(rows)
         counts = None
         if frequencies is not None:
-            counts, absent, more = Rules(FREQUENCIES, whole=True)._numbers(frequencies)
+            counts, absent, more = Rules(FREQUENCIES, whole=True).numbers(frequencies)
             offences += more + _first(absent, f"{FREQUENCIES} cannot be missing", counts)
             offences += _first(counts < 0, f"{FREQUENCIES} cannot be negative", counts)
         if offences:
@@ -101,7 +104,7 @@ class Rules:
             return Clean(values[~missing], None, int(missing.sum()))
         return Clean(values[~missing], counts[~missing], int(counts[missing].sum()))
 
-    def _numbers(self, rows: Array) -> tuple[Array, Array, list[Offence]]:
+    def numbers(self, rows: Array) -> tuple[Array, Array, list[Offence]]:
         """The entries as numbers, a mask of the missing ones, and each rule's first offence."""
         values, missing, offences = np.asarray(rows), np.asarray(np.ma.getmask(rows)), []
         if values.dtype.kind == "O":

@@ -1,6 +1,7 @@
 """Sorts checked observations into the groups that share a distribution, or leaves them as rows."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,18 @@ class Data(NamedTuple):
     groups: list[Group]
     # The pm.Data that the user gave with the observations, by name.
     given: Mapping[str, Array]
+
+    @property
+    def has_design(self) -> bool:
+        """Whether the rows have sampling weights or clusters."""
+        return self.samples[0].weights is not None or self.samples[0].clusters is not None
+
+    def group_samples(self) -> list[Sample]:
+        """The rows of each of the `groups`."""
+        if self.members is None or self.groups[0].density == "rows":
+            return self.samples
+        pairs = enumerate(each.variable for each in self.groups)
+        return [self.samples[variable][self.members[variable] == i] for i, variable in pairs]
 
     def by_rows(self, mixtures: Sequence[Mixture]) -> "Data":
         """The same, with each variable's rows as what is fitted."""
@@ -120,14 +133,14 @@ def _grouped(
         for label, row, own in zip(
             _labels(name, rows), rows, np.split(order, starts)[1:], strict=True
         ):
-            counts = None if sample.frequencies is None else sample.frequencies[own]
-            if counts is None or counts.any():
+            if (part := replace(sample, covariates=None)[own]).counts.any():
                 members[-1][own] = len(groups)
-                table = tabulate(Sample(sample.values[own], counts))
-                groups.append(Group(label, variable, (row.copy(),), table, density))
+                groups.append(Group(label, variable, (row.copy(),), tabulate(part), density))
     smallest = min(groups, key=lambda each: each.table.n_observations)
     if len(groups) > 1 and (size := smallest.table.n_observations) < SMALLEST_GROUP:
-        raise _no_tables(f"The group {smallest.label!r} is too small: it has {size} observation(s)")
+        raise _no_tables(
+            f"The group {smallest.label!r} is too small: it has {size:.0f} observation(s)"
+        )
     return members, groups
 
 

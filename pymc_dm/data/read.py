@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from pymc import Model
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
+from pymc_dm.data.design import NO_DESIGN_OUT_OF_CORE, row_clusters, row_weights, with_design
 from pymc_dm.data.given import as_data, check_indexes, with_outcomes
 from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core, warn_of_dropped
@@ -34,6 +37,8 @@ def read_data(
     density: Any,
     *,
     priors: bool = False,
+    weights: Any = None,
+    clusters: Any = None,
 ) -> Data:
     """Check the given data, or else the model's current observed values, and tabulate them."""
     outcomes, given = split_by_name("data", data, mixtures, settable_data(model))
@@ -44,12 +49,53 @@ def read_data(
         if given:
             _check_shapes(mixtures[0].parameters, given)
         for mixture, values, counts in zip(mixtures, outcomes, all_counts, strict=True):
-            check_indexes({mixture.name: values, "frequencies": counts})
+            design = {"weights": weights, "clusters": clusters}
+            design = {what: _own_entry(what, each, mixture) for what, each in design.items()}
+            check_indexes({mixture.name: values, "frequencies": counts, **design})
             values = own_values(model, mixture) if values is None else _as_rows(values, mixture)
-            samples.append(read_sample_of(mixture, values, counts, {}))
+            sample = read_sample_of(mixture, values, counts, {})
+            if weights is not None or clusters is not None:
+                sample = _with_rows_design(model, sample, mixture, values, design)
+            samples.append(sample)
         if given:
             _check_potentials(mixtures[0].parameters, given)
-    return gather(mixtures, samples, density, given)
+    return gather(mixtures, with_design(samples), density, given)
+
+
+def _own_entry(what: str, given: Any, mixture: Mixture) -> Any:
+    """One variable's weights or clusters. An array serves every observed variable."""
+    if not isinstance(given, Mapping):
+        return given
+    name = mixture.name.removesuffix("_observed") if mixture.n_imputed else mixture.name
+    if given.get(name) is None:
+        raise InvalidDataError(f"{what} is a dict, so it needs an array under the key {name!r}.")
+    return given[name]
+
+
+def _with_rows_design(
+    model: Model, sample: Sample, mixture: Mixture, values: Any, design: dict
+) -> Sample:
+    """The sample with the weights and clusters of its rows, less those of the missing ones."""
+    if is_out_of_core(values):
+        raise InvalidDataError(NO_DESIGN_OUT_OF_CORE)
+    n_rows, places = np.size(values) // (mixture.kind.dimension or 1), sample.places
+    seen = _seen_rows(model, mixture) if mixture.n_imputed else None
+    for what, read in (("weights", row_weights), ("clusters", row_clusters)):
+        if design[what] is not None:
+            given = _as_rows(design[what], mixture)
+            if seen is not None and np.size(given) == len(seen) and n_rows == seen.sum():
+                # PyMC has already taken the missing values out of the model's own observations.
+                given = read(given, mixture.name, len(seen), np.flatnonzero(seen))
+            sample = replace(sample, **{what: read(given, mixture.name, n_rows, places)})
+    return sample
+
+
+def _seen_rows(model: Model, mixture: Mixture) -> Array:
+    """A mask of the model's own observations that are not missing."""
+    name = mixture.name.removesuffix("_observed")
+    seen, unseen = (model[f"{name}_{each}"] for each in ("observed", "unobserved"))
+    marks = {seen: pt.ones_like(seen), unseen: pt.zeros_like(unseen)}
+    return np.asarray(current_value(graph_replace(model[name], marks)).ravel() > 0)
 
 
 def _as_rows(values: Any, mixture: Mixture) -> Any:

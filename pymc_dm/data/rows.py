@@ -1,5 +1,6 @@
 """Counts and finds rows by a hash, which is quick for any number of columns."""
 
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -32,6 +33,10 @@ def distinct_rows(matrix: Array) -> tuple[Array, Array]:
 
 def tabulate_rows(sample: Sample) -> Table:
     """Count each distinct pair of a value and its covariates, whatever order they came in."""
+    if sample.weights is not None:
+        sample = sample[sample.counts > 0]
+        table = tabulate_rows(replace(sample, weights=None))
+        return table.weighted(places_in(table, sample.values, sample.covariates), sample.counts)
     values, covariates, counts = sample.values, sample.covariates, sample.frequencies
     _, first, kind = np.unique(hashes(values, covariates), return_index=True, return_inverse=True)
     totals = np.zeros(len(first), dtype=np.int64)

@@ -27,6 +27,18 @@ class Sample:
     covariates: Array | None = None
     # Each one's place in the user's data, if missing ones were dropped.
     places: Array | None = None
+    # Each one's sampling weight, and the number of its cluster.
+    weights: Array | None = None
+    clusters: Array | None = None
+
+    def __getitem__(self, rows: Array) -> "Sample":
+        return Sample(*(None if e is None else e[rows] for e in vars(self).values()))  # type: ignore[arg-type]
+
+    @property
+    def counts(self) -> Array:
+        """What each row counts for in a fit: its frequency times its weight."""
+        seen = np.ones(len(self.values), np.int64) if self.frequencies is None else self.frequencies
+        return seen if self.weights is None else seen * self.weights
 
 
 def check_sample(name: str, data: Any, frequencies: Any, kind: DataKind) -> Sample:

@@ -26,13 +26,26 @@ class Table:
     covariates: Array | None = None
     # Whether `binned` made it.
     is_binned: bool = False
+    # How often each value was seen, if the counts are sums of sampling weights.
+    unweighted: Array | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def __getitem__(self, rows: Array) -> "Table":
         covariates = None if self.covariates is None else self.covariates[rows]
-        return Table(self.values[rows], self.counts[rows], covariates)
+        unweighted = None if self.unweighted is None else self.unweighted[rows]
+        return Table(self.values[rows], self.counts[rows], covariates, unweighted=unweighted)
+
+    @property
+    def ties(self) -> Array:
+        """How often each value was seen. One row of great weight is no tie."""
+        return self.counts if self.unweighted is None else self.unweighted
+
+    def weighted(self, places: Array, weighted_counts: Array) -> "Table":
+        """The same values, each with the total of the rows that have its place."""
+        totals = np.bincount(places, weighted_counts, len(self))
+        return replace(self, counts=totals, unweighted=self.counts)
 
     def recounted(self, counts: Array) -> "Table":
         """The same values with other counts, less those that have none."""
@@ -40,7 +53,9 @@ class Table:
 
     @cached_property
     def n_observations(self) -> int:
-        return int(self.counts.sum())
+        """With sampling weights it is the effective number, which need not be whole."""
+        total: int = self.counts.sum().item()
+        return total
 
     def thinned(self, size: int) -> "Table":
         """At most `size` of the values, evenly spaced in rank, with the counts of all."""
@@ -64,12 +79,14 @@ class Table:
         """Each run of equal `group` as its median value, with the count of the whole run."""
         first = np.flatnonzero(np.append(True, group[1:] != group[:-1]))
         counts, running = np.add.reduceat(self.counts, first), np.cumsum(self.counts)
-        middle = np.searchsorted(running, np.cumsum(counts) - counts // 2)
+        half = counts / 2 if counts.dtype.kind == "f" else counts // 2
+        middle = np.searchsorted(running, np.cumsum(counts) - half)
+        middle = middle.clip(first, np.append(first[1:], len(self)) - 1)
         return replace(self[middle], counts=counts)
 
     def binned(self) -> "Table":
         """Very many continuous numbers as the means of narrow bins, which moves no estimate."""
-        if len(self) <= MOST_DISTINCT or self.values.ndim > 1:
+        if len(self) <= MOST_DISTINCT or self.values.ndim > 1 or self.unweighted is not None:
             return self
         bins = split_finely(partial(Bins.of_sorted, values=self.values, frequencies=self.counts))
         first = np.searchsorted(self.values, bins.low)
@@ -91,6 +108,10 @@ class Table:
 
 def tabulate(sample: Sample) -> Table:
     """Count each distinct value. Very many continuous numbers are binned."""
+    if sample.weights is not None:
+        sample = sample[sample.counts > 0]
+        places = np.unique(sample.values, return_inverse=True, axis=0)[1].ravel()
+        return Table(*Tally.of(sample.values, sample.frequencies)).weighted(places, sample.counts)
     values = sample.values
     if len(values) <= FEW_ROWS or values.ndim > 1:
         return Table(*Tally.of(values, sample.frequencies))
@@ -114,7 +135,7 @@ def is_sparse(table: Table) -> bool:
 
     The share of values seen once estimates the true mass on values never seen (Good-Turing).
     """
-    singles, n = int((table.counts == 1).sum()), table.n_observations
+    singles, n = int((np.minimum(table.counts, table.ties) < 1.5).sum()), table.n_observations
     if table.values.ndim > 1:
         return singles >= 12 and singles >= 0.08 * n
     if singles >= 12:

@@ -55,7 +55,7 @@ class Background(NamedTuple):
             for index, column in enumerate(columns[dense].T):
                 values, first, place = np.unique(column, return_index=True, return_inverse=True)
                 totals = np.bincount(place, counts[dense])
-                heaping = heaping_step(values, totals)
+                heaping = heaping_step(values, np.bincount(place, table.ties[dense]))
                 least = np.diff(values).min() if len(values) > 1 else 0.0
                 step[index] = max(heaping, 1.0 if discrete else least)
                 is_heaped[index] = heaping > 0

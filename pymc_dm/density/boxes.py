@@ -119,7 +119,7 @@ def spikes(table: Table, line: Line, rounding: float) -> list[Box]:
         return []
     rows = np.flatnonzero(~line.is_atom)
     values, first, place = np.unique(table.values[rows], return_index=True, return_inverse=True)
-    counts, found = np.bincount(place, table.counts[rows]), list[Box]()
+    counts, found = np.bincount(place, table.ties[rows]), list[Box]()
     for index in np.argsort(-counts)[: 10 * _MOST_SPIKES if len(values) > 2 else 0]:
         is_other = np.arange(len(values)) != index
         is_beside = np.abs(values - values[index]) < 1.5 * rounding

@@ -157,13 +157,30 @@ class CompiledModel:
             parameters.check_shapes()
             yield
 
-    def read(self, data: Any = None, frequencies: Any = None) -> Data:
+    def read(
+        self, data: Any = None, frequencies: Any = None, weights: Any = None, clusters: Any = None
+    ) -> Data:
         """The given data, or else the model's current observed values, checked and tabulated."""
         with self._lock:
             found = read_data(
-                self.model, self.mixtures, data, frequencies, self.density, priors=self.priors
+                self.model,
+                self.mixtures,
+                data,
+                frequencies,
+                self.density,
+                priors=self.priors,
+                weights=weights,
+                clusters=clusters,
             )
-        if self._avoids_kernels and not self.is_likelihood and self.density == "auto":
+        if self.priors and found.has_design:
+            raise ValueError(
+                "priors=True takes its covariance from the posterior of independent, unweighted "
+                "rows, so it cannot take weights or clusters. Leave out one or the other."
+            )
+        # A kernel would take one row of great weight for a peak in the density.
+        is_weighted = found.samples[0].weights is not None
+        avoids_kernels = is_weighted or (self._avoids_kernels and not self.is_likelihood)
+        if avoids_kernels and self.density == "auto":
             is_dense = (
                 self.mixtures[g.variable].kind.discrete and not is_sparse(g.table)
                 for g in found.groups
@@ -200,7 +217,7 @@ class CompiledModel:
                     if self.is_likelihood
                     else resmoothed(groups, found.problem, found.solution)
                 )
-                if groups and self._avoids_kernels:
+                if groups and (self._avoids_kernels or data.samples[0].weights is not None):
                     groups = (data := data.by_rows(self.mixtures)).groups
         assert found is not None
         return self.conclude(found, data, options.draws, np.random.default_rng(seeds[2])), data
@@ -208,7 +225,9 @@ class CompiledModel:
     def conclude(self, found: Found, data: Data, draws: int, rng: np.random.Generator) -> Fitted:
         if self.priors:
             warn_if_non_centred(found.problem, found.solution.run.at.x)
-        return conclude(found, self.quantities(data), draws, rng, is_likelihood=self.is_likelihood)
+        return conclude(
+            found, self.quantities(data), draws, rng, is_likelihood=self.is_likelihood, data=data
+        )
 
     def default_problem(self) -> Problem:
         """The problem of the model's own data, with a default fit's bandwidth and noise."""

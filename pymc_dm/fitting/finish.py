@@ -1,5 +1,8 @@
 """Takes a compiled model's fit to its warnings and its result."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_dm.arguments import FitOptions
@@ -7,6 +10,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
 from pymc_dm.data.sample import Sample
 from pymc_dm.divergences.resolve import name_of
+from pymc_dm.errors import held_warnings, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
@@ -14,14 +18,25 @@ from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.observations import constant_data, current_value, data_source
 from pymc_dm.results.cells import cell_tables
 from pymc_dm.results.container import Result
+from pymc_dm.results.design import design_group
 from pymc_dm.results.write import build_result
+
+_BY_WEIGHT = " Rows are counted by their sampling weights, which add up to the fit's 'n_effective'."
 
 
 def whole_fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Result:
     """The whole fit, with its warnings."""
     with compiled.with_data(data.given).in_use():
         fitted, data = compiled.estimate(data, options)
-        warn_about(compiled.mixture, fitted, compiled.naming(), robust=not compiled.is_likelihood)
+        with held_warnings() as held:
+            warn_about(
+                compiled.mixture, fitted, compiled.naming(), robust=not compiled.is_likelihood
+            )
+        for each in held:
+            is_by_weight = data.samples[0].weights is not None and re.search(
+                r"\d rows?\b", str(each)
+            )
+            warn(f"{each}{_BY_WEIGHT if is_by_weight else ''}", type(each))
         return result_of(compiled, fitted, data)
 
 
@@ -46,13 +61,25 @@ def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
         settings["components_in_use"] = fitted.problem.mixture.n_components
     if any(each.table.is_binned for each in data.groups):
         settings["binned"] = 1
+    if np.isfinite(freedom := fitted.godambe.degrees_of_freedom):
+        settings["degrees_of_freedom"] = freedom
     tables = cell_tables(fitted.groups, data)
     observed = observed_data(compiled, data)
     constant = constant_data(compiled.model)
     # The given ones are first, so that they keep their dims beside others of the old length.
     given = {name: values for name, values in data.given.items() if name in constant}
     constant = given | constant | given
-    return build_result(fitted, compiled.naming(), settings, tables, observed, constant)
+    if data.has_design:
+        tables["design"] = design_group(data.samples)
+    result = build_result(fitted, compiled.naming(), settings, tables, observed, constant)
+    if data.samples[0].weights is not None:
+        fit, rows = (
+            result["fit"],
+            [replace(e, weights=None).counts[e.counts > 0] for e in data.samples],
+        )
+        fit["n_effective"] = fit["n_observations"]
+        fit["n_observations"] = sum(each.sum() for each in rows)
+    return result
 
 
 def observed_data(compiled: CompiledModel, data: Data) -> dict[str, Array]:

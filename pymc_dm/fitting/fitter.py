@@ -14,7 +14,7 @@ from pymc_dm.arrays import Point
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.divergences.base import Divergence
 from pymc_dm.fitting.compiled_model import CompiledModel
-from pymc_dm.fitting.keywords import Keywords
+from pymc_dm.fitting.keywords import BY_ROW, Keywords
 from pymc_dm.fitting.partitioned import fit_any
 from pymc_dm.model.given import given_model
 from pymc_dm.objective.base import Evaluation, Objective
@@ -109,6 +109,8 @@ class DMFit(BlockedStep):
         data: Any = None,
         *,
         frequencies: Any = None,
+        weights: Any = None,
+        clusters: Any = None,
         initvals: Initvals = None,
         starts: int | str = "auto",
         draws: int = 1000,
@@ -126,8 +128,13 @@ class DMFit(BlockedStep):
             A dict or a DataFrame gives observed variables and ``pm.Data`` covariates by name.
             Covariates that it does not give keep the model's current values. The rows of a Dask
             DataFrame, or of a dict of Dask arrays, stay where they are.
-        frequencies : array_like, optional
-            How many times each value was seen.
+        frequencies : array_like or str, optional
+            How many times each value was seen, or the name of the column of `data` that says so.
+        weights : array_like or str, optional
+            Each row's sampling weight, or a column's name. Their scale does not matter.
+        clusters : array_like or str, optional
+            A label for each row, or a column's name. Rows with one label need not be independent.
+            This changes the covariance, the tests and the bootstrap, and not the estimate.
         initvals : dict or list of dict, optional
             Starts of your own, as `pymc.sample` takes them. They count towards `starts`.
         starts : int or "auto"
@@ -163,7 +170,7 @@ class DMFit(BlockedStep):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        return fit_any(self._compiled, data, frequencies, options)
+        return fit_any(self._compiled, data, frequencies, options, weights, clusters)
 
     def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
         """Take one iteration on the model's observed values. At a minimum, stay there.
@@ -267,4 +274,5 @@ def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
     """
     asked = Keywords.of("fit", {"divergence": divergence, **keywords})
     compiled = asked.spec(pm.modelcontext(given_model(keywords.get("model")))).compiled
-    return fit_any(compiled, keywords.get("data"), keywords.get("frequencies"), asked.options)
+    data, frequencies, weights, clusters = map(keywords.get, ("data", *BY_ROW))
+    return fit_any(compiled, data, frequencies, asked.options, weights, clusters)

@@ -11,8 +11,10 @@ from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.resolve import as_divergence
 from pymc_dm.fitting.model_spec import DEFAULT_SETTINGS, ModelSpec
 
+# The keywords that have an entry for each row of the data.
+BY_ROW = ("frequencies", "weights", "clusters")
 _OPTIONS = tuple(inspect.signature(FitOptions).parameters)
-_ALL = ("divergence", "model", *DEFAULT_SETTINGS, "data", "frequencies", *_OPTIONS)
+_ALL = ("divergence", "model", *DEFAULT_SETTINGS, "data", *BY_ROW, *_OPTIONS)
 
 
 class Keywords(NamedTuple):

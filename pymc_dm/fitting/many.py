@@ -12,7 +12,7 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions
 from pymc_dm.data.sample import is_out_of_core
 from pymc_dm.errors import DataWarning, InvalidDataError, held_warnings, listing, warn
-from pymc_dm.fitting.keywords import Keywords
+from pymc_dm.fitting.keywords import BY_ROW, Keywords
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
 from pymc_dm.fitting.partitioned import fit_any
@@ -44,7 +44,8 @@ def fit_many(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the fits. The results do not depend on it.
     **fit_keywords
-        Any keyword of `fit` but ``data``. ``frequencies`` is a dict, for some or all of the keys.
+        Any keyword of `fit` but ``data``. ``frequencies``, ``weights`` and ``clusters`` are each
+        a dict, for some or all of the keys, or the name of a column that every data set has.
         Each data set gets a seed of its own, from ``random_seed`` and its place in `datasets`.
 
     Returns
@@ -66,7 +67,7 @@ def fit_many(
     check_executor(executor)
     asked = Keywords.of("fit_many", fit_keywords, without=["data"])
     options = asked.options
-    tasks = _tasks(datasets, fit_keywords.get("frequencies"), options)
+    tasks = _tasks(datasets, fit_keywords, options)
     job = _Fitter(asked.spec(pm.modelcontext(given_model(model))), options)
     # A fault of the model is raised here, and the workers of this machine find it compiled.
     job.spec.compiled  # noqa: B018
@@ -89,6 +90,8 @@ def fit_many(
 class _Task(NamedTuple):
     data: Any
     frequencies: Any
+    weights: Any
+    clusters: Any
     seed: int
 
     @property
@@ -132,30 +135,39 @@ class _Fitter:
             if task.data is None:
                 raise InvalidDataError("The data must be an array of numbers; got None.")
             with held_warnings() as held:
-                result = fit_any(compiled, task.data, task.frequencies, options)
+                result = fit_any(
+                    compiled, task.data, task.frequencies, options, task.weights, task.clusters
+                )
         except Exception as error:
             return _Outcome.failure(error)
         return _Outcome(result, tuple(held))
 
 
-def _tasks(datasets: Mapping[Key, Any], frequencies: Any, options: FitOptions) -> dict[Key, _Task]:
+def _tasks(
+    datasets: Mapping[Key, Any], keywords: Mapping[str, Any], options: FitOptions
+) -> dict[Key, _Task]:
     if not isinstance(datasets, Mapping):
         raise TypeError(
             f"datasets must be a dict of data sets; got {type(datasets).__name__}. For a list, "
             "pass dict(enumerate(datasets))."
         )
-    frequencies = {} if frequencies is None else frequencies
-    if not isinstance(frequencies, Mapping):
-        raise TypeError(
-            "frequencies must be a dict with the keys of datasets; "
-            f"got {type(frequencies).__name__}."
-        )
-    if stray := [key for key in frequencies if key not in datasets]:
-        raise ValueError(f"frequencies has keys that datasets lacks: {listing(map(repr, stray))}.")
+    by_row = []
+    for name in BY_ROW:
+        given = {} if keywords.get(name) is None else keywords[name]
+        given = dict.fromkeys(datasets, given) if isinstance(given, str) else given
+        if not isinstance(given, Mapping):
+            raise TypeError(
+                f"{name} must be a dict with the keys of datasets, or a column's name; "
+                f"got {type(given).__name__}."
+            )
+        if stray := [key for key in given if key not in datasets]:
+            raise ValueError(f"{name} has keys that datasets lacks: {listing(map(repr, stray))}.")
+        by_row.append(given)
+    frequencies, weights, clusters = by_row
     # One seed for all would make their draws move together, and their differences look certain.
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=len(datasets)).tolist()
     return {
-        key: _Task(data, frequencies.get(key), seed)
+        key: _Task(data, frequencies.get(key), weights.get(key), clusters.get(key), seed)
         for (key, data), seed in zip(datasets.items(), seeds, strict=True)
     }
 

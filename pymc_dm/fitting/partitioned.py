@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_dm.arguments import FitOptions
+from pymc_dm.data.design import NO_DESIGN_OUT_OF_CORE, take_columns
 from pymc_dm.data.groups import Data
 from pymc_dm.data.partitions import COUNTS, Columns, Drawn, Partitions
 from pymc_dm.data.read import read_data, read_sample_of, split_by_name
@@ -43,10 +44,22 @@ _SAMPLE_ROWS = 40_000
 _BLOCK_ROWS = 2**16
 
 
-def fit_any(compiled: CompiledModel, data: Any, frequencies: Any, options: FitOptions) -> Result:
+def fit_any(
+    compiled: CompiledModel,
+    data: Any,
+    frequencies: Any,
+    options: FitOptions,
+    weights: Any = None,
+    clusters: Any = None,
+) -> Result:
     """The whole fit, wherever the rows are."""
+    data, frequencies, weights, clusters = take_columns(
+        data, compiled.model.named_vars, frequencies=frequencies, weights=weights, clusters=clusters
+    )
     if (partitions := Partitions.of(compiled.mixtures, data, frequencies)) is None:
-        return whole_fit(compiled, compiled.read(data, frequencies), options)
+        return whole_fit(compiled, compiled.read(data, frequencies, weights, clusters), options)
+    if weights is not None or clusters is not None:
+        raise InvalidDataError(NO_DESIGN_OUT_OF_CORE)
     reader = _Reader(ModelSpec.of(compiled), partitions.outcome, partitions.shared)
     on_pieces = OnPieces(reader, partitions.pieces)
     census: _Census = on_pieces(None, _Census.merged)

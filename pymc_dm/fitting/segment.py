@@ -18,6 +18,7 @@ from pymc_dm.errors import (
     warn,
 )
 from pymc_dm.fitting.fitter import fit
+from pymc_dm.fitting.keywords import BY_ROW, Keywords
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
 
@@ -75,6 +76,7 @@ def segment(image: Any, n_components: int = 3, **fit_keywords: Any) -> Segmentat
     for name in ("data", "frequencies", "model"):
         if name in fit_keywords:
             raise TypeError(f"segment() makes its own {name} from the image. Use dm.fit for yours.")
+    Keywords.of("segment", fit_keywords, without=["data", "model", *BY_ROW])
     pixels = _checked(image)
     histogram = _histogram(pixels)
     levels = np.flatnonzero(histogram)

@@ -3,10 +3,12 @@
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.groups import Data
 from pymc_dm.inference.ambiguity import ambiguity
 from pymc_dm.inference.checks import check_within_priors
 from pymc_dm.inference.criterion import Structure, structure
 from pymc_dm.inference.delta import Evaluate, report
+from pymc_dm.inference.design import under_design
 from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.inference.godambe import godambe
 from pymc_dm.inference.misfit import misfits
@@ -16,7 +18,13 @@ from pymc_dm.solver.search import Found, check_solution
 
 
 def conclude(
-    found: Found, quantities: Evaluate, draws: int, rng: np.random.Generator, *, is_likelihood: bool
+    found: Found,
+    quantities: Evaluate,
+    draws: int,
+    rng: np.random.Generator,
+    *,
+    is_likelihood: bool,
+    data: Data,
 ) -> Fitted:
     """Check a minimum, label its components and measure its uncertainty."""
     problem, solution, mixture = found.problem, found.solution, found.problem.mixture
@@ -25,6 +33,7 @@ def conclude(
     x = solution.run.at.x if problem.has_prior else problem.labelled(solution.run.at.x)
     objective, at = around(solution.objective, x)
     covariance = godambe(objective, at, corrects_leverage=not is_likelihood)
+    covariance = under_design(covariance, data, problem, objective, at)
     if mixture.is_truncated:
         n_parameters = mixture.n_components * (mixture.coordinates_a_component + 1) - 1
         unused = np.zeros(len(x), dtype=bool)

@@ -43,6 +43,8 @@ class Godambe(NamedTuple):
     scores: Array
     # As in `Scales`.
     axes: Array | None = None
+    # Of Student's t for intervals and tests, if the covariance comes from clusters.
+    degrees_of_freedom: float = np.inf
 
     @property
     def steps(self) -> Array:

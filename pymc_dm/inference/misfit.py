@@ -59,7 +59,7 @@ def warn_of_misfit(found: list[Misfit]) -> None:
         worst = max(found, key=lambda each: each.n_ignored)
         warn(
             f"The fit of {worst.name!r} ignores {worst.n_ignored / worst.n_observations:.1%} of "
-            f"{worst.n_observations:,} rows. {worst.explanation} More components may serve too.",
+            f"{worst.n_observations:,.0f} rows. {worst.explanation} More components may serve too.",
             MisfitWarning,
         )
 

@@ -36,8 +36,8 @@ def from_bambi(given: Any) -> pm.Model:
     """A PyMC model with the variables that Bambi's own `fit` reports. `given` is not changed."""
     if given.formula.main.lstrip().startswith("weighted("):
         raise UnsupportedModelError(
-            "A weighted() response is no distribution. If the weights count repeated rows, leave "
-            "weighted() out of the formula and pass them as `frequencies`."
+            "A weighted() response is no distribution. Leave weighted() out of the formula, and "
+            "pass sampling weights as `weights`, or counts of repeated rows as `frequencies`."
         )
     # Bambi's model registers its variables with this one, and not with any of the user's.
     with pm.Model(model=None) as model:

@@ -58,7 +58,8 @@ def why_it_varies(
     if any(each.owner and isinstance(each.owner.op, custom) for each in used):
         here += (
             " A pm.CustomDist must give one log-probability for each observation, not their sum, "
-            "and take each covariate as a parameter. Pass counts of rows as `frequencies`."
+            "and take each covariate as a parameter. Pass counts of rows as `frequencies`, and "
+            "sampling weights as `weights`."
         )
     return UnsupportedModelError(
         f"The distribution of {name!r} cannot be computed for one observation alone: its weights "

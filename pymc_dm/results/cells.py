@@ -123,7 +123,7 @@ def _by_row(fitted: FittedGroup, sample: Sample) -> dict[str, Array]:
     part, at, n = fitted.part, fitted.at, len(sample.values)
     assert isinstance(part, RowPart)
     rows = places_in(part.table, sample.values, sample.covariates)
-    counts = np.ones(n) if sample.frequencies is None else sample.frequencies
+    counts = sample.counts
     # A row with a frequency of zero may be in no table.
     known = np.where(rows >= 0, 1, np.nan)
     objective, weight = fitted.objective, at.adjustment_slope[rows] * known

@@ -79,13 +79,16 @@ def _row(result: Result, is_scored: bool) -> dict[str, Any]:
     fit = read_group(result, "fit")
     row = {name: fit[name].item() for name in ("gdic", "divergence", "n_parameters")}
     if is_scored:
-        n = int(fit["n_observations"])
+        n = fit.get("n_effective", fit["n_observations"]).item()
         row["gdic"] = -float(fit["score"]) / n + penalty(row["n_parameters"], n)
     return {**row, "converged": bool(read_group(result, "optimizer_result")["success"])}
 
 
 def _difference(*pair: Result, is_scored: bool) -> str | None:
     """Why two fits' criteria are not on one scale, and what to do."""
+    ours, theirs = (each["design"].get("weights", 1) if "design" in each else 1 for each in pair)
+    if np.shape(ours) != np.shape(theirs) or not np.allclose(ours, theirs):
+        return "they have different sampling weights. Fit both with the same"
     first, second = map(_tables, pair)
     if len(first) != len(second):
         return (

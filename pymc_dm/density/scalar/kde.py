@@ -47,7 +47,7 @@ class ScalarKDE:
         panels, position = self._usual, self._position
         if option.clusters:
             at = self._line_position(self._smooth.thinned(64).values)
-            step = heaping_step(self._smooth.values, self._smooth.counts)
+            step = heaping_step(self._smooth.values, self._smooth.ties)
             step = 0.0 if self._support.discrete and step <= 1 else step
             # Next to a bound, a step would span all of the line.
             heaping = step * np.exp(-self._support.log_stretch(at))

@@ -10,6 +10,7 @@ import pymc as pm
 from pymc_dm.arguments import MOST_REFITS, finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import first_rows
+from pymc_dm.data.design import take_columns
 from pymc_dm.data.groups import Data, Group
 from pymc_dm.data.read import read_data
 from pymc_dm.divergences.resolve import name_of
@@ -104,13 +105,16 @@ def select_components(
     if not refit and not splits:
         raise ValueError("refit=False averages over the splits, so it needs splits of 1 or more.")
     check_executor(executor)
-    asked = Keywords.of("select_components", fit_keywords, without=["model", "initvals"])
+    # GDIC and the splits take the rows to be independent, and equally likely to be drawn.
+    without = ["model", "initvals", "weights", "clusters"]
+    asked = Keywords.of("select_components", fit_keywords, without=without)
+    data, frequencies = take_columns(data, (), frequencies=fit_keywords.get("frequencies"))
     options, name = asked.options, name_of(asked.divergence)
     specs = list(map(asked.spec, _models(build, first_rows(data), max_components)))
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
 
     with Progress(options.progressbar) as progress:
-        by_order = _read(specs, data, fit_keywords.get("frequencies"))
+        by_order = _read(specs, data, frequencies)
         if splits and min(each.table.n_observations for each in by_order[0].groups) < 2:
             raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
         rng, groups = np.random.default_rng(seeds[0]), [each.groups for each in by_order]
