@@ -1,4 +1,4 @@
-"""Takes the user's model, with any `pymc.dims` variables rewritten as plain tensors."""
+"""Takes the user's model, and rewrites it where needed into a form that can be read."""
 
 import pymc as pm
 from pymc.logprob.abstract import MeasurableOp
@@ -12,6 +12,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bambi import from_bambi, is_bambi
+from pymc_dm.model.unmarginalized import unmarginalized
 
 
 @builds_graphs
@@ -85,7 +86,7 @@ def given_model(model: object) -> pm.Model | None:
         return from_bambi(found)
     if found is not None and not is_model(found):
         raise TypeError(f"model must be a pm.Model or a Bambi model; got {type(found).__name__}.")
-    return found if found is None else lowered(found)
+    return found if found is None else lowered(unmarginalized(found))
 
 
 def is_model(candidate: object) -> bool:
