@@ -92,12 +92,7 @@ def _root_cell(variable: Any) -> Cell:
 def _step(node: Any, inputs: list[Cell]) -> _Step:
     outputs: list[Cell] = [[None] for _ in node.outputs]
     if (function := numpy_function(node)) is not None:
-        (output,), dtype = outputs, np.dtype(node.outputs[0].dtype)
-
-        def run() -> None:
-            output[0] = np.asarray(function(*[cell[0] for cell in inputs]), dtype)
-
-        return _Step(run, inputs, outputs)
+        return _Step(_runner(function, inputs, outputs[0], node.outputs[0].dtype), inputs, outputs)
 
     if has_inner_graph(node):
         alone = node.clone_with_new_inputs([each.type() for each in node.inputs])
@@ -128,6 +123,24 @@ def _step(node: Any, inputs: list[Cell]) -> _Step:
         thunk()
 
     return _Step(run_thunk, inputs, outputs)
+
+
+def _runner(
+    function: Callable[..., Any], inputs: list[Cell], output: Cell, dtype_name: str
+) -> Callable[[], None]:
+    """Most nodes have one input or two, and gathering them would take as long as the work."""
+    first, last, dtype, asarray = inputs[0], inputs[-1], np.dtype(dtype_name), np.asarray
+
+    def of_one() -> None:
+        output[0] = asarray(function(first[0]), dtype)
+
+    def of_two() -> None:
+        output[0] = asarray(function(first[0], last[0]), dtype)
+
+    def of_many() -> None:
+        output[0] = asarray(function(*[cell[0] for cell in inputs]), dtype)
+
+    return {1: of_one, 2: of_two}.get(len(inputs), of_many)
 
 
 def _with_last_uses(

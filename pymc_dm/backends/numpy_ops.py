@@ -6,35 +6,53 @@ from typing import Any
 
 import numpy as np
 from pytensor import scalar
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.scalar.math import Log1mexp, Softplus, TriGamma
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from scipy import special
 
 # PyTensor runs these element by element in Python when they have three inputs.
 _FOLDS = {scalar.Add: np.add, scalar.Mul: np.multiply, scalar.Sub: np.subtract}
 _LOGIC = {scalar.AND: np.logical_and, scalar.OR: np.logical_or}
+_TESTS = {scalar.IsInf: np.isinf, scalar.IsNan: np.isnan}
 
 
 def numpy_function(node: Any) -> Callable[..., Any] | None:
     """A function of a node's inputs that gives its one output, perhaps in another dtype."""
-    if not isinstance(node.op, Elemwise) or len(node.outputs) > 1 or node.op.inplace_pattern:
-        return None
-    op, dtypes = node.op.scalar_op, [each.dtype for each in node.inputs]
+    if isinstance(node.op, DimShuffle):
+        return _shuffle(node.op)
+    if isinstance(node.op, CAReduce):
+        return _reduction(node)
+    if isinstance(node.op, Elemwise) and len(node.outputs) == 1 and not node.op.inplace_pattern:
+        return _elementwise(
+            node.op.scalar_op, [e.dtype for e in node.inputs], node.outputs[0].dtype
+        )
+    return None
+
+
+def _elementwise(op: Any, dtypes: list[str], dtype: str) -> Callable[..., Any] | None:
     if isinstance(op, scalar.Cast):
-        return partial(_cast, node.outputs[0].dtype)
-    is_float = [each == "float64" for each in dtypes]
-    if node.outputs[0].dtype == "bool":
+        return partial(_cast, dtype)
+    if isinstance(op, scalar.Second):
+        return _filled
+    if dtype == "bool":
         if type(op) in _LOGIC and dtypes == ["bool", "bool"]:
             return _LOGIC[type(op)]
-        return _ufunc(op, len(dtypes)) if isinstance(op, scalar.LogicalComparison) else None
-    if node.outputs[0].dtype != "float64":
+        is_comparison = isinstance(op, scalar.LogicalComparison)
+        return _ufunc(op, len(dtypes)) if is_comparison else _TESTS.get(type(op))
+    if dtype not in ("float64", "int64"):
         return None
     if isinstance(op, scalar.Switch):
         return np.where
-    if type(op) in _FOLDS and any(is_float[:2]):
+    if type(op) in _FOLDS and dtype in dtypes[:2]:
         return _FOLDS[type(op)] if len(dtypes) == 2 else partial(_folded, _FOLDS[type(op)])
     if type(op) in (scalar.Add, scalar.Mul):
-        return lambda first, *rest: _folded(_FOLDS[type(op)], np.asarray(first, float), *rest)
-    return _ufunc(op, len(dtypes)) if all(is_float) else None
+        return lambda first, *rest: _folded(_FOLDS[type(op)], np.asarray(first, dtype), *rest)
+    if dtype != "float64" or ("float64" not in dtypes and dtypes != ["int64"]):
+        return None
+    function = _WITHOUT_UFUNC.get(type(op)) or _ufunc(op, len(dtypes))
+    if function is None or set(dtypes) == {"float64"}:
+        return function
+    return lambda *operands: function(*[np.asarray(each, dtype) for each in operands])
 
 
 def _ufunc(op: Any, n_inputs: int) -> np.ufunc | None:
@@ -44,11 +62,48 @@ def _ufunc(op: Any, n_inputs: int) -> np.ufunc | None:
     return function if isinstance(function, np.ufunc) and arity == n_inputs else None
 
 
+def _reduction(node: Any) -> Callable[..., Any] | None:
+    op, dtypes = node.op.scalar_op, {node.inputs[0].dtype, node.outputs[0].dtype}
+    if dtypes == {"float64"}:
+        function = _FOLDS.get(type(op)) or _ufunc(op, 2)
+    else:
+        function = _LOGIC.get(type(op)) if dtypes == {"bool"} else None
+    return None if function is None else partial(function.reduce, axis=node.op.axis)
+
+
+def _shuffle(op: Any) -> Callable[..., Any]:
+    kept = [each for each in op.new_order if each != "x"]
+    dropped, order = tuple(op.drop), [sorted(kept).index(each) for each in kept]
+    index = (*(None if each == "x" else slice(None) for each in op.new_order), ...)
+    return lambda values: np.asarray(values).squeeze(dropped).transpose(order)[index]
+
+
 def _cast(dtype: str, values: Any) -> Any:
     """As in C. PyTensor's own raises an error at a number too large for an integer."""
     with np.errstate(invalid="ignore"):
         return np.asarray(values).astype(dtype)
 
 
+def _filled(like: Any, values: Any) -> Any:
+    return np.full(np.broadcast(like, values).shape, values)
+
+
 def _folded(function: Callable[..., Any], *operands: Any) -> Any:
     return reduce(function, operands)
+
+
+def _softplus(x: Any) -> Any:
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+# PyTensor calls a Python function for each element of these.
+_WITHOUT_UFUNC: dict[type, Callable[..., Any]] = {
+    Softplus: _softplus,
+    Log1mexp: _log1mexp,
+    TriGamma: partial(special.zeta, 2),
+}

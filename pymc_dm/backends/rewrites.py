@@ -115,5 +115,6 @@ FOR_C = _WITHOUT_BLAS.register(
     *((dfs_rewriter(_inline, _eagerly, _invert_once), position) for position in (0.05, 1.9))
 )
 # A fused Op runs element by element in Python, where separate ones run in NumPy.
-FOR_NUMPY = FOR_C.excluding("fusion", "inplace")
+# Looking for useless slices takes a tenth of the rewriting, and NumPy slices for nothing.
+FOR_NUMPY = FOR_C.excluding("fusion", "inplace", "local_useless_subtensor")
 FOR_NUMBA = FOR_C.including("numba")
