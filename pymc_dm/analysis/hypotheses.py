@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
     pvalue: float
 
 
-def wald_test(idata: Result, null: Mapping[str, Any]) -> Verdict:
+def wald_test(idata: Result, null: Mapping[str, Any] | str) -> Verdict:
     """Test whether some quantities have given values, by their distance from the estimate.
 
     The statistic is ``d' C^-1 d``, where ``d`` is the estimate less the null on each quantity's
@@ -44,8 +44,9 @@ def wald_test(idata: Result, null: Mapping[str, Any]) -> Verdict:
     ----------
     idata : InferenceData or DataTree
         A result of `fit`.
-    null : dict
-        Maps labels of `summary` to values, or a variable's name to all of its values.
+    null : dict or str
+        Maps labels of `summary` to values, or a variable's name to all of its values. Text is read
+        as linear equations in the labels, such as ``"b[1] = 2 * b[0], b[2] = 0"``, and never run.
 
     Returns
     -------
@@ -58,17 +59,21 @@ def wald_test(idata: Result, null: Mapping[str, Any]) -> Verdict:
     >>> test = dm.wald_test(dm.fit(model=model), {"lam[0]": 0.5, "lam[1]": 10})
     >>> test.df, test.pvalue > 0.05
     (2, True)
+    >>> dm.wald_test(dm.fit(model=model), "lam[1] = 10 * lam[0]").pvalue < 0.001
+    True
     """
-    labels, _, statistic = read_null(idata, null)
-    df, freedom = len(labels), degrees_of_freedom(idata)
+    tested = read_null(idata, null)
+    statistic, df, freedom = tested.wald, len(tested.names), degrees_of_freedom(idata)
     if np.isinf(freedom):
         return Verdict(statistic, df, float(special.chdtrc(df, statistic)))
     # Hotelling's distribution, since the covariance is estimated from the clusters' totals.
-    left = max(freedom - df + 1, 1)
+    left = freedom - df + 1
     return Verdict(statistic, df, float(special.fdtrc(df, left, statistic * left / df / freedom)))
 
 
-def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None = None) -> Verdict:
+def wilks_test(
+    idata: Result, null: Mapping[str, Any] | str, *, model: pm.Model | None = None
+) -> Verdict:
     """Test whether some quantities have given values, by how much the divergence rises.
 
     The statistic is ``2 n (D_null - D)``, with the other parameters refitted under the null. It is
@@ -79,8 +84,9 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     ----------
     idata : InferenceData or DataTree
         A result of `fit`.
-    null : dict
-        Maps labels of `summary` to values, or a variable's name to all of its values.
+    null : dict or str
+        Maps labels of `summary` to values, or a variable's name to all of its values. Text is read
+        as linear equations in the labels, such as ``"b[1] = 2 * b[0], b[2] = 0"``, and never run.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context.
 
@@ -94,10 +100,10 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     >>> dm.wilks_test(dm.fit(model=model), {"lam[1]": 11}, model=model).pvalue < 0.001
     True
     """
-    labels, values, wald = read_null(idata, null)
+    names, labels, matrix, values, wald = read_null(idata, null)
     restored = restore(idata, model)
     n = restored.problem.n_observations
-    tol, tested = 1e-4 / n**0.5, listing(labels)
+    tol, tested = 1e-4 / n**0.5, listing(names)
     fit = read_group(idata, "fit")
     # The test should agree with the result's own standard errors.
     is_corrected = fit.attrs["format_version"] >= 3 and not restored.compiled.is_likelihood
@@ -109,7 +115,7 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
         covariance = godambe(objective, at, corrects_leverage=is_corrected)
         covariance = under_design(covariance, restored.data, restored.problem, objective, at)
 
-        restriction = _restriction(restored, labels, covariance)
+        restriction = _restriction(restored, labels, matrix, covariance)
         estimate, jacobian = restriction(at.x)
         surface = Surface(objective, restriction, at, covariance.unit)
         stages = int(np.clip(np.ceil(wald**0.5 / _STAGE), 1, _MOST_STAGES))
@@ -143,16 +149,18 @@ def wilks_test(idata: Result, null: Mapping[str, Any], *, model: pm.Model | None
     statistic, factor = max(statistic, 0.0), jacobian @ covariance.root
     weights = linalg.eigvalsh(n * factor @ factor.T, jacobian @ covariance.inverse @ jacobian.T)
     if np.isinf(freedom := covariance.degrees_of_freedom):
-        return Verdict(statistic, len(labels), weighted_tail(statistic, weights.clip(0)))
+        return Verdict(statistic, len(names), weighted_tail(statistic, weights.clip(0)))
     # Rao and Scott's F, since the weights are estimated from the clusters' totals.
     df = weights.sum() ** 2 / (weights @ weights)
     return Verdict(
-        statistic, len(labels), float(special.fdtrc(df, df * freedom, statistic / weights.sum()))
+        statistic, len(names), float(special.fdtrc(df, df * freedom, statistic / weights.sum()))
     )
 
 
-def _restriction(restored: Restored, labels: list[str], covariance: Godambe) -> Restriction:
-    """The quantities with these labels, and their Jacobian, as a function of the parameters."""
+def _restriction(
+    restored: Restored, labels: list[str], matrix: Array, covariance: Godambe
+) -> Restriction:
+    """The matrix times the quantities with these labels, and its Jacobian, by the parameters."""
     naming, evaluate = restored.compiled.naming(), restored.quantities
     every = [
         label
@@ -166,6 +174,7 @@ def _restriction(restored: Restored, labels: list[str], covariance: Godambe) -> 
     def restriction(x: Array) -> tuple[Array, Array]:
         found = linearised(evaluate, x, covariance).values()
         values = np.concatenate([value.ravel() for value, _ in found])
-        return values[rows], np.concatenate([each.reshape(-1, len(x)) for _, each in found])[rows]
+        jacobian = np.concatenate([each.reshape(-1, len(x)) for _, each in found])
+        return matrix @ values[rows], matrix @ jacobian[rows]
 
     return restriction

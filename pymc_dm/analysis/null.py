@@ -5,67 +5,94 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_dm.analysis.equations import parse_equations
 from pymc_dm.arguments import finite_number
 from pymc_dm.arrays import Array
 from pymc_dm.errors import listing
 from pymc_dm.model.naming import element_labels
 from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.design import degrees_of_freedom
 from pymc_dm.results.summary import summary
 
 # A quantity with less than this share of its standard error to itself follows from the others.
 _DEPENDENT = 1e-5
+# A sum with less than this share of its terms' errors is a constant, as that of the weights is.
+_CANCELLED = 1e-8
 
 
 class Null(NamedTuple):
-    """Restrictions, none of which follows from the others."""
+    """Restrictions ``matrix @ quantities = values``, none of which follows from the others."""
 
+    # What messages call each restriction, and the labels of the matrix's columns.
+    names: list[str]
     labels: list[str]
+    matrix: Array
     values: Array
     # The estimate's squared distance from them, by the inverse of the Godambe covariance.
     wald: float
 
 
-def read_null(result: Result, null: Mapping[str, Any]) -> Null:
+def read_null(result: Result, null: Mapping[str, Any] | str) -> Null:
     """Check a null, and drop the restrictions that the others imply."""
-    if not isinstance(null, Mapping) or not null:
+    if not isinstance(null, Mapping | str) or not null:
         raise ValueError(
-            f"null must map summary labels to values, as {{'lam[0]': 0.5}} does; got {null!r}."
+            "null must map summary labels to values, as {'lam[0]': 0.5} does, or be equations in "
+            f"them, such as 'lam[1] = 2 * lam[0]'; got {null!r}."
         )
-    fit, estimates = read_group(result, "fit"), summary(result)["estimate"]
+    fit = read_group(result, "fit")
     labels, factors = fit["quantity"].values.tolist(), fit["error_factor"].values
-    kept: dict[str, float] = {}
+    estimates = summary(result)["estimate"][labels].to_numpy()
+    bounds = np.array([fit["lower_bound"].values, fit["upper_bound"].values])
+    given = (
+        parse_equations(null, labels) if isinstance(null, str) else _entries(result, null, labels)
+    )
+    names: list[str] = []
+    rows: list[Array] = []
+    values: list[float] = []
     # Orthonormal directions in the space of the errors, and the null's distance along each.
     basis, distances = np.zeros((0, factors.shape[1])), np.zeros(0)
-    for label, value in _entries(result, null, labels):
-        row = labels.index(label)
-        lower, upper = fit["lower_bound"].values[row], fit["upper_bound"].values[row]
+    for name, row, value in given:
+        # Other quantities may be NaN.
+        used = np.flatnonzero(row)
+        lower, upper = np.sort(row[used] * bounds[:, used], axis=0).sum(axis=1)
         if not lower < value < upper:
             raise ValueError(
-                f"The null value of {label}, {value:g}, must be strictly between {lower:g} and "
+                f"The null value of {name}, {value:g}, must be strictly between {lower:g} and "
                 f"{upper:g}: on a boundary these tests do not hold. To test for a component, use "
                 "dm.select_components."
             )
-        if not (error := np.linalg.norm(factors[row])) > 0:
+        terms = row[used, None] * factors[used]
+        factor = terms.sum(axis=0)
+        if not (error := np.linalg.norm(factor)) > _CANCELLED * np.linalg.norm(terms):
             raise ValueError(
-                f"{label} has no standard error in this fit, so it cannot be tested. Leave it out."
+                f"{name} has no standard error in this fit, so it cannot be tested. Leave it out."
             )
-        shared = basis @ factors[row]
-        own, gap = factors[row] - shared @ basis, value - estimates[label] - shared @ distances
-        if (size := np.linalg.norm(own)) > _DEPENDENT * error:
-            basis, distances = np.vstack([basis, own / size]), np.append(distances, gap / size)
-            kept[label] = value
-        elif abs(gap) > 1e-3 * error * (1 + np.linalg.norm(distances)):
+        shared = basis @ factor
+        own, gap = factor - shared @ basis, value - row[used] @ estimates[used] - shared @ distances
+        is_new = (size := np.linalg.norm(own)) > _DEPENDENT * error
+        if not is_new and abs(gap) <= 1e-3 * error * (1 + np.linalg.norm(distances)):
+            continue
+        if len(names) >= degrees_of_freedom(result):
             raise ValueError(
-                f"{label} follows from {listing(kept)}, which the null "
+                f"A fit with {len(names) + 1} clusters can test at most {len(names)} "
+                "restriction(s) at once. Test fewer."
+            )
+        if not is_new:
+            raise ValueError(
+                f"{name} follows from {listing(names)}, which the null "
                 f"also fixes, and {value:g} does not plainly agree with that. Leave it out."
             )
-    return Null(list(kept), np.array(list(kept.values())), float(distances @ distances))
+        basis, distances = np.vstack([basis, own / size]), np.append(distances, gap / size)
+        names, rows, values = [*names, name], [*rows, row], [*values, value]
+    used = np.flatnonzero(np.any(rows, axis=0))
+    matrix, wald = np.array(rows)[:, used], float(distances @ distances)
+    return Null(names, [labels[each] for each in used], matrix, np.array(values), wald)
 
 
 def _entries(
     result: Result, null: Mapping[str, Any], labels: list[str]
-) -> Iterator[tuple[str, float]]:
-    """Each label and its value. A variable's name stands for all of its labels."""
+) -> Iterator[tuple[str, Array, float]]:
+    """Each label, its row of the matrix and its value. A variable's name is all of its labels."""
     estimates = read_group(result, "estimate")
     shape: tuple[int, ...]
     for key, value in null.items():
@@ -82,4 +109,5 @@ def _entries(
                 f"The null value of {key} must have shape {shape}; got {np.shape(value)}."
             )
         for name, each in zip(names, np.ravel(value).tolist(), strict=True):
-            yield name, finite_number(f"The null value of {name}", each)
+            row = np.eye(1, len(labels), labels.index(name))[0]
+            yield name, row, finite_number(f"The null value of {name}", each)

@@ -79,7 +79,10 @@ class Surface:
             if not (np.isfinite(gap).all() and np.isfinite(jacobian).all()):
                 break
             allowed = 1e-11 * np.minimum(self._scale, np.abs(jacobian) @ self._turned.scales.unit)
-            if (np.abs(gap) <= allowed + 64 * EPS * np.abs(self._target)).all():
+            # A difference of large quantities has their rounding error, however small it is.
+            point = self._at.after(x - self._turned.x)
+            size = np.abs(jacobian @ self._at.scales.step(np.eye(len(x)))) @ np.abs(point)
+            if (np.abs(gap) <= allowed + 64 * EPS * (np.abs(self._target) + size)).all():
                 return x, jacobian
             try:
                 step = np.linalg.solve(jacobian[:, bound], gap)
