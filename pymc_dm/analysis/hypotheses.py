@@ -17,7 +17,7 @@ from pymc_dm.inference.delta import linearised
 from pymc_dm.inference.design import under_design
 from pymc_dm.inference.godambe import Godambe, godambe
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.design import degrees_of_freedom
+from pymc_dm.results.design import freedom_of
 from pymc_dm.solver.descent.newton import minimise
 
 # A far null is approached in stages of this many standard errors, so that no component is lost.
@@ -63,7 +63,8 @@ def wald_test(idata: Result, null: Mapping[str, Any] | str) -> Verdict:
     True
     """
     tested = read_null(idata, null)
-    statistic, df, freedom = tested.wald, len(tested.names), degrees_of_freedom(idata)
+    statistic, df = tested.wald, len(tested.names)
+    freedom = max(freedom_of(idata, tested.labels).mean(), df)
     if np.isinf(freedom):
         return Verdict(statistic, df, float(special.chdtrc(df, statistic)))
     # Hotelling's distribution, since the covariance is estimated from the clusters' totals.
@@ -113,7 +114,9 @@ def wilks_test(
         # An average over splits is not quite the minimum.
         at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
         covariance = godambe(objective, at, corrects_leverage=is_corrected)
-        covariance = under_design(covariance, restored.data, restored.problem, objective, at)
+        covariance = under_design(
+            covariance, restored.data, restored.problem, objective, at, restored.quantities
+        )
 
         restriction = _restriction(restored, labels, matrix, covariance)
         estimate, jacobian = restriction(at.x)
@@ -148,7 +151,7 @@ def wilks_test(
         )
     statistic, factor = max(statistic, 0.0), jacobian @ covariance.root
     weights = linalg.eigvalsh(n * factor @ factor.T, jacobian @ covariance.inverse @ jacobian.T)
-    if np.isinf(freedom := covariance.degrees_of_freedom):
+    if np.isinf(freedom := freedom_of(idata, labels).mean()):
         return Verdict(statistic, len(names), weighted_tail(statistic, weights.clip(0)))
     # Rao and Scott's F, since the weights are estimated from the clusters' totals.
     df = weights.sum() ** 2 / (weights @ weights)

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from pymc_dm.arguments import FitOptions
 from pymc_dm.arrays import Array
@@ -72,6 +73,10 @@ def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
     if data.has_design:
         tables["design"] = design_group(data.samples)
     result = build_result(fitted, compiled.naming(), settings, tables, observed, constant)
+    if fitted.godambe.freedom_by_quantity is not None:
+        result["fit"]["degrees_of_freedom"] = xr.Variable(
+            "quantity", fitted.godambe.freedom_by_quantity
+        )
     if data.samples[0].weights is not None:
         fit, rows = (
             result["fit"],

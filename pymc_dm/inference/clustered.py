@@ -20,3 +20,17 @@ def clustered_root(influences: Array, clusters: Array | None) -> tuple[Array, fl
         freedom = len(labels) - 1
         influences = members @ influences * np.sqrt(len(labels) / freedom)
     return np.asarray(np.linalg.qr(influences, mode="r")).T, freedom
+
+
+def effective_freedom(influences: Array, clusters: Array, gradients: Array) -> Array:
+    """The degrees of freedom of each quantity, whose gradient is a row of `gradients`.
+
+    They are fewer than G - 1 where a few clusters hold most of a quantity's squared influences,
+    as the large ones do, or those with an extreme value of a covariate that is constant in each.
+    """
+    total, squares = np.zeros((2, len(gradients)))
+    for label in np.unique(clusters):
+        root, _ = clustered_root(influences[clusters == label], None)
+        share = ((gradients @ root) ** 2).sum(axis=1)
+        total, squares = total + share, squares + share**2
+    return np.asarray(np.fmax(total**2 / squares - 1, 1))

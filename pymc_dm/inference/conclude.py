@@ -33,7 +33,7 @@ def conclude(
     x = solution.run.at.x if problem.has_prior else problem.labelled(solution.run.at.x)
     objective, at = around(solution.objective, x)
     covariance = godambe(objective, at, corrects_leverage=not is_likelihood)
-    covariance = under_design(covariance, data, problem, objective, at)
+    covariance = under_design(covariance, data, problem, objective, at, quantities)
     if mixture.is_truncated:
         n_parameters = mixture.n_components * (mixture.coordinates_a_component + 1) - 1
         unused = np.zeros(len(x), dtype=bool)

@@ -12,7 +12,8 @@ from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.lookup import kernel_average, nearest, positions
 from pymc_dm.errors import IdentifiabilityWarning, warn
-from pymc_dm.inference.clustered import clustered_root
+from pymc_dm.inference.clustered import clustered_root, effective_freedom
+from pymc_dm.inference.delta import Evaluate, linearised
 from pymc_dm.inference.godambe import Godambe, psi_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
@@ -21,10 +22,17 @@ from pymc_dm.solver.problem import Problem
 
 # A variance below this share of that of independent rows is rounding error.
 _CANCELLED = 1e-7
+# With more clusters than this, t is close to the normal even if they count unequally.
+_FEW_CLUSTERS = 50
 
 
 def under_design(
-    found: Godambe, data: Data, problem: Problem, objective: Objective, at: Evaluation
+    found: Godambe,
+    data: Data,
+    problem: Problem,
+    objective: Objective,
+    at: Evaluation,
+    quantities: Evaluate,
 ) -> Godambe:
     """The covariance `found` for independent rows, made anew for any weights and clusters."""
     if not data.has_design:
@@ -60,6 +68,11 @@ def under_design(
         )
     if problem.is_by_rows:
         root, _ = clustered_root(np.hstack([root, _excess(found.root, independent)]).T, None)
+    if clusters is not None and freedom < _FEW_CLUSTERS:
+        slopes = linearised(quantities, at.x, found).values()
+        gradients = np.concatenate([each.reshape(-1, len(at.x)) for _, each in slopes])
+        by_quantity = effective_freedom(shares * influences, clusters, gradients)
+        found = found._replace(freedom_by_quantity=by_quantity)
     return found._replace(root=root, variability=n * of_psi @ of_psi.T, degrees_of_freedom=freedom)
 
 

@@ -45,6 +45,8 @@ class Godambe(NamedTuple):
     axes: Array | None = None
     # Of Student's t for intervals and tests, if the covariance comes from clusters.
     degrees_of_freedom: float = np.inf
+    # With few clusters, those of each reported quantity, which may be fewer.
+    freedom_by_quantity: Array | None = None
 
     @property
     def steps(self) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from pymc_dm.arrays import Array
 from pymc_dm.data.sample import Sample
 from pymc_dm.results.container import Result, dataset, read_group
 
@@ -34,3 +35,14 @@ def with_saved_design(result: Result, samples: Sequence[Sample]) -> list[Sample]
 def degrees_of_freedom(result: Result) -> float:
     """Those of Student's t for intervals and tests: infinite, unless the fit had clusters."""
     return float(read_group(result, "fit").attrs.get("degrees_of_freedom", np.inf))
+
+
+def freedom_of(result: Result, labels: Sequence[str]) -> Array:
+    """The same for each of these quantities, some of which may rest on fewer of the clusters."""
+    fit = read_group(result, "fit")
+    if "degrees_of_freedom" not in fit:
+        return np.full(len(labels), degrees_of_freedom(result))
+    known = dict(
+        zip(fit["quantity"].values.tolist(), fit["degrees_of_freedom"].values, strict=True)
+    )
+    return np.array([known[each] for each in labels])

@@ -11,7 +11,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.errors import listing
 from pymc_dm.model.naming import element_labels
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.design import degrees_of_freedom
+from pymc_dm.results.design import freedom_of
 
 
 def summary(
@@ -57,7 +57,7 @@ def summary(
     position = {label: index for index, label in enumerate(fit["quantity"].values.tolist())}
     rows = [position[label] for label in labels]
     bounds = fit["lower_bound"].values[rows], fit["upper_bound"].values[rows]
-    half_width = stdtrit(degrees_of_freedom(idata), (1 + level) / 2) * error
+    half_width = stdtrit(freedom_of(idata, labels), (1 + level) / 2) * error
     return pd.DataFrame(
         {
             "estimate": estimate,

@@ -71,6 +71,18 @@ def test_the_likelihood_agrees_with_statsmodels(weights, clusters, tmp_path):
         assert_allclose(boot["posterior"]["b"].std(("chain", "draw")), peer.bse, rtol=0.3)
 
 
+def test_a_covariate_of_few_clusters_has_fewer_degrees_of_freedom(tmp_path):
+    labels = SITE % 10
+    frame = FRAME.assign(x=1.0 * (labels < 2))
+    idata = saved_and_read(fit(line(), data=frame, clusters=labels), tmp_path)
+    intercept, slope, _ = idata["fit"]["degrees_of_freedom"].values
+    # The intercept rests on eight clusters, and the slope mostly on the other two.
+    assert 6 < intercept <= 7
+    assert 1 < slope < 3
+    end = dm.summary(idata).loc["b[1]", "upper"]
+    assert_allclose(dm.wald_test(idata, {"b[1]": end}).pvalue, 0.05)
+
+
 def test_a_robust_fit_ignores_bad_rows_and_no_heavy_ones():
     clean = fit(line(), "ned", weights=W)
     assert dm.outliers(clean).empty
