@@ -17,6 +17,7 @@ from pymc_dm.analysis.plots.method import plot_convergence, plot_raf
 from pymc_dm.analysis.plots.pairs import plot_pairs
 from pymc_dm.analysis.plots.residuals import plot_residuals
 from pymc_dm.analysis.plots.rival import plot_rival
+from pymc_dm.analysis.predict import predict
 from pymc_dm.analysis.responsibilities import responsibilities
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.distributions.compound import Compound
@@ -97,6 +98,7 @@ __all__ = [
     "plot_raf",
     "plot_residuals",
     "plot_rival",
+    "predict",
     "report",
     "responsibilities",
     "sample",

@@ -1,26 +1,35 @@
 """The component that each observation came from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_dm.analysis.new_covariates import named_covariates, new_covariates
 from pymc_dm.analysis.new_rows import new_rows
+from pymc_dm.analysis.predictive import Predictive
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.data.labels import in_order
 from pymc_dm.data.sample import check_sample
 from pymc_dm.density.lookup import positions
+from pymc_dm.errors import InvalidDataError
+from pymc_dm.model.observations import data_source
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import (
     View,
     check_has_all_rows,
     chosen_view,
+    entry_names,
     group_index,
     has_groups,
     is_by_rows,
+    observed_names,
     read_sample,
     views,
 )
@@ -40,7 +49,8 @@ def responsibilities(
         A result of `fit`.
     values : array_like, optional
         New observations. By default, those that were fitted, in their order. With covariates, a
-        dict or DataFrame of both by name; plain values go with the model's current covariates.
+        dict or DataFrame by name, in which a row with no outcome gets the components' weights.
+        Plain values go with the model's current covariates.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context. It is needed only for new
         values, and for data that were smoothed by a kernel.
@@ -51,7 +61,8 @@ def responsibilities(
     -------
     xarray.DataArray
         With dims ``observation`` and ``component``. Numbers are kept as the coordinate ``value``.
-        Groups add the coordinate ``group``; several observed variables follow one another.
+        Rows by name add their index as ``label``, and groups add ``group``. Several observed
+        variables follow one another.
 
     Examples
     --------
@@ -62,6 +73,16 @@ def responsibilities(
     array([[1., 0.],
            [0., 1.]])
     """
+    if isinstance(values, Mapping | pd.DataFrame) and not _is_vectors(idata, values):
+        names = observed_names(idata)
+        given = [name for name in names if name in values]
+        if group is None or group in names:
+            name = group or (given[0] if len(given) == 1 else None)
+            fitted = Predictive(idata, model, name)
+            if (found := _of_named(fitted, values)) is not None:
+                return found
+    if isinstance(values, pd.DataFrame) and _is_vectors(idata, values):
+        values = in_order(values, entry_names(idata, observed_names(idata)[0]))
     restored = cache(partial(restore, idata, model))
     if is_by_rows(idata):
         return _of_rows(idata, values, group, restored)
@@ -79,6 +100,61 @@ def responsibilities(
         for each, view in zip(found, tables, strict=True)
     ]
     return xr.concat(placed, "observation", join="outer", fill_value=0.0).sortby("observation")
+
+
+def _is_vectors(idata: Result, values: Any) -> bool:
+    """Whether the columns of a frame are the entries of the only observed variable."""
+    cells, name = read_group(idata, "cells"), observed_names(idata)[0]
+    return isinstance(values, pd.DataFrame) and "dimension" in cells.dims and name not in values
+
+
+def _of_named(fitted: Predictive, data: Any) -> xr.DataArray | None:
+    """Rows by name, of which any may lack the outcome. None if they are not such rows."""
+    mixture, restored = fitted.mixture, fitted.restored
+    keys = [mixture.name, data_source(mixture.parameters.model, mixture.observed).name]
+    outcome = next((data[key] for key in keys if key in data), None)
+    named = set(named_covariates(fitted)) & set(data)
+    if outcome is None:
+        # Any other key of a dict may be a misspelling of the outcome.
+        if not mixture.covariates or (isinstance(data, Mapping) and len(named) < len(data)):
+            return None
+    elif mixture.covariates and not named:
+        return None
+    rows, index = new_covariates(fitted, data)
+    with fitted.in_use():
+        shares = fitted.weights(fitted.x, rows).copy()
+    values = np.full(len(rows), np.nan)
+    if outcome is not None:
+        if len(outcome) != len(rows):
+            raise InvalidDataError(
+                f"There are {len(outcome)} values of {mixture.name!r} for {len(rows)} rows."
+            )
+        is_seen = ~pd.isna(np.asarray(outcome)).reshape(len(rows), -1).any(axis=1)
+        if is_seen.any():
+            check_has_all_rows(fitted.result)
+            assert restored is not None
+            seen = check_sample(
+                mixture.name, np.asarray(outcome)[is_seen], None, mixture.kind
+            ).values
+            covariates = rows[is_seen] if mixture.covariates else None
+            shares[is_seen] = _shares(
+                _by_rows(restored).of_group(fitted.variable), seen, covariates
+            )
+            values = np.full((len(rows), *seen.shape[1:]), np.nan) if not is_seen.all() else seen
+            values[is_seen] = seen
+    found = _labelled(values, shares, None)
+    return found.assign_coords(label=("observation", index.to_numpy()))
+
+
+def _by_rows(restored: Restored) -> Restored:
+    """The same fit in a form that takes any covariates, which the table of a group does not."""
+    compiled = restored.compiled
+    if restored.problem.is_by_rows or not any(each.covariates for each in compiled.mixtures):
+        return restored
+    with compiled.in_use():
+        groups = restored.data.by_rows(compiled.mixtures).groups
+        problem = compiled.prepare(groups, restored.at.x, is_near=True)
+    return replace(restored, problem=problem, objective=problem.objective)
 
 
 def _of_rows(

@@ -19,6 +19,7 @@ from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
 from pymc_dm.data.design import NO_DESIGN_OUT_OF_CORE, row_clusters, row_weights, with_design
 from pymc_dm.data.given import as_data, check_indexes, with_outcomes
 from pymc_dm.data.groups import Data, gather
+from pymc_dm.data.labels import in_order, model_labels, with_labels
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core, warn_of_dropped
 from pymc_dm.errors import DataWarning, InvalidDataError, UnsupportedModelError, listing, warn
 from pymc_dm.model.bambi import is_built_by_bambi
@@ -48,12 +49,13 @@ def read_data(
     with as_if_set(mixtures[0].parameters.model, given):
         if given:
             _check_shapes(mixtures[0].parameters, given)
-        for mixture, values, counts in zip(mixtures, outcomes, all_counts, strict=True):
+        for mixture, outcome, counts in zip(mixtures, outcomes, all_counts, strict=True):
             design = {"weights": weights, "clusters": clusters}
             design = {what: _own_entry(what, each, mixture) for what, each in design.items()}
-            check_indexes({mixture.name: values, "frequencies": counts, **design})
-            values = own_values(model, mixture) if values is None else _as_rows(values, mixture)
-            sample = read_sample_of(mixture, values, counts, {})
+            check_indexes({mixture.name: outcome, "frequencies": counts, **design})
+            outcome = in_order(outcome, model_labels(model, mixture)[1])
+            values = own_values(model, mixture) if outcome is None else _as_rows(outcome, mixture)
+            sample = with_labels(read_sample_of(mixture, values, counts, {}), outcome, model, mixture)
             if weights is not None or clusters is not None:
                 sample = _with_rows_design(model, sample, mixture, values, design)
             samples.append(sample)

@@ -1,6 +1,6 @@
 """The one place where data and their frequencies are checked and converted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,13 @@ class Sample:
     # Each one's sampling weight, and the number of its cluster.
     weights: Array | None = None
     clusters: Array | None = None
+    # The user's names for the observations and for a vector's entries, as pandas indexes.
+    labels: Any = None
+    entries: Any = None
 
     def __getitem__(self, rows: Array) -> "Sample":
-        return Sample(*(None if e is None else e[rows] for e in vars(self).values()))  # type: ignore[arg-type]
+        by_row = {k: e[rows] for k, e in vars(self).items() if e is not None and k != "entries"}
+        return replace(self, **by_row)
 
     @property
     def counts(self) -> Array:

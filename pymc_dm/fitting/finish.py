@@ -72,7 +72,10 @@ def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
     constant = given | constant | given
     if data.has_design:
         tables["design"] = design_group(data.samples)
-    result = build_result(fitted, compiled.naming(), settings, tables, observed, constant)
+    naming = compiled.naming()
+    for mixture, sample in zip(compiled.mixtures, data.samples, strict=True):
+        naming = naming.with_entries(mixture.name, sample.entries)
+    result = build_result(fitted, naming, settings, tables, observed, constant)
     if fitted.godambe.freedom_by_quantity is not None:
         result["fit"]["degrees_of_freedom"] = xr.Variable(
             "quantity", fitted.godambe.freedom_by_quantity

@@ -79,6 +79,12 @@ def linearised(evaluate: Evaluate, x: Array, godambe: Godambe) -> dict[str, tupl
     }
 
 
+def value_range(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The bounds of any function of one parameter vector, as `report` finds a variable's."""
+    far, further = (np.array([function(e) for e in _far_points(len(x)) / d]) for d in (2, 1))
+    return _range(far, further, function(x))
+
+
 def _steps(x: Array, godambe: Godambe) -> tuple[Array, Array]:
     """(axis, coordinate) moves for differences that floating point can take, and their lengths."""
     axes = godambe.steps / godambe.unit

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 
 import numpy as np
 import pytensor
@@ -17,11 +18,11 @@ from pymc_dm.backends.functions import Function, interpret
 from pymc_dm.backends.lock import graph_property
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.bounds import bounds_in
-from pymc_dm.model.graphs import distribution_inputs
+from pymc_dm.model.graphs import distribution_inputs, rebuild
 from pymc_dm.model.independence import agrees_in_pieces, rounding_error
-from pymc_dm.model.observations import current_value
+from pymc_dm.model.observations import as_if_set, current_value
 from pymc_dm.model.parameters import Parameters
-from pymc_dm.model.row_axis import BY_POSITION, row_axes
+from pymc_dm.model.row_axis import BY_POSITION, LENGTH, row_axes
 from pymc_dm.model.scope import Observed
 from pymc_dm.model.sources import axes_of_length, in_plain_form, sources, summaries
 from pymc_dm.model.substitution import SHAPE_ERRORS, substituted
@@ -120,6 +121,44 @@ class Covariates:
         matrix = self._matrix(given)
         self._check_reading(matrix, given)
         return self._seen(matrix)
+
+    def data_by_row(self) -> dict[str, int]:
+        """The axis of the rows, in each pm.Data that has one."""
+        n = len(self._matrix({}))
+        shapes = {name: current_value(each).shape for name, each in self.data.items()}
+        return {name: shape.index(n) for name, shape in shapes.items() if n in shape}
+
+    def of_new_rows(self, given: Mapping[str, Array]) -> Array:
+        """The matrix of other rows. A summary such as `x.mean()` keeps its present value."""
+        axes, own = self.data_by_row(), self._matrix({})
+        found = row_axes(list(self._axes), {self.data[name]: e for name, e in axes.items()})
+        mixed = [each for each, axis in found.items() if axis < LENGTH and hasattr(each, "dtype")]
+        values = zip(mixed, interpret([], mixed)(), strict=True)
+        held = {each: pt.constant(value) for each, value in values if len(own) not in value.shape}
+        other = copy(self)
+        other._values = interpret(list(self.data.values()), rebuild(list(self._axes), held))
+
+        # The later half of the present rows must come out the same without the earlier half.
+        later = np.arange(len(own) // 2, len(own))
+        half = {name: current_value(self.data[name]).take(later, e) for name, e in axes.items()}
+        is_own, seen = False, self._observed.seen
+        with suppress(InvalidDataError):
+            other._observed = self._observed._replace(seen=None if seen is None else seen[later])
+            is_own = bool(axes) and np.allclose(other._matrix(half), own[later], equal_nan=True)
+        if not is_own:
+            raise UnsupportedModelError(
+                f"{self._observed.name!r} cannot be computed for new rows: some covariate is a "
+                "plain array, or depends on the other rows. Hold each covariate in a pm.Data, as "
+                'in pm.Data("x", frame["x"]), and fit again.'
+            )
+        nodes = [each.owner for each in ancestors(self._whole) if each.owner]
+        indices = {e for node in nodes if "Subtensor" in str(node.op) for e in node.inputs[1:]}
+        for name, each in given.items():
+            if self.data[name] in indices and (each < 0).any():
+                raise InvalidDataError(f"{name!r} has a negative label. Labels count from 0.")
+        other._observed = self._observed._replace(seen=None)
+        with as_if_set(self._parameters.model, given):
+            return other.matrix(given)
 
     def is_row_by_row(self, names: Collection[str]) -> bool:
         """Whether the graph proves that each row comes from that row of these pm.Data alone."""

@@ -38,13 +38,21 @@ class Naming:
             labels = None if dim is None else self._coords.get(dim)
             fits = labels is not None and len(labels) == length
             key = f"{name}_dim_{axis}" if dim is None or dim in axes else dim
-            axes[key] = _as_coordinates(labels) if fits else range(length)
+            axes[key] = as_coordinates(labels) if fits else range(length)
         return axes
 
     def updated(self, dims: Mapping[str, Any] | None, coords: Mapping[str, Any] | None) -> "Naming":
         """The same, with these in place of the model's own."""
         dims, coords = {**self._dims, **(dims or {})}, {**self._coords, **(coords or {})}
         return Naming(dims, coords, self._value_variables)
+
+    def with_entries(self, name: str, labels: Any) -> "Naming":
+        """The same, with any labels on the second axis of a variable."""
+        if labels is None:
+            return self
+        rows, entries = self._dims.get(name) or (None, None)
+        entries = entries or f"{name}_dim_1"
+        return self.updated({name: (rows, entries)}, {entries: labels})
 
     def of_rows(self, names: Iterable[str]) -> "Naming":
         """The same, with only the first dim of these variables."""
@@ -61,7 +69,7 @@ class Naming:
             dim: len(labels)
             for dim, labels in given.items()
             if not all(isinstance(each, str) for each in labels)
-            and _as_coordinates(labels).dtype.kind in "UM"
+            and as_coordinates(labels).dtype.kind in "UM"
         }
 
     def coordinate_labels(self) -> list[str]:
@@ -73,7 +81,7 @@ class Naming:
         ]
 
 
-def _as_coordinates(labels: Any) -> Array:
+def as_coordinates(labels: Any) -> Array:
     index = pd.Index(list(labels), tupleize_cols=False)
     # Anything but numbers and times is stored as text, which netCDF can hold.
     plain = isinstance(index.dtype, np.dtype) and index.dtype.kind != "O"

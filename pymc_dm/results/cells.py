@@ -12,6 +12,7 @@ from pymc_dm.data.rows import places_in
 from pymc_dm.data.sample import Sample
 from pymc_dm.density.lookup import kernel_average
 from pymc_dm.inference.fitted import FittedGroup
+from pymc_dm.model.naming import as_coordinates
 from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.results.container import dataset
 from pymc_dm.solver.row_part import RowPart
@@ -78,8 +79,23 @@ def cell_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Datas
 
     return {
         "cells": joined.assign_coords(indexes),
-        "tables": _tables_group(data, fitted, [each.at.value for each in fitted]),
+        "tables": _tables_group(data, fitted, [each.at.value for each in fitted]).assign_coords(
+            position=("row", np.concatenate([_positions(each) for each in data.samples])),
+            **_labels(data, "row"),
+        ),
     }
+
+
+def _positions(sample: Sample) -> Array:
+    return np.arange(len(sample.values)) if sample.places is None else sample.places
+
+
+def _labels(data: Data, dim: str) -> dict[str, Any]:
+    """The coordinate with the user's index, if every observed variable had one."""
+    if any(each.labels is None for each in data.samples):
+        return {}
+    first, *others = (each.labels for each in data.samples)
+    return {"label": (dim, as_coordinates(first.append(others)))}
 
 
 def _row_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Dataset]:
@@ -108,6 +124,7 @@ def _row_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Datas
         position=("cell", position),
         observed_variable=("cell", names.repeat([len(each.values) for each in data.samples])),
     )
+    joined = joined.assign_coords(_labels(data, "cell"))
     if data.members is None:
         return {"cells": joined}
     members, labels = np.concatenate(data.members), [each.label for each in data.tables]
@@ -140,7 +157,7 @@ def _by_row(fitted: FittedGroup, sample: Sample) -> dict[str, Array]:
         "weight": weight,
         "responsibility": shares[rows] * known[:, None],
         "covariates": np.zeros((n, 0)) if sample.covariates is None else sample.covariates,
-        "position": np.arange(n) if sample.places is None else sample.places,
+        "position": _positions(sample),
         "loss": np.nan_to_num(counts * objective.losses(at)[rows]),
     }
 

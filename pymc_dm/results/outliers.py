@@ -5,16 +5,19 @@ import pandas as pd
 import xarray as xr
 
 from pymc_dm.arguments import finite_number
+from pymc_dm.arrays import Array
 from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import tabulate
 from pymc_dm.density.lookup import nearest, positions
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import (
+    View,
     has_all_rows,
     is_by_rows,
     observed_names,
     read_sample,
+    saved_names,
     saved_rows,
     views,
 )
@@ -29,7 +32,7 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit`.
+        A result of `fit` or of `sample`.
     threshold : float
         List the values with a weight below this, which is between 0 and 1.
 
@@ -37,8 +40,9 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
     -------
     pandas.DataFrame
         Columns ``value``, ``count``, ``expected`` (``count / u``) and ``weight``, in order of
-        value. A vector's ``value`` is a tuple. A model with groups has a first column ``group``.
-        A fit by rows lists each row by itself, in the data's order, with its position as ``row``.
+        value. A vector's ``value`` is a tuple. With covariates or groups, and in any fit by rows,
+        each row has a line of its own, with its position as ``row``. If the data had an index,
+        that is its ``label``. A model with groups has a first column ``group``.
 
     Examples
     --------
@@ -50,10 +54,28 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
         raise ValueError(f"threshold is a weight, from 0 to 1; got {threshold}.")
     if is_by_rows(idata):
         return _rows_below(idata, threshold)
-    found = {each.label: _down_weighted(each.result, threshold) for each in views(idata)}
+    tables = views(idata)
+    found = {each.label: _down_weighted(each.result, threshold) for each in tables}
     if None in found:
         return found[None]
+    if names := saved_names(idata):
+        found = {e.label: _each_row(found[e.label], e, names) for e in tables}
     return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
+
+
+def _each_row(low: pd.DataFrame, view: View, names: dict[str, Array]) -> pd.DataFrame:
+    """A table's down-weighted values, with a line for each row that has one of them."""
+    sample = read_sample(view.result)
+    values = np.array(low["value"].tolist(), sample.values.dtype)
+    line = positions(values.reshape(-1, *sample.values.shape[1:]), sample.values)
+    counts = np.ones(len(line), np.int64) if sample.frequencies is None else sample.frequencies
+    rows = np.flatnonzero((line >= 0) & (counts > 0))
+    found = low.iloc[line[rows]]
+    return found.assign(
+        count=counts[rows],
+        expected=found["expected"] / found["count"] * counts[rows],
+        **{name: each[view.rows][rows] for name, each in names.items()},
+    )
 
 
 def _rows_below(idata: Result, threshold: float) -> pd.DataFrame:
@@ -75,6 +97,8 @@ def _rows_below(idata: Result, threshold: float) -> pd.DataFrame:
                 "row": cells["position"].values[low],
             }
         )
+        if "label" in cells.coords:
+            frame["label"] = cells["label"].values[low]
         if "group" in cells.coords or len(by_variable) > 1:
             frame.insert(
                 0, "group", cells["group"].values[low] if "group" in cells.coords else name

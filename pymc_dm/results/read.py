@@ -99,6 +99,29 @@ def saved_members(result: Result) -> list[Array]:
     return np.split(read_group(result, "tables")["membership"].values, ends[:-1])
 
 
+def saved_names(result: Result) -> dict[str, Array]:
+    """Each observation's `row` in the user's data, and its `label`, as far as they were saved."""
+    has_tables = has_groups(result) and not is_by_rows(result)
+    group = read_group(result, "tables" if has_tables else "cells")
+    saved = {"row": "position", "label": "label"}
+    return {name: group[each].values for name, each in saved.items() if each in group.coords}
+
+
+def saved_index(result: Result, variable: int) -> pd.Index:
+    """The labels of one observed variable's rows, or else their positions."""
+    ends = np.cumsum([0, *(len(each.values) for each in saved_samples(result).values())])
+    start, stop = ends[variable : variable + 2]
+    names = saved_names(result)
+    known = names.get("label", names.get("row"))
+    return pd.RangeIndex(stop - start) if known is None else pd.Index(known[start:stop])
+
+
+def entry_names(result: Result, name: str) -> list[str]:
+    """The labels of a vector's entries."""
+    observed = read_group(result, "observed_data")[name]
+    return list(map(str, observed[observed.dims[-1]].values))
+
+
 def views(result: Result) -> list[View]:
     """Each of a result's tables."""
     count = read_group(result, "tables").sizes["group"] if has_groups(result) else 1

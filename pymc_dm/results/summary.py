@@ -41,8 +41,7 @@ def summary(
     >>> list(dm.summary(dm.fit(model=model), var_names="lam").index)
     ['lam[0]', 'lam[1]']
     """
-    if not 0 < finite_number("level", level) < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
+    check_level(level)
     estimates, errors, fit = (read_group(idata, g) for g in ("estimate", "standard_error", "fit"))
     names = selected_names([str(name) for name in estimates.data_vars], var_names)
     labels = [
@@ -62,11 +61,16 @@ def summary(
         {
             "estimate": estimate,
             "se": error,
-            "lower": _shifted(estimate, -half_width, *bounds),
-            "upper": _shifted(estimate, half_width, *bounds),
+            "lower": shifted(estimate, -half_width, *bounds),
+            "upper": shifted(estimate, half_width, *bounds),
         },
         index=labels,
     )
+
+
+def check_level(level: float) -> None:
+    if not 0 < finite_number("level", level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
 
 
 def selected_names(available: list[str], var_names: str | Sequence[str] | None) -> list[str]:
@@ -80,7 +84,7 @@ def selected_names(available: list[str], var_names: str | Sequence[str] | None) 
     return [name for name in wanted or available if f"~{name}" not in asked]
 
 
-def _shifted(estimate: Array, shift: Array, lower: Array, upper: Array) -> Array:
+def shifted(estimate: Array, shift: Array, lower: Array, upper: Array) -> Array:
     """`estimate + shift` to first order, taken on a scale where the bounds are at infinity."""
     with np.errstate(all="ignore"):
         above, below, span = estimate - lower, upper - estimate, upper - lower

@@ -1,0 +1,149 @@
+"""`predict`: the fitted mean of any rows, with intervals for it and for a new value."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.special import ndtri
+
+from pymc_dm.analysis.new_covariates import fitted_covariates, new_covariates
+from pymc_dm.analysis.predictive import Predictive, in_blocks
+from pymc_dm.arguments import Seed
+from pymc_dm.arrays import Array
+from pymc_dm.data.rows import distinct_rows
+from pymc_dm.inference.delta import value_range
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read import entry_names
+from pymc_dm.results.summary import check_level, shifted
+
+_COLUMNS = ["mean", "lower", "upper", "predictive_lower", "predictive_upper"]
+_PARAMETER_DRAWS = 400
+# The step of a derivative, in standard errors.
+_STEP = 1e-3
+
+
+def predict(
+    idata: Result,
+    data: Any = None,
+    *,
+    model: pm.Model | None = None,
+    level: float = 0.95,
+    group: str | None = None,
+    random_seed: Seed = 0,
+) -> pd.DataFrame:
+    """Predict the outcome of each row: its mean, and the range in which a new value should fall.
+
+    Both describe the fitted model, so they leave out outliers like those that the fit ignored.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`.
+    data : DataFrame or dict, optional
+        The covariates, under the names of their ``pm.Data`` or as a Bambi formula names them. No
+        outcome is needed. By default, the rows that were fitted.
+    model : pymc.Model or bambi.Model, optional
+        The model that was fitted; by default, the model in context.
+    level : float
+        The probability of both intervals, between 0 and 1.
+    group : str, optional
+        The name of the observed variable to predict, if the model has several.
+    random_seed : int or numpy.random.Generator, optional
+        Seeds the simulation of new values. By default, every call gives the same answer.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the index of `data`. ``mean`` has the confidence interval ``lower`` to ``upper``, and
+        a new value the interval ``predictive_lower`` to ``predictive_upper``. For vectors, each
+        of these has a column for each entry. NaN marks what the data do not identify.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 100)
+    >>> with pm.Model():
+    ...     mu = pm.Normal("a") + pm.Normal("b") * pm.Data("x", x)
+    ...     y = pm.Normal("y", mu, 0.1, observed=np.random.default_rng(0).normal(1 + 2 * x, 0.1))
+    ...     table = dm.predict(dm.fit(backend="python"), {"x": [0.5, 1.0]})
+    >>> table["mean"].round(1).tolist()
+    [2.0, 3.0]
+    """
+    check_level(level)
+    fitted, rng = Predictive(idata, model, group), np.random.default_rng(random_seed)
+    rows, index = fitted_covariates(fitted) if data is None else new_covariates(fitted, data)
+    table = predicted(fitted, rows, level, rng)
+    if fitted.mixture.kind.dimension is None:
+        return pd.DataFrame(table, index, _COLUMNS)
+    entries = entry_names(idata, fitted.mixture.name)
+    columns = pd.MultiIndex.from_product([_COLUMNS, entries])
+    return pd.DataFrame(table.reshape(len(rows), -1), index, columns)
+
+
+def predicted(fitted: Predictive, rows: Array, level: float, rng: np.random.Generator) -> Array:
+    """(row, column, ...): the table for a matrix of covariates."""
+    first, kind = distinct_rows(rows)
+    covariance = read_group(fitted.result, "fit")["covariance_matrix"].values
+    is_known = np.isfinite(np.diag(covariance))
+    root = _root(np.where(np.outer(is_known, is_known), covariance, 0))
+    # Pairs of opposite draws have exactly the estimate as their mean.
+    normal = rng.standard_normal((_PARAMETER_DRAWS // 2, root.shape[1]))
+    points = fitted.x + np.vstack([normal, -normal]) @ root.T
+    # A few rows can afford more draws.
+    repeats = int(np.clip(5000 // len(first), 10, 400))
+
+    def of_block(block: Array) -> Array:
+        tiled = np.tile(block, (repeats, 1))
+        new = np.concatenate([_new_values(fitted, x, tiled, rng) for x in points])
+        new = new.reshape(-1, len(block), *new.shape[1:])
+        ends = np.quantile(new, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
+        table = np.stack([*_mean_interval(fitted, block, root, level, new), *ends], axis=1)
+        depends_on = partial(_depends_on, fitted, block, new[0])
+        table[depends_on(~is_known), 1:] = np.nan
+        table[depends_on(fitted.is_unused)] = np.nan
+        return table
+
+    with fitted.in_use():
+        return in_blocks(of_block, rows[first])[kind]
+
+
+def _root(covariance: Array) -> Array:
+    """A square root, found from the correlations so that the parameters' units do not matter."""
+    sd = np.sqrt(np.diag(covariance))
+    scale = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return np.asarray(sd[:, None] * vectors * np.sqrt(values.clip(0)))
+
+
+def _mean_interval(
+    fitted: Predictive, rows: Array, root: Array, level: float, new: Array
+) -> list[Array]:
+    """The mean and its limits, as `summary` would give them for a Deterministic."""
+    mean_at, x = fitted.mean(rows), fitted.x
+    mean = mean_at(x)
+    slopes = [(mean_at(x + step) - mean_at(x - step)) / (2 * _STEP) for step in _STEP * root.T]
+    half_width = ndtri((1 + level) / 2) * np.linalg.norm(slopes, axis=0)
+    if fitted.has_exact_mean:
+        bounds = value_range(mean_at, x)
+    else:
+        # A quadrature holds only near the estimate, so the new values stand in for the support.
+        low, high = new.min(axis=0), new.max(axis=0)
+        bounds = np.where(low < mean, low, -np.inf), np.where(high > mean, high, np.inf)
+    return [mean, shifted(mean, -half_width, *bounds), shifted(mean, half_width, *bounds)]
+
+
+def _new_values(fitted: Predictive, x: Array, rows: Array, rng: np.random.Generator) -> Array:
+    ends = fitted.weights(x, rows).cumsum(axis=1)[:, :-1]
+    component = (rng.random((len(rows), 1)) > ends).sum(axis=1)
+    return fitted.draws(x, rows, rng)[np.arange(len(rows)), component]
+
+
+def _depends_on(fitted: Predictive, rows: Array, values: Array, coordinates: Array) -> Array:
+    """A mask of the rows whose distribution changes with the masked coordinates."""
+    moved = fitted.x + coordinates * np.random.default_rng(0).uniform(0.5, 1, len(fitted.x))
+    here, there = (
+        np.logaddexp.reduce(fitted.log_joint(x, rows, values[:, None]), axis=1)
+        for x in (fitted.x, moved)
+    )
+    return ~np.isclose(here, there, rtol=0, atol=1e-6)

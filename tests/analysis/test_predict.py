@@ -1,0 +1,172 @@
+"""Predictions against closed forms, and the user's names in a result."""
+
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from support import QUIET
+
+import pymc_dm as dm
+
+IN_PYTHON = {"backend": "python", "draws": 0, **QUIET}
+Z = stats.norm.ppf(0.975)
+RNG = np.random.default_rng(0)
+X = RNG.uniform(0, 4, 200)
+NEW = pd.DataFrame({"x": [0.5, 2, 6]}, index=list("abc"))
+
+DOSES = pd.DataFrame({"x": np.repeat([1.0, 2, 4], 60)}, index=[f"well {i}" for i in range(180)])
+DOSES["y"] = RNG.poisson(DOSES["x"] * RNG.choice([2, 12], 180, p=[0.3, 0.7]))
+DOSES.loc[["well 7", "well 9"], "y"] = 400
+
+
+def regression(family, y, transform=lambda x: x):
+    with pm.Model() as model:
+        family(pm.Normal("a") + pm.Normal("b") * transform(pm.Data("x", X)), y)
+    return model
+
+
+@cache
+def doses():
+    with pm.Model() as model:
+        mu = pm.Gamma("lam", 1, 0.1, shape=2) * pm.Data("x", DOSES["x"])[:, None]
+        pm.Mixture("y", pm.Dirichlet("w", [1, 1]), pm.Poisson.dist(mu), observed=DOSES["y"])
+    return model, dm.fit(model=model, data=DOSES, **IN_PYTHON)
+
+
+def linear_predictor(idata, x):
+    """Its estimate and its limits."""
+    fit, design = idata["fit"], np.column_stack([np.ones(len(x)), x])
+    se = np.sqrt(np.diag(design @ fit["covariance_matrix"].values[:2, :2] @ design.T))
+    return (design @ fit["mean_vector"].values[:2])[:, None] + np.outer(se, [0, -Z, Z])
+
+
+def test_a_line_keeps_the_centre_and_scale_of_the_fitted_rows():
+    y = np.random.default_rng(1).normal(1 + 2 * X)
+    model = regression(
+        lambda mu, y: pm.Normal("y", mu, pm.HalfNormal("sd"), observed=y),
+        y,
+        lambda x: (x - x.mean()) / x.std(),
+    )
+    idata = dm.fit("kl", model=model, **IN_PYTHON)
+    table = dm.predict(idata, NEW, model=model)
+    assert list(table.index) == list("abc")
+    assert_allclose(table["mean"], np.polyval(np.polyfit(X, y, 1), NEW["x"]), rtol=1e-6)
+    expected = linear_predictor(idata, (NEW["x"] - X.mean()) / X.std())
+    assert_allclose(table.iloc[:, :3], expected, rtol=1e-6)
+    reach = np.hypot(expected[:, 2] - expected[:, 0], Z * float(idata["estimate"]["sd"]))
+    assert_allclose(table.iloc[:, 3:], expected[:, :1] + np.outer(reach, [-1, 1]), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("family", "inverse_link", "y"),
+    [
+        (lambda e, y: pm.Poisson("y", np.exp(e), observed=y), np.exp, RNG.poisson(X)),
+        (
+            lambda e, y: pm.Bernoulli("y", logit_p=e, observed=y),
+            special.expit,
+            RNG.random(200) < X / 4,
+        ),
+    ],
+    ids=["log", "logit"],
+)
+def test_limits_are_those_of_the_link_scale(family, inverse_link, y):
+    idata = dm.fit(model=(model := regression(family, y)), **IN_PYTHON)
+    expected = inverse_link(linear_predictor(idata, NEW["x"]))
+    assert_allclose(dm.predict(idata, NEW, model=model).iloc[:, :3], expected, rtol=1e-5)
+
+
+def test_means_for_which_pymc_has_no_formula():
+    def censored(mu, y):
+        pm.Censored("y", pm.Normal.dist(mu), lower=0, upper=None, observed=y)
+
+    def truncated(eta, y):
+        pm.Truncated("y", pm.Poisson.dist(np.exp(eta)), lower=1, observed=y)
+
+    rng = np.random.default_rng(2)
+    for family, y, mean in [
+        (censored, rng.normal(X - 1).clip(0), lambda m: m * special.ndtr(m) + stats.norm.pdf(m)),
+        (truncated, 1 + rng.poisson(X), lambda e: np.exp(e) / -np.expm1(-np.exp(e))),
+    ]:
+        idata = dm.fit("kl", model=(model := regression(family, y)), starts=1, **IN_PYTHON)
+        table, expected = dm.predict(idata, NEW, model=model), linear_predictor(idata, NEW["x"])
+        centre, low, high = mean(expected).T
+        assert_allclose(table["mean"], centre, rtol=0.005)
+        assert_allclose(table["upper"] - table["lower"], high - low, rtol=0.02)
+
+
+def test_a_mixture_of_replicated_doses():
+    model, idata = doses()
+    w, lam = (idata["estimate"][name].values for name in ("w", "lam"))
+    table = dm.predict(idata, model=model)
+    assert table.index.equals(DOSES.index)
+    assert_allclose(table["mean"], DOSES["x"] * (w @ lam))
+    below = (
+        stats.poisson.cdf(table["predictive_upper"].to_numpy()[:, None], np.outer(DOSES["x"], lam))
+        @ w
+    )
+    assert ((below > 0.96) & (below < 0.99)).all()
+
+    assert_allclose(dm.responsibilities(idata, NEW, model=model), [w] * 3)
+    shares = dm.responsibilities(idata, NEW.assign(y=[3, np.nan, 30]), model=model)
+    joint = w * stats.poisson.pmf([[3], [30]], [0.5 * lam, 6 * lam])
+    assert_allclose(shares, np.insert(joint / joint.sum(1, keepdims=True), 1, w, axis=0))
+
+
+def test_the_index_labels_the_outliers_of_a_saved_result(tmp_path):
+    doses()[1].to_netcdf(tmp_path / "fit.nc")
+    table = dm.outliers(az.from_netcdf(tmp_path / "fit.nc")).query("value == 400")
+    assert table[["row", "label", "count"]].values.tolist() == [[7, "well 7", 1], [9, "well 9", 1]]
+
+
+def test_a_frames_names_survive_for_vectors():
+    frame = pd.DataFrame(RNG.normal([0, 5], size=(80, 2)), np.arange(80) + 100, ["low", "high"])
+    frame.loc[103], frame.loc[101] = 50, np.nan
+    with pm.Model() as model:
+        pm.MvNormal("y", pm.Normal("mu", shape=2), np.eye(2), observed=np.ones((3, 2)))
+    with pytest.warns(dm.DataWarning, match="Dropped"):
+        idata = dm.fit(model=model, data=frame, starts=1, **IN_PYTHON)
+    table = dm.predict(idata, model=model)
+    assert dm.outliers(idata)[["row", "label"]].values.tolist() == [[3, 103]]
+    assert_allclose(table["upper", "high"], dm.summary(idata).loc["mu[1]", "upper"])
+
+
+def test_new_rows_that_cannot_be_read_are_refused():
+    level = np.arange(200) % 3
+    with pm.Model() as model:
+        mu = pm.Normal("a", shape=4)[pm.Data("level", level)] + pm.Normal("b") * pm.Data("x", X)
+        pm.Normal("y", mu, pm.Data("sd", 1.0), observed=RNG.normal(X))
+    with pytest.warns(dm.IdentifiabilityWarning):
+        idata = dm.fit(model=model, **IN_PYTHON)
+    table = dm.predict(idata, {"level": [2, 3], "x": [1, 1]}, model=model)
+    assert table.isna().sum(axis=1).tolist() == [0, 5]
+    for data, message in [
+        (NEW, "no 'level'"),
+        (NEW.assign(level=-1), "negative label"),
+        (NEW.assign(level=4), "beyond the end"),
+        (NEW.assign(level=0, x=np.nan), "must be finite"),
+        ({"level": [0], "x": [1], "sd": 2}, "keeps the value"),
+        (X, "DataFrame or a dict"),
+    ]:
+        with pytest.raises(dm.InvalidDataError, match=message):
+            dm.predict(idata, data, model=model)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("a") * X + pm.Normal("b") * pm.Data("x", X**2), observed=X)
+        with pytest.raises(dm.UnsupportedModelError, match="plain array"):
+            dm.predict(dm.fit("kl", **IN_PYTHON), {"x": X})
+
+
+def test_a_formula_takes_new_factors_offsets_and_trials():
+    bmb = pytest.importorskip("bambi")
+    frame = pd.DataFrame({"x": X, "kind": RNG.choice(list("uvw"), 200), "n": 20, "o": X % 0.3})
+    frame = frame.assign(y=RNG.binomial(20, special.expit(X - 2))).set_axis(np.arange(200) * 2)
+    formula = bmb.Model("p(y, n) ~ log(x) + kind + offset(o)", frame, family="binomial")
+    idata = dm.fit(model=formula, **IN_PYTHON)
+    new, at = NEW.assign(kind=list("wuw"), n=[1, 5, 9], o=0.5), dm.summary(idata)["estimate"]
+    eta = at["Intercept"] + at["log(x)"] * np.log(new["x"]) + at["kind[w]"] * np.r_[1, 0, 1] + 0.5
+    assert_allclose(dm.predict(idata, new, model=formula)["mean"], new["n"] * special.expit(eta))
+    assert dm.predict(idata, model=formula).index.equals(frame.index)
