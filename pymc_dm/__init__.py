@@ -18,6 +18,7 @@ from pymc_dm.analysis.plots.pairs import plot_pairs
 from pymc_dm.analysis.plots.residuals import plot_residuals
 from pymc_dm.analysis.plots.rival import plot_rival
 from pymc_dm.analysis.predict import predict
+from pymc_dm.analysis.report import report
 from pymc_dm.analysis.responsibilities import responsibilities
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.distributions.compound import Compound
@@ -52,7 +53,6 @@ from pymc_dm.pickles import publish as _publish
 from pymc_dm.results.compare import compare
 from pymc_dm.results.diagnostics import diagnostics
 from pymc_dm.results.outliers import outliers
-from pymc_dm.results.report import report
 from pymc_dm.results.summary import summary
 from pymc_dm.version import __version__
 

@@ -1,5 +1,6 @@
 """`predict`: the fitted mean of any rows, with intervals for it and for a new value."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from pymc_dm.arguments import Seed
 from pymc_dm.arrays import Array
 from pymc_dm.data.rows import distinct_rows
 from pymc_dm.inference.delta import value_range
-from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.container import Result
 from pymc_dm.results.read import entry_names
 from pymc_dm.results.summary import check_level, shifted
 
@@ -73,7 +74,7 @@ def predict(
     check_level(level)
     fitted, rng = Predictive(idata, model, group), np.random.default_rng(random_seed)
     rows, index = fitted_covariates(fitted) if data is None else new_covariates(fitted, data)
-    table = predicted(fitted, rows, level, rng)
+    table = _table(fitted, rows, level, rng)
     if fitted.mixture.kind.dimension is None:
         return pd.DataFrame(table, index, _COLUMNS)
     entries = entry_names(idata, fitted.mixture.name)
@@ -81,15 +82,12 @@ def predict(
     return pd.DataFrame(table.reshape(len(rows), -1), index, columns)
 
 
-def predicted(fitted: Predictive, rows: Array, level: float, rng: np.random.Generator) -> Array:
+def _table(fitted: Predictive, rows: Array, level: float, rng: np.random.Generator) -> Array:
     """(row, column, ...): the table for a matrix of covariates."""
     first, kind = distinct_rows(rows)
-    covariance = read_group(fitted.result, "fit")["covariance_matrix"].values
-    is_known = np.isfinite(np.diag(covariance))
-    root = _root(np.where(np.outer(is_known, is_known), covariance, 0))
     # Pairs of opposite draws have exactly the estimate as their mean.
-    normal = rng.standard_normal((_PARAMETER_DRAWS // 2, root.shape[1]))
-    points = fitted.x + np.vstack([normal, -normal]) @ root.T
+    normal = rng.standard_normal((_PARAMETER_DRAWS // 2, len(fitted.x)))
+    points = fitted.x + np.vstack([normal, -normal]) @ fitted.root.T
     # A few rows can afford more draws.
     repeats = int(np.clip(5000 // len(first), 10, 400))
 
@@ -98,9 +96,9 @@ def predicted(fitted: Predictive, rows: Array, level: float, rng: np.random.Gene
         new = np.concatenate([_new_values(fitted, x, tiled, rng) for x in points])
         new = new.reshape(-1, len(block), *new.shape[1:])
         ends = np.quantile(new, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
-        table = np.stack([*_mean_interval(fitted, block, root, level, new), *ends], axis=1)
+        table = np.stack([*with_limits(fitted, fitted.mean(block), level, new), *ends], axis=1)
         depends_on = partial(_depends_on, fitted, block, new[0])
-        table[depends_on(~is_known), 1:] = np.nan
+        table[depends_on(fitted.is_unknown), 3:] = np.nan
         table[depends_on(fitted.is_unused)] = np.nan
         return table
 
@@ -108,29 +106,27 @@ def predicted(fitted: Predictive, rows: Array, level: float, rng: np.random.Gene
         return in_blocks(of_block, rows[first])[kind]
 
 
-def _root(covariance: Array) -> Array:
-    """A square root, found from the correlations so that the parameters' units do not matter."""
-    sd = np.sqrt(np.diag(covariance))
-    scale = np.where(sd > 0, sd, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return np.asarray(sd[:, None] * vectors * np.sqrt(values.clip(0)))
-
-
-def _mean_interval(
-    fitted: Predictive, rows: Array, root: Array, level: float, new: Array
+def with_limits(
+    fitted: Predictive, mean_at: Callable[[Array], Array], level: float, new: Array | None = None
 ) -> list[Array]:
-    """The mean and its limits, as `summary` would give them for a Deterministic."""
-    mean_at, x = fitted.mean(rows), fitted.x
-    mean = mean_at(x)
-    slopes = [(mean_at(x + step) - mean_at(x - step)) / (2 * _STEP) for step in _STEP * root.T]
+    """A mean and its limits, as `summary` would give them for a Deterministic."""
+    x, mean = fitted.x, mean_at(fitted.x)
+    steps = _STEP * fitted.root.T
+    slopes = [(mean_at(x + step) - mean_at(x - step)) / (2 * _STEP) for step in steps]
     half_width = ndtri((1 + level) / 2) * np.linalg.norm(slopes, axis=0)
+    is_known = np.isclose(mean_at(_moved(x, fitted.is_unknown)), mean, rtol=1e-6, atol=0)
+    half_width = np.where(is_known, half_width, np.nan)
     if fitted.has_exact_mean:
         bounds = value_range(mean_at, x)
     else:
-        # A quadrature holds only near the estimate, so the new values stand in for the support.
-        low, high = new.min(axis=0), new.max(axis=0)
+        # A quadrature holds only near the estimate, so any `new` values stand in for the support.
+        low, high = (mean, mean) if new is None else (new.min(axis=0), new.max(axis=0))
         bounds = np.where(low < mean, low, -np.inf), np.where(high > mean, high, np.inf)
     return [mean, shifted(mean, -half_width, *bounds), shifted(mean, half_width, *bounds)]
+
+
+def _moved(x: Array, coordinates: Array) -> Array:
+    return np.asarray(x + coordinates * np.random.default_rng(0).uniform(0.5, 1, len(x)))
 
 
 def _new_values(fitted: Predictive, x: Array, rows: Array, rng: np.random.Generator) -> Array:
@@ -141,9 +137,8 @@ def _new_values(fitted: Predictive, x: Array, rows: Array, rng: np.random.Genera
 
 def _depends_on(fitted: Predictive, rows: Array, values: Array, coordinates: Array) -> Array:
     """A mask of the rows whose distribution changes with the masked coordinates."""
-    moved = fitted.x + coordinates * np.random.default_rng(0).uniform(0.5, 1, len(fitted.x))
     here, there = (
         np.logaddexp.reduce(fitted.log_joint(x, rows, values[:, None]), axis=1)
-        for x in (fitted.x, moved)
+        for x in (fitted.x, _moved(fitted.x, coordinates))
     )
     return ~np.isclose(here, there, rtol=0, atol=1e-6)

@@ -50,6 +50,10 @@ class Predictive:
             self._form = self.mixture.row_form()
             saved, initial = fit["mean_vector"].values, self.mixture.parameters.initial_vector()
         self.x, self.is_unused = np.where(np.isnan(saved), initial, saved), np.isnan(saved)
+        covariance = fit["covariance_matrix"].values
+        # The coordinates that have no standard error, and a square root of the others' covariance.
+        self.is_unknown = unknown = ~np.isfinite(np.diag(covariance))
+        self.root = _root(np.where(unknown | unknown[:, None], 0, covariance))
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -109,8 +113,12 @@ class Predictive:
         log_volume = np.where(is_repeat, -np.inf, np.log(volume))
         return lambda x: (softmax(log_density(x) + log_volume, axis=0) * nodes).sum(axis=0)
 
+    def component_medians(self, rows: Array) -> Array:
+        """(row, component, ...), from draws at the estimate."""
+        return np.asarray(self._sorted_draws(rows)[1][_DRAWS // 2])
+
     def mean(self, rows: Array) -> Callable[[Array], Array]:
-        """The same for the (row, ...) means of the mixture."""
+        """A function from `x` to the (row, ...) means of the mixture."""
         means = self.component_means(rows)
         return lambda x: np.einsum("rk,rk...->r...", self.weights(x, rows), means(x))
 
@@ -188,6 +196,14 @@ def in_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
     """Apply a function to a few rows at a time, since it may make thousands of draws for each."""
     starts = range(0, len(arrays[0]), _BLOCK_ROWS)
     return np.concatenate([function(*(e[i : i + _BLOCK_ROWS] for e in arrays)) for i in starts])
+
+
+def _root(covariance: Array) -> Array:
+    """Found from the correlations, so that the parameters' units do not matter."""
+    sd = np.sqrt(np.diag(covariance))
+    scale = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return np.asarray(sd[:, None] * vectors * np.sqrt(values.clip(0)))
 
 
 def _mean(component: TensorVariable) -> TensorVariable:

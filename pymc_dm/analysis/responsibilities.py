@@ -15,6 +15,7 @@ from pymc_dm.analysis.new_rows import new_rows
 from pymc_dm.analysis.predictive import Predictive
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.data.groups import gather
 from pymc_dm.data.labels import in_order
 from pymc_dm.data.sample import check_sample
 from pymc_dm.density.lookup import positions
@@ -79,8 +80,8 @@ def responsibilities(
         if group is None or group in names:
             name = group or (given[0] if len(given) == 1 else None)
             fitted = Predictive(idata, model, name)
-            if (found := _of_named(fitted, values)) is not None:
-                return found
+            if (named := _of_named(fitted, values)) is not None:
+                return named
     if isinstance(values, pd.DataFrame) and _is_vectors(idata, values):
         values = in_order(values, entry_names(idata, observed_names(idata)[0]))
     restored = cache(partial(restore, idata, model))
@@ -152,7 +153,7 @@ def _by_rows(restored: Restored) -> Restored:
     if restored.problem.is_by_rows or not any(each.covariates for each in compiled.mixtures):
         return restored
     with compiled.in_use():
-        groups = restored.data.by_rows(compiled.mixtures).groups
+        groups = gather(compiled.mixtures, restored.data.samples, "rows", {}).groups
         problem = compiled.prepare(groups, restored.at.x, is_near=True)
     return replace(restored, problem=problem, objective=problem.objective)
 

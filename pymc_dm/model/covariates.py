@@ -124,27 +124,34 @@ class Covariates:
 
     def data_by_row(self) -> dict[str, int]:
         """The axis of the rows, in each pm.Data that has one."""
-        n = len(self._matrix({}))
+        n = self._values(*self._inputs({}))[0].shape[next(iter(self._by_row.values()))]
         shapes = {name: current_value(each).shape for name, each in self.data.items()}
         return {name: shape.index(n) for name, shape in shapes.items() if n in shape}
 
     def of_new_rows(self, given: Mapping[str, Array]) -> Array:
         """The matrix of other rows. A summary such as `x.mean()` keeps its present value."""
-        axes, own = self.data_by_row(), self._matrix({})
+        axes, own = self.data_by_row(), self._values(*self._inputs({}))
+        n = own[0].shape[next(iter(self._by_row.values()))]
         found = row_axes(list(self._axes), {self.data[name]: e for name, e in axes.items()})
         mixed = [each for each, axis in found.items() if axis < LENGTH and hasattr(each, "dtype")]
         values = zip(mixed, interpret([], mixed)(), strict=True)
-        held = {each: pt.constant(value) for each, value in values if len(own) not in value.shape}
+        held = {each: pt.constant(value) for each, value in values if n not in value.shape}
         other = copy(self)
+        other._observed = self._observed._replace(seen=None)
         other._values = interpret(list(self.data.values()), rebuild(list(self._axes), held))
 
         # The later half of the present rows must come out the same without the earlier half.
-        later = np.arange(len(own) // 2, len(own))
+        later, is_own = np.arange(n // 2, n), False
         half = {name: current_value(self.data[name]).take(later, e) for name, e in axes.items()}
-        is_own, seen = False, self._observed.seen
-        with suppress(InvalidDataError):
-            other._observed = self._observed._replace(seen=None if seen is None else seen[later])
-            is_own = bool(axes) and np.allclose(other._matrix(half), own[later], equal_nan=True)
+        with suppress(*SHAPE_ERRORS):
+            triples = zip(
+                own, other._values(*self._inputs(half)), self._by_row.values(), strict=False
+            )
+            is_own = all(
+                part.shape[axis] == len(later)
+                and np.allclose(whole.take(later, axis), part, atol=0, equal_nan=True)
+                for whole, part, axis in triples
+            )
         if not is_own:
             raise UnsupportedModelError(
                 f"{self._observed.name!r} cannot be computed for new rows: some covariate is a "
@@ -156,7 +163,6 @@ class Covariates:
         for name, each in given.items():
             if self.data[name] in indices and (each < 0).any():
                 raise InvalidDataError(f"{name!r} has a negative label. Labels count from 0.")
-        other._observed = self._observed._replace(seen=None)
         with as_if_set(self._parameters.model, given):
             return other.matrix(given)
 

@@ -14,6 +14,7 @@ from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import (
     View,
     has_all_rows,
+    has_covariates,
     is_by_rows,
     observed_names,
     read_sample,
@@ -58,7 +59,7 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
     found = {each.label: _down_weighted(each.result, threshold) for each in tables}
     if None in found:
         return found[None]
-    if names := saved_names(idata):
+    if has_covariates(idata) and (names := saved_names(idata)):
         found = {e.label: _each_row(found[e.label], e, names) for e in tables}
     return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
 

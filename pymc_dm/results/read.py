@@ -28,6 +28,13 @@ def has_groups(result: Result) -> bool:
     return "group" in read_group(result, "cells").coords
 
 
+def has_covariates(result: Result) -> bool:
+    """Whether the rows of some observed variable have covariates or group labels."""
+    if has_groups(result):
+        return bool(read_group(result, "tables")["covariates"].notnull().any())
+    return "covariates" in read_group(result, "cells") or not has_all_rows(result)
+
+
 def is_by_rows(result: Result) -> bool:
     return bool(read_group(result, "fit").attrs["density"] == "rows")
 
@@ -107,13 +114,17 @@ def saved_names(result: Result) -> dict[str, Array]:
     return {name: group[each].values for name, each in saved.items() if each in group.coords}
 
 
-def saved_index(result: Result, variable: int) -> pd.Index:
-    """The labels of one observed variable's rows, or else their positions."""
+def rows_of(result: Result, variable: int) -> slice:
+    """Where one observed variable's rows are, among all of them end to end."""
     ends = np.cumsum([0, *(len(each.values) for each in saved_samples(result).values())])
-    start, stop = ends[variable : variable + 2]
-    names = saved_names(result)
+    return slice(*ends[variable : variable + 2])
+
+
+def saved_index(result: Result, variable: int) -> pd.Index:
+    """The labels of those rows, or else their positions."""
+    names, rows = saved_names(result), rows_of(result, variable)
     known = names.get("label", names.get("row"))
-    return pd.RangeIndex(stop - start) if known is None else pd.Index(known[start:stop])
+    return pd.RangeIndex(rows.stop - rows.start) if known is None else pd.Index(known[rows])
 
 
 def entry_names(result: Result, name: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""`report`: what a fit did, what it ignored, and whether to believe it."""
+"""The text of a report: what a fit did, what it ignored, and whether to believe it."""
 
 from dataclasses import dataclass
 from html import escape
@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from pymc_dm.arrays import Array
 from pymc_dm.errors import listing
+from pymc_dm.model.naming import element_labels
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
-from pymc_dm.results.read import has_groups, observed_names
+from pymc_dm.results.read import has_all_rows, has_covariates, has_groups, observed_names
 from pymc_dm.results.summary import summary
 
-_MOST_ROWS = 40
+_MOST_ROWS = 20
+_SAMPLED = "Draws from the posterior, with the priors and this measure of fit. "
 
 
 class _Section(NamedTuple):
@@ -32,58 +36,87 @@ class Report:
     def __repr__(self) -> str:
         blocks = []
         for heading, text, table in self._sections:
-            shown = (
-                []
-                if table is None
-                else [table.to_string(float_format=_number, max_rows=_MOST_ROWS)]
-            )
-            blocks.append("\n".join([heading, "-" * len(heading), fill(text, 88), *shown]))
+            shown = [] if table is None else [table.to_string(float_format=_number)]
+            blocks.append("\n".join([fill(f"{heading}: {text}", 88), *shown]))
         return "\n\n".join(blocks)
 
     def _repr_html_(self) -> str:
         blocks = [
-            f"<h4>{escape(heading)}</h4><p>{escape(text)}</p>"
-            + (
-                ""
-                if table is None
-                else table.to_html(float_format=_number, max_rows=_MOST_ROWS, border=0)
-            )
+            f"<p><b>{escape(heading)}:</b> {escape(text)}</p>"
+            + ("" if table is None else table.to_html(float_format=_number, border=0))
             for heading, text, table in self._sections
         ]
         return f"<div>{''.join(blocks)}</div>"
 
 
-def report(idata: Result) -> Report:
-    """Say in plain words what a fit did, what it ignored, and whether it converged.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        A result of `fit`.
-
-    Returns
-    -------
-    object
-        It prints as text, and shows as HTML in a notebook.
-
-    Examples
-    --------
-    >>> text = str(dm.report(dm.fit(model=model, data=[*counts, 500, 500])))
-    >>> "to 500" in text or "all at 500" in text
-    True
-    """
-    table, estimates = summary(idata), "With standard errors and 95% intervals."
-    if table["se"].isna().any():
-        estimates += " NaN marks what the data do not identify."
+def report_of(idata: Result, likelihood: pd.Series | str = "") -> Report:
+    """`likelihood` has the estimates of maximum likelihood, or a sentence in their place."""
+    is_sampled = "estimate" not in idata
     sections = [
         _Section("Model", _model(idata)),
-        _Section("Method", _method(idata)),
-        _Section("Estimates", estimates, table),
+        _Section("Method", _method(idata) if not is_sampled else _SAMPLED + _weighting(idata)),
+        _posterior(idata) if is_sampled else _estimates(idata, likelihood),
         _Section("Ignored", _ignored(idata)),
         *_rivals(idata),
-        _Section("Convergence", _convergence(idata)),
+        _Section("Convergence", _chains(idata) if is_sampled else _convergence(idata)),
     ]
     return Report(tuple(sections))
+
+
+def _estimates(idata: Result, likelihood: pd.Series | str) -> _Section:
+    table, text = summary(idata), "With standard errors and 95% intervals."
+    table = table[_is_shown(idata, read_group(idata, "estimate"))]
+    if table["se"].isna().any():
+        text += " NaN marks what the data do not identify."
+    if isinstance(likelihood, str):
+        return _shortened("Estimates", f"{text} {likelihood}".strip(), table, "dm.summary")
+    text += " The last column is the estimate if every observation counts in full."
+    table = table.assign(likelihood=table.index.map(likelihood.to_dict()))
+    return _shortened("Estimates", text, table, "dm.summary")
+
+
+def _posterior(trace: Result) -> _Section:
+    draws, frames = read_group(trace, "posterior"), []
+    for name, each in draws.items():
+        flat = each.stack(sample=("chain", "draw")).values.reshape(
+            -1, each.shape[0] * each.shape[1]
+        )
+        lower, upper = np.quantile(flat, [0.025, 0.975], axis=1)
+        columns = {
+            "mean": flat.mean(axis=1),
+            "sd": flat.std(axis=1),
+            "lower": lower,
+            "upper": upper,
+        }
+        labels = element_labels(str(name), [each[dim].values for dim in each.dims[2:]])
+        frames.append(pd.DataFrame(columns, labels))
+    table = pd.concat(frames)[_is_shown(trace, draws.mean(("chain", "draw")))]
+    return _shortened("Posterior", "With central 95% intervals.", table, "az.summary")
+
+
+def _is_shown(idata: Result, estimates: xr.Dataset) -> Array:
+    """A mask of the entries: none that goes with a row, and each correlation once."""
+    n_rows = min(len(e) for e in read_group(idata, "observed_data").values())
+    n_rows = min(n_rows, 1000) if has_all_rows(idata) else 0
+    # No free variable is this long.
+    too_long = max(n_rows, read_group(idata, "fit").sizes["rows"] + 2)
+    masks = []
+    for name, each in estimates.items():
+        values = each.values
+        # The packed factor of pm.LKJCholeskyCov says nothing that these two do not.
+        is_packed = f"{name}_corr" in estimates and f"{name}_stds" in estimates
+        mask = np.full(values.shape, max(values.shape, default=0) < too_long and not is_packed)
+        is_square = values.ndim > 1 and values.shape[-1] == values.shape[-2] > 1
+        if is_square and np.allclose(values, values.swapaxes(-1, -2), rtol=1e-12, atol=0):
+            mask = np.triu(mask, int(np.allclose(values.diagonal(0, -1, -2), 1, rtol=1e-12)))
+        masks.append(mask.ravel())
+    return np.concatenate(masks)
+
+
+def _shortened(heading: str, text: str, table: pd.DataFrame, source: str) -> _Section:
+    if len(table) > _MOST_ROWS:
+        text += f" These are the first {_MOST_ROWS} of {len(table):,}; {source} has all."
+    return _Section(heading, text, table.head(_MOST_ROWS))
 
 
 def _number(value: float) -> str:
@@ -97,9 +130,11 @@ def _counted(count: int, noun: str) -> str:
 def _model(idata: Result) -> str:
     fit, k = read_group(idata, "fit"), read_group(idata, "cells").sizes["component"]
     what = "One distribution" if k == 1 else f"A mixture of {k} components"
-    groups = (
-        f", in {read_group(idata, 'tables').sizes['group']:,} groups" if has_groups(idata) else ""
-    )
+    groups = ""
+    if has_covariates(idata):
+        what = "A regression" if k == 1 else f"A mixture of {k} regressions"
+    elif has_groups(idata):
+        groups = f", in {read_group(idata, 'tables').sizes['group']:,} groups"
     unused = " The model's other components are not in use." * ("components_in_use" in fit.attrs)
     return (
         f"{what} with {_counted(int(fit['n_parameters']), 'parameter')}, fitted to "
@@ -109,22 +144,25 @@ def _model(idata: Result) -> str:
 
 
 def _method(idata: Result) -> str:
+    has_priors = read_group(idata, "fit").attrs.get("priors")
+    return f"{_weighting(idata)} The priors {'are included' if has_priors else 'were not used'}."
+
+
+def _weighting(idata: Result) -> str:
     settings = read_group(idata, "fit").attrs
     name, density = settings["divergence"], settings["density"]
     if name == "kl" and density in ("empirical", "rows"):
-        how = "Maximum likelihood. Every observation counts in full, so outliers pull the estimate."
-    elif density == "rows":
-        how = (
+        return "The likelihood. Every observation counts in full, so outliers pull the estimate."
+    if density == "rows":
+        return (
             f"A weighted likelihood, with the divergence {name}. A row loses weight if it is far "
             "likelier to be noise than to come from the model."
         )
-    else:
-        data = "frequencies" if density == "empirical" else "smoothed density"
-        how = (
-            f"The divergence {name} between the data's {data} and the model was minimised. A value "
-            "loses weight if it was seen far more often than the model expects."
-        )
-    return f"{how} The priors {'are included' if settings.get('priors') else 'were not used'}."
+    data = "frequencies" if density == "empirical" else "smoothed density"
+    return (
+        f"The divergence {name} between the data's {data} and the model. A value loses weight if "
+        "it was seen far more often than the model expects."
+    )
 
 
 def _ignored(idata: Result) -> str:
@@ -137,6 +175,9 @@ def _ignored(idata: Result) -> str:
     if values.dtype != object or not values.map(np.ndim).any():
         low, high = (f"{float(each):.6g}" for each in (values.min(), values.max()))
         text += f": all at {low}" if low == high else f": from {low} to {high}"
+    if "row" in table:
+        names = table["label" if "label" in table else "row"].tolist()
+        text += f". {'Labels' if 'label' in table else 'Rows'}: {listing(names, 8)}"
     if members := int(fit.get("n_ignored_in_class", 0)):
         text += f". About {members:,} of them look like one more component, so try more components"
     return f"{text}. dm.outliers lists them."
@@ -164,7 +205,17 @@ def _rivals(idata: Result) -> list[_Section]:
         "take it, fit with initvals=dm.initvals(idata, rival=0) and starts=1."
     )
     totals_table = pd.DataFrame(totals, index=["(score)", "(share ignored)"])
+    table = table[_is_shown(idata, read_group(idata, "estimate"))].head(_MOST_ROWS // 2)
     return [_Section("Rivals", text, pd.concat([table, totals_table]))]
+
+
+def _chains(trace: Result) -> str:
+    draws, stats = read_group(trace, "posterior"), read_group(trace, "sample_stats")
+    divergent = int(stats["diverging"].sum())
+    return (
+        f"{_counted(draws.sizes['chain'], 'chain')} of {draws.sizes['draw']:,} draws, with "
+        f"{_counted(divergent, 'divergent transition')}. az.summary gives r-hat."
+    )
 
 
 def _convergence(idata: Result) -> str:

@@ -165,6 +165,8 @@ def test_divergence_posterior_is_as_wide_as_the_fit(saved):
     table = dm.compare_to_mcmc(saved, trace, model=MODEL)
     assert (table["z"].abs() < 0.7).all()
     np.testing.assert_allclose(table["mcmc_sd"], table["se"], rtol=0.3)
+    assert list(dm.outliers(trace)["row"]) == list(range(15))
+    assert f"{table.loc['sd', 'mcmc_mean']:.4g}" in str(dm.report(trace))
 
 
 def test_plots_draw_the_lines_through_the_points(saved):
@@ -173,7 +175,11 @@ def test_plots_draw_the_lines_through_the_points(saved):
     assert ax.get_xlabel() == "x"
     assert len(ax.lines) == 2
     for k, line in enumerate(ax.lines):
-        np.testing.assert_allclose(line.get_ydata(), a[k] + b[k] * line.get_xdata(), atol=0.05)
+        np.testing.assert_allclose(line.get_ydata(), a[k] + b[k] * line.get_xdata(), atol=1e-9)
     assert sum(len(each.get_offsets()) for each in dm.plot_residuals(saved).collections) == 300
+    w, sd = (saved["estimate"][name].values for name in ("w", "sd"))
+    residuals = stats.norm.ppf(stats.norm.cdf(Y[15:, None], a + b * X[15:, None], sd) @ w)
+    drawn = dm.plot_residuals(saved, model=MODEL).collections[0].get_offsets()
+    np.testing.assert_allclose(drawn, np.c_[w @ a + w @ b * X[15:], residuals], atol=1e-9)
     assert 0 < dm.diagnostics(saved)["contraction_factor"] < 1
     plt.close("all")

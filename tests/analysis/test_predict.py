@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from support import QUIET
@@ -170,3 +171,21 @@ def test_a_formula_takes_new_factors_offsets_and_trials():
     eta = at["Intercept"] + at["log(x)"] * np.log(new["x"]) + at["kind[w]"] * np.r_[1, 0, 1] + 0.5
     assert_allclose(dm.predict(idata, new, model=formula)["mean"], new["n"] * special.expit(eta))
     assert dm.predict(idata, model=formula).index.equals(frame.index)
+
+
+def test_replicated_doses_are_drawn_and_reported_as_a_regression():
+    model, idata = doses()
+    ax = dm.plot_fit(idata, model=model)
+    assert ax.get_xlabel() == "x"
+    for line, rate in zip(ax.lines, idata["estimate"]["lam"].values, strict=True):
+        assert_allclose(line.get_ydata(), rate * line.get_xdata())
+    kept, *_, far = dm.plot_residuals(idata, kind="qq", model=model).collections
+    assert np.abs(np.diff(kept.get_offsets())).mean() < 0.15
+    assert len(far.get_offsets()) == 2
+    plt.close("all")
+
+    text = str(dm.report(idata, model=model))
+    assert "2 regressions" in text
+    assert "well 7" in text
+    likelihood = dm.fit("kl", model=model, **IN_PYTHON)["estimate"]["lam"].values
+    assert all(f"{each:.4g}" in text for each in likelihood)

@@ -52,3 +52,16 @@ def test_names_and_labels_stay_text_in_html():
 def test_every_saved_format_has_one(path):
     idata = az.from_netcdf(str(path))
     assert f"{int(idata['fit']['n_observations']):,} observations of y" in words(idata)
+
+
+def test_it_leaves_out_each_rows_values_and_what_a_matrix_repeats():
+    x = np.linspace(0, 1, 60)
+    with pm.Model():
+        mu = pm.Deterministic("mu", pm.Normal("b") * x)
+        r = pm.Uniform("r", -1, 1)
+        corr = pm.Deterministic("corr", np.eye(2) + r * (1 - np.eye(2)))
+        pairs = np.random.default_rng(0).normal(size=(60, 2))
+        pm.MvNormal("y", mu[:, None] * np.ones(2), corr, observed=pairs)
+        text = words(python_fit("kl", density="auto", starts=1))
+    assert "mu[" not in text
+    assert text.count("corr[") == text.count("corr[0, 1]") == 1

@@ -26,11 +26,11 @@ from pymc_dm.divergences.base import Divergence
 from pymc_dm.divergences.resolve import as_divergence, is_likelihood, name_of
 from pymc_dm.errors import ConvergenceWarning, UnsupportedModelError, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
-from pymc_dm.fitting.finish import observed_data
+from pymc_dm.fitting.finish import observed_data, result_of
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.model.given import given_model
-from pymc_dm.results.container import Result, labelled, read_group
+from pymc_dm.results.container import Result, groups_of, labelled, read_group
 from pymc_dm.version import __version__
 
 # Keywords that would replace the sampler or its start, with the values that do not.
@@ -70,7 +70,8 @@ def sample(
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
-        What `pymc.sample` returns, with the model's own names, dims and coords.
+        What `pymc.sample` returns, with the model's own names, dims and coords. It also has the
+        ``fit`` and ``cells`` of the fit that it started from, for `report` and `outliers`.
 
     Examples
     --------
@@ -127,6 +128,11 @@ def sample(
         trace["posterior"].attrs.update(divergence=name_of(divergence), pymc_dm_version=__version__)
         naming = compiled.naming().updated(for_result.get("dims"), for_result.get("coords"))
         trace["observed_data"] = labelled(observed_data(compiled, data), naming)
+        with compiled.in_use():
+            start = groups_of(result_of(compiled, fitted, data))
+        # What dm.report and dm.outliers need of the fit that gave the weights.
+        for name in {"fit", "cells", "tables"} & set(start):
+            trace[name] = start[name]
         if likelihoods:
             drawn = read_group(trace, "posterior")
             with compiled.in_use():

@@ -1,16 +1,20 @@
 """`plot_fit`, and its histogram of numbers."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pymc_dm.analysis.new_covariates import named_covariates
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.plane import draw_plane
-from pymc_dm.analysis.plots.rows import Rows, as_table, draw_regression
+from pymc_dm.analysis.plots.regression import draw_regression
+from pymc_dm.analysis.plots.rows import Points, Rows, as_table, chosen_rows, is_regression
 from pymc_dm.analysis.plots.shown import Observed, joint_density, weights_of
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window
+from pymc_dm.analysis.predictive import Predictive
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
 from pymc_dm.model.given import given_model
@@ -30,8 +34,9 @@ def plot_fit(
     """Plot the data, the fitted mixture, its components and the values that it down-weighted.
 
     Numbers are shown as a histogram, and pairs as points with contours. With one covariate each
-    component's mean is a curve through the points; with more, the points stand against their
-    fitted means. Values too far away to show are counted in a corner.
+    component's mean is a curve with its 95% confidence band; with more, the points stand against
+    their fitted means. Binomial counts with covariates are shown as proportions.
+    Values too far away to show are counted in a corner.
 
     Parameters
     ----------
@@ -40,9 +45,10 @@ def plot_fit(
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context. Without one, the curves are
         those that the result holds: at the counts that were seen, or smoothed by the kernel.
-        Vectors, and continuous data fitted by ``"kl"``, need it.
+        Vectors, a regression's means, and continuous data fitted by ``"kl"`` need it.
     group : str or int, optional
-        In a model with groups, the one to show, such as ``"y[0]"``.
+        In a model with groups, one to show by itself, such as ``"y[0]"``. With several observed
+        variables, the name of one.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
@@ -54,6 +60,8 @@ def plot_fit(
     --------
     >>> ax = dm.plot_fit(dm.fit(model=model, data=[*counts, 10**9]))
     """
+    if is_regression(idata, group):
+        return _plot_regression(idata, model, group, ax)
     if is_by_rows(idata):
         return _plot_rows(idata, Rows.of(idata, group), model, ax)
     whole, (place, _, idata, _) = idata, chosen_view(idata, group)
@@ -65,9 +73,19 @@ def plot_fit(
     return _draw_histogram(idata, data, restored, weights_of(cells, restored), ax)
 
 
+def _plot_regression(idata: Result, model: Any, group: object, ax: "Axes | None") -> Axes:
+    if is_by_rows(idata) and model is None and given_model(None) is None:
+        saved = read_group(idata, "constant_data") if "constant_data" in idata else {}
+        named = {str(name): each.values for name, each in saved.items()}
+        return draw_regression(Points.of(idata, group, None), None, named, ax)
+    fitted = Predictive(idata, model, chosen_rows(idata, group)[0])
+    with fitted.in_use():
+        return draw_regression(
+            Points.of(idata, group, fitted), fitted, named_covariates(fitted), ax
+        )
+
+
 def _plot_rows(idata: Result, rows: Rows, model: pm.Model | None, ax: "Axes | None") -> Axes:
-    if rows.is_regression:
-        return draw_regression(idata, rows, model, ax)
     restored = restore(idata, model).of_group(rows.variable)
     weights = weights_of(rows.cells, restored)
     if rows.covariates is not None and (rows.covariates != rows.covariates[0]).any():

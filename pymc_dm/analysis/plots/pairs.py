@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_dm.analysis.plots import style
-from pymc_dm.analysis.plots.plane import column_names, some_of
+from pymc_dm.analysis.plots.plane import some_of
 from pymc_dm.analysis.plots.rows import Rows
 from pymc_dm.analysis.plots.shown import Observed, joint_density, weights_of
 from pymc_dm.analysis.plots.style import Axes
@@ -17,7 +17,7 @@ from pymc_dm.analysis.restore import restore
 from pymc_dm.arrays import Array
 from pymc_dm.errors import listing
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import chosen_view, is_by_rows
+from pymc_dm.results.read import chosen_view, entry_names, is_by_rows
 
 _USUAL_COLUMNS = 6
 
@@ -60,7 +60,7 @@ def plot_pairs(
     (3, 3)
     """
     data, component, weights = _classified(idata, model, group)
-    names = column_names(idata, data.name)
+    names = entry_names(idata, data.name)
     chosen = names[:_USUAL_COLUMNS] if columns is None else list(map(str, columns))
     if len(chosen) < 2 or not set(chosen) <= set(names):
         raise ValueError(f"columns must be two or more of {listing(names)}; got {listing(chosen)}.")

@@ -8,9 +8,10 @@ from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
 from pymc_dm.analysis.restore import Restored
 from pymc_dm.arrays import Array
-from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.container import Result
+from pymc_dm.results.read import entry_names
 
-_MOST_POINTS = 5000
+MOST_POINTS = 5000
 _GRID = 160
 # The shares of the mass that the contours enclose.
 _SHARES = (0.95, 0.5)
@@ -49,7 +50,7 @@ def draw_plane(
     style.crosses(ax, x[ignored], y[ignored])
 
     bottom, top = limits[1]
-    x_label, y_label = (f"{data.name}[{each}]" for each in column_names(idata, data.name)[:2])
+    x_label, y_label = (f"{data.name}[{each}]" for each in entry_names(idata, data.name)[:2])
     ax.set(xlim=limits[0], ylim=(bottom, top + margins[1]), xlabel=x_label, ylabel=y_label)
     if not inside.all():
         n, n_ignored = data.counts[~inside].sum(), data.counts[~inside & data.is_outlier].sum()
@@ -61,14 +62,9 @@ def draw_plane(
     return ax
 
 
-def column_names(idata: Result, name: str) -> list[str]:
-    observed = read_group(idata, "observed_data")[name]
-    return list(map(str, observed[observed.dims[-1]].values))
-
-
 def some_of(mask: Array) -> Array:
     """The masked rows; or, of too many, the same scattered few each time."""
-    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(mask))[:_MOST_POINTS])
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(mask))[:MOST_POINTS])
 
 
 def _draw_contours(

@@ -1,28 +1,30 @@
-"""The pictures of a fit by rows."""
+"""The observations that a plot shows one by one."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
+from scipy.special import softmax
 
-from pymc_dm.analysis.plots import style
-from pymc_dm.analysis.plots.plane import some_of
-from pymc_dm.analysis.plots.shown import Observed, weights_of
-from pymc_dm.analysis.plots.style import Axes
-from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
-from pymc_dm.analysis.restore import Restored, restore
+from pymc_dm.analysis.plots.plane import MOST_POINTS
+from pymc_dm.analysis.plots.shown import Observed
+from pymc_dm.analysis.predictive import Predictive
 from pymc_dm.arrays import Array
+from pymc_dm.density.lookup import positions
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.errors import listing
-from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import group_index, has_groups, saved_rows
-
-# A component's curve is its mean at this many rows, each from this many draws.
-_CURVE_POINTS, _CURVE_DRAWS = 60, 4000
-_POINT_DRAWS = 100
+from pymc_dm.results.read import (
+    group_index,
+    has_groups,
+    is_by_rows,
+    read_sample,
+    rows_of,
+    saved_members,
+    saved_rows,
+    saved_samples,
+    views,
+)
 
 
 class Rows(NamedTuple):
@@ -37,16 +39,9 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, idata: Result, group: object) -> "Rows":
         by_variable = saved_rows(idata)
-        names, label = list(by_variable), None
-        if group in names or (group is None and len(names) == 1):
-            name = str(group or names[0])
-        elif has_groups(idata):
-            table = read_group(idata, "tables").isel(group=group_index(idata, group))
-            name, label = (str(table[each].item()) for each in ("observed_variable", "group"))
-        else:
-            raise ValueError(f"group must be one of {listing(map(repr, names))}; got {group!r}.")
-        sample, cells = by_variable[name]
-        rows = (cells["observed"].values > 0) & (label is None or cells["group"].values == label)
+        name, is_chosen = chosen_rows(idata, group)
+        names, (sample, cells) = list(by_variable), by_variable[name]
+        rows = (cells["observed"].values > 0) & is_chosen
         covariates = None if sample.covariates is None else sample.covariates[rows]
         return cls(name, names.index(name), cells.isel(cell=rows), sample.values[rows], covariates)
 
@@ -57,56 +52,80 @@ class Rows(NamedTuple):
     def one_by_one(self) -> Observed:
         return Observed(self.name, self.values, np.ones(len(self.values), int), self.is_outlier)
 
-    @property
-    def is_regression(self) -> bool:
-        """Whether they are numbers whose covariates differ."""
-        varies = self.covariates is not None and (self.covariates != self.covariates[0]).any()
-        return bool(varies and self.values.ndim == 1)
+
+class Points(NamedTuple):
+    """One observed variable's observations one by one, or a few thousand of them at random."""
+
+    name: str
+    # How many rows there are, and which of them these are.
+    n_rows: int
+    places: Array
+    values: Array
+    covariates: Array
+    is_outlier: Array
+    # (point, component): the responsibilities.
+    shares: Array
+
+    @classmethod
+    def of(cls, idata: Result, group: object, fitted: Predictive | None) -> "Points":
+        """Tables need `fitted`, which a fit by rows can do without."""
+        name, is_chosen = chosen_rows(idata, group)
+        if is_by_rows(idata):
+            sample, cells = saved_rows(idata)[name]
+            is_outlier = cells["weight"].values < IGNORED_BELOW
+        else:
+            assert fitted is not None
+            assert fitted.restored is not None
+            sample = fitted.restored.data.samples[fitted.variable]
+            is_outlier = _ignored_in_tables(idata)[rows_of(idata, fitted.variable)]
+        n = len(sample.values)
+        ends = (is_chosen * (1 if sample.frequencies is None else sample.frequencies)).cumsum()
+        picked = np.random.default_rng(0).choice(ends[-1], min(ends[-1], MOST_POINTS), False)
+        places = np.searchsorted(ends, np.sort(picked), "right")
+        values = sample.values[places]
+        covariates = (np.zeros((n, 0)) if sample.covariates is None else sample.covariates)[places]
+        if is_by_rows(idata):
+            shares = cells["responsibility"].values[places]
+        else:
+            assert fitted is not None
+            shares = softmax(fitted.log_joint(fitted.x, covariates, values[:, None]), axis=1)
+        return cls(name, n, places, values, covariates, is_outlier[places], np.nan_to_num(shares))
 
 
-def draw_regression(idata: Result, rows: Rows, model: pm.Model | None, ax: "Axes | None") -> Axes:
-    """The points with each component's mean, against the one covariate or else the fitted mean."""
-    assert rows.covariates is not None
-    column, labels = (
-        _only_covariate(rows.covariates),
-        np.nan_to_num(rows.cells["responsibility"].values).argmax(axis=1),
-    )
-    restored = None
-    if column is None or given_model(model) is not None:
-        restored = restore(idata, model).of_group(rows.variable)
-    ax, shown = style.axes(ax), some_of(np.ones(len(labels), dtype=bool))
-    y, labels, is_outlier = rows.values[shown], labels[shown], rows.is_outlier[shown]
-    looks = style.line_styles(rows.cells.sizes["component"])
-    if column is None:
-        assert restored is not None
-        x = _means(restored, rows.covariates[shown], _POINT_DRAWS)[np.arange(len(y)), labels]
-        ax.axline((float(np.nanmedian(x)),) * 2, slope=1, color=style.GUIDE, linewidth=0.8)
-        ax.set_xlabel("Mean of the likeliest component")
-    else:
-        x = rows.covariates[shown, column]
-        ax.set_xlabel(_name_of(idata, rows.covariates[:, column]))
-    names = style.component_labels(weights_of(rows.cells, None))
-    style.points_by_component(ax, x, y, labels, is_outlier, names, 14)
-    window = Window.around(np.sort(y), np.ones(len(y), dtype=int), is_outlier[np.argsort(y)])
-    if column is not None and restored is not None:
-        order = np.argsort(rows.covariates[:, column])
-        along = rows.covariates[order, column]
-        picked = np.searchsorted(along, np.linspace(along[0], along[-1], _CURVE_POINTS))
-        grid = rows.covariates[order[np.unique(picked.clip(max=len(order) - 1))]]
-        for means, look in zip(_means(restored, grid, _CURVE_DRAWS).T, looks, strict=False):
-            ax.plot(grid[:, column], means, linewidth=2, **look)
-    margin = 0.05 * (window.high - window.low) or 0.5
-    ax.set(ylim=(window.low - margin, window.high + 2 * margin), ylabel=rows.name)
-    if beyond := int((~window.holds(y)).sum()):
-        ignored = int((~window.holds(y) & is_outlier).sum())
-        note(
-            ax,
-            f"{beyond:,} more beyond the axis{how_many_ignored(beyond, ignored)}",
-            1,
-            is_outlier=2 * ignored > beyond,
-        )
-    style.legend_below_notes(ax)
-    return ax
+def chosen_rows(idata: Result, group: object) -> tuple[str, Array]:
+    """The observed variable that `group` asks for, and a mask of its rows in that group."""
+    samples = saved_samples(idata)
+    names = list(samples)
+    if group in names or (group is None and len(names) == 1):
+        name = str(group or names[0])
+        return name, np.ones(len(samples[name].values), dtype=bool)
+    if not has_groups(idata):
+        raise ValueError(f"group must be one of {listing(map(repr, names))}; got {group!r}.")
+    place = group_index(idata, group)
+    name = str(read_group(idata, "tables")["observed_variable"].values[place])
+    return name, saved_members(idata)[names.index(name)] == place
+
+
+def is_regression(idata: Result, group: object) -> bool:
+    """Whether the chosen rows are numbers whose covariates differ."""
+    name, is_chosen = chosen_rows(idata, group)
+    samples = saved_samples(idata)
+    differing = samples[name].covariates
+    if has_groups(idata):
+        differing = saved_members(idata)[list(samples).index(name)]
+    if differing is None or samples[name].values.ndim > 1:
+        return False
+    return bool((differing[is_chosen] != differing[is_chosen][0]).any())
+
+
+def _ignored_in_tables(idata: Result) -> Array:
+    """A mask of the observations, with the observed variables end to end."""
+    found = np.zeros(sum(len(each.values) for each in saved_samples(idata).values()), dtype=bool)
+    for view in views(idata):
+        data = Observed.of(view.result)
+        low = data.values[data.is_outlier]
+        found[view.rows] = positions(low, read_sample(view.result).values) >= 0
+    return found
 
 
 def as_table(idata: Result, rows: Rows) -> Observed:
@@ -117,38 +136,3 @@ def as_table(idata: Result, rows: Rows) -> Observed:
     total = len(whole.values) if whole.frequencies is None else whole.frequencies.sum()
     counts = np.round(np.bincount(place.ravel(), observed) * total).astype(np.int64)
     return Observed(rows.name, values, counts, rows.is_outlier[first])
-
-
-def _only_covariate(covariates: Array) -> int | None:
-    """Any column of which all the others are smooth functions, as its square is."""
-    if not np.isfinite(covariates).all():
-        return None
-    spans = np.ptp(covariates, axis=0)
-    for column in np.flatnonzero(spans > 0).tolist():
-        ordered = covariates[np.argsort(covariates[:, column], kind="stable")]
-        steps = np.abs(np.diff(ordered, axis=0))
-        if (steps.sum(axis=0) <= 4 * spans).all() and not steps[steps[:, column] == 0].any():
-            return int(column)
-    return None
-
-
-def _name_of(idata: Result, column: Array) -> str:
-    with suppress(ValueError):
-        for name, each in read_group(idata, "constant_data").items():
-            if np.array_equal(each.values, column):
-                return str(name)
-    return "Covariate"
-
-
-def _means(restored: Restored, covariates: Array, draws: int) -> Array:
-    """(row, component): the mean of some draws."""
-    compiled = restored.problem.parts[0].objective.compiled
-    with restored.compiled.in_use():
-        try:
-            values = compiled.draws(restored.at.x, np.tile(covariates, (draws, 1)), 0)
-        except NotImplementedError as error:
-            raise ValueError(
-                f"The means of {restored.mixture.name!r} come from draws, and a component has no "
-                "random generator. Give it one, or use dm.plot_residuals."
-            ) from error
-    return np.asarray(values.reshape(draws, len(covariates), -1).mean(axis=0))

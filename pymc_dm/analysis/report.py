@@ -1,0 +1,71 @@
+"""`report`, which fits the likelihood too where that would differ."""
+
+from contextlib import suppress
+
+import pandas as pd
+import pymc as pm
+
+from pymc_dm.analysis.restore import restore
+from pymc_dm.arguments import FitOptions
+from pymc_dm.data.groups import gather
+from pymc_dm.divergences.families import KL
+from pymc_dm.errors import InvalidDataError, held_warnings
+from pymc_dm.fitting.finish import whole_fit
+from pymc_dm.fitting.model_spec import ModelSpec
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read import has_all_rows, is_by_rows
+from pymc_dm.results.report import Report, report_of
+from pymc_dm.results.summary import summary
+
+
+def report(idata: Result, *, model: pm.Model | None = None) -> Report:
+    """Say in plain words what a fit did, what it ignored, and whether it converged.
+
+    The table leaves out Deterministics with an entry for each row, and what a symmetric matrix
+    repeats. `summary` has everything.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit` or of `sample`.
+    model : pymc.Model or bambi.Model, optional
+        The model that was fitted; by default, any model in context. If the fit ignored some
+        observations, the model is fitted by maximum likelihood too, for comparison.
+
+    Returns
+    -------
+    object
+        It prints as text, and shows as HTML in a notebook.
+
+    Examples
+    --------
+    >>> text = str(dm.report(dm.fit(model=model, data=[*counts, 500, 500]), model=model))
+    >>> "likelihood" in text
+    True
+    """
+    has_ignored = float(read_group(idata, "fit").get("ignored_share", 0)) > 0
+    if has_ignored and "estimate" in idata and has_all_rows(idata):
+        # There may be no model in context, or another one, and the report is of use without it.
+        with suppress(*(() if model is not None else (TypeError, ValueError))):
+            return report_of(idata, _likelihood(idata, model))
+        return report_of(idata, "With model=, the report shows maximum likelihood's estimates too.")
+    return report_of(idata)
+
+
+def _likelihood(idata: Result, model: pm.Model | None) -> pd.Series | str:
+    """The estimates of maximum likelihood on the same data, or why there are none."""
+    restored = restore(idata, model)
+    robust, saved = restored.compiled, restored.data
+    # A table is too small to be worth a compile.
+    backend = robust.backend if is_by_rows(idata) else "python"
+    options = FitOptions(draws=0, random_seed=0, progressbar=False)
+    with held_warnings():
+        compiled = ModelSpec(KL(), robust.model, backend=backend, priors=robust.priors).compiled
+        data = gather(compiled.mixtures, saved.samples, "auto", saved.given)
+        try:
+            result = whole_fit(compiled, saved if is_by_rows(idata) else data, options)
+        except InvalidDataError as error:
+            return f"Maximum likelihood cannot fit these data. {error}"
+    if not read_group(result, "optimizer_result")["success"]:
+        return "Maximum likelihood does not converge on these data."
+    return summary(result)["estimate"]
