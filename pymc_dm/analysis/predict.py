@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from pymc_dm.analysis.new_covariates import fitted_covariates, new_covariates
 from pymc_dm.analysis.predictive import Predictive, in_blocks
@@ -16,6 +16,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.rows import distinct_rows
 from pymc_dm.inference.delta import value_range
 from pymc_dm.results.container import Result
+from pymc_dm.results.design import degrees_of_freedom
 from pymc_dm.results.read import entry_names
 from pymc_dm.results.summary import check_level, shifted
 
@@ -113,7 +114,9 @@ def with_limits(
     x, mean = fitted.x, mean_at(fitted.x)
     steps = _STEP * fitted.root.T
     slopes = [(mean_at(x + step) - mean_at(x - step)) / (2 * _STEP) for step in steps]
-    half_width = ndtri((1 + level) / 2) * np.linalg.norm(slopes, axis=0)
+    half_width = stdtrit(degrees_of_freedom(fitted.result), (1 + level) / 2) * np.linalg.norm(
+        slopes, axis=0
+    )
     is_known = np.isclose(mean_at(_moved(x, fitted.is_unknown)), mean, rtol=1e-6, atol=0)
     half_width = np.where(is_known, half_width, np.nan)
     if fitted.has_exact_mean:

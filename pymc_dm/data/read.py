@@ -55,7 +55,9 @@ def read_data(
             check_indexes({mixture.name: outcome, "frequencies": counts, **design})
             outcome = in_order(outcome, model_labels(model, mixture)[1])
             values = own_values(model, mixture) if outcome is None else _as_rows(outcome, mixture)
-            sample = with_labels(read_sample_of(mixture, values, counts, {}), outcome, model, mixture)
+            sample = with_labels(
+                read_sample_of(mixture, values, counts, {}), outcome, model, mixture
+            )
             if weights is not None or clusters is not None:
                 sample = _with_rows_design(model, sample, mixture, values, design)
             samples.append(sample)

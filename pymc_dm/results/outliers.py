@@ -61,7 +61,8 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
         return found[None]
     if has_covariates(idata) and (names := saved_names(idata)):
         found = {e.label: _each_row(found[e.label], e, names) for e in tables}
-    return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
+    table = pd.concat(found, names=["group"]).reset_index("group")
+    return (table.sort_index() if "row" in table else table).reset_index(drop=True)
 
 
 def _each_row(low: pd.DataFrame, view: View, names: dict[str, Array]) -> pd.DataFrame:
@@ -71,11 +72,12 @@ def _each_row(low: pd.DataFrame, view: View, names: dict[str, Array]) -> pd.Data
     line = positions(values.reshape(-1, *sample.values.shape[1:]), sample.values)
     counts = np.ones(len(line), np.int64) if sample.frequencies is None else sample.frequencies
     rows = np.flatnonzero((line >= 0) & (counts > 0))
-    found = low.iloc[line[rows]]
+    places = np.asarray(view.rows)[rows]
+    found = low.iloc[line[rows]].set_axis(places)
     return found.assign(
         count=counts[rows],
         expected=found["expected"] / found["count"] * counts[rows],
-        **{name: each[view.rows][rows] for name, each in names.items()},
+        **{name: each[places] for name, each in names.items()},
     )
 
 

@@ -145,7 +145,13 @@ def _model(idata: Result) -> str:
 
 def _method(idata: Result) -> str:
     has_priors = read_group(idata, "fit").attrs.get("priors")
-    return f"{_weighting(idata)} The priors {'are included' if has_priors else 'were not used'}."
+    text = f"{_weighting(idata)} The priors {'are included' if has_priors else 'were not used'}."
+    design = read_group(idata, "design") if "design" in idata else {}
+    if "weights" in design:
+        text += " The rows have sampling weights."
+    if "clusters" in design:
+        text += f" Standard errors allow for {len(np.unique(design['clusters'])):,} clusters."
+    return text
 
 
 def _weighting(idata: Result) -> str:

@@ -172,7 +172,7 @@ def test_window_leaves_out_a_far_cluster_even_if_it_was_fitted(values, expected)
 
 def test_residuals(idata):
     artists = drawn(ax := dm.plot_residuals(idata))
-    values, residuals = artists["Fitted"].get_offsets().data.T
+    values, residuals = artists["Kept"].get_offsets().data.T
     g, f = np.bincount(DIRTY[:-3]) / len(DIRTY), oracle.poisson_mixture(theta_of(idata))
     assert_allclose(residuals, (g / f[:51] - 1)[values.astype(int)])
     assert artists["Down-weighted, above 10,000"].get_offsets()[0, 0] == 50

@@ -86,7 +86,8 @@ def _draw_quantile(fitted: Predictive, points: Points, kind: str, ax: "Axes | No
     if kind == "qq":
         # The ignored rows take no rank, or they would bend the line of the others.
         kept = np.sort(residual[~is_outlier])
-        x = ndtri((np.searchsorted(kept, residual) + 0.5) / (len(kept) + 1))
+        rank = (np.searchsorted(kept, residual) + np.searchsorted(kept, residual, "right") + 1) / 2
+        x = ndtri(rank / (len(kept) + 1))
         ax.axline((0, 0), slope=1, color=style.GUIDE, linewidth=0.8)
         ax.set_xlabel("Normal quantile")
     else:
@@ -102,17 +103,16 @@ def _draw_quantile(fitted: Predictive, points: Points, kind: str, ax: "Axes | No
 def _draw_points(
     ax: Axes, x: Array, y: Array, is_outlier: Array, is_cut: Array, where: str
 ) -> None:
-    size = 22 if len(x) < 150 else 8
-    for mask, colour, label, marker in (
-        (~is_outlier, style.COLOURS[0], "Fitted", "o"),
-        (is_outlier, style.OUTLIER, "Down-weighted", "x"),
+    for mask, colour, label, marker, size in (
+        (~is_outlier, style.COLOURS[0], "Kept", "o", 22 if len(x) < 150 else 8),
+        (is_outlier, style.OUTLIER, "Down-weighted", "x", 22),
     ):
         for rows, shape, text in (
             (mask & ~is_cut, marker, label),
             (mask & is_cut, "^", f"{label}, {where}"),
         ):
             if rows.any():
-                ax.scatter(x[rows], y[rows], s=size, color=colour, marker=shape, label=text)
+                ax.scatter(x[rows], y[rows], size, color=colour, marker=shape, label=text)
 
 
 def _draw_pearson(idata: Result, group: object, ax: "Axes | None") -> Axes:
