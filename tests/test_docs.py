@@ -44,6 +44,8 @@ def test_readme_example():
     names = {}
     exec(blocks("README.md", "python")[0], names)
     assert_allclose(names["idata"]["estimate"]["lam"], [0.5, 10], rtol=0.15)
+    assert dm.outliers(names["line"])["label"].tolist() == ["well 7"]
+    plt.close("all")
 
 
 def test_reference_lists_every_public_name():

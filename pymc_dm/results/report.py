@@ -42,7 +42,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         blocks = [
-            f"<p><b>{escape(heading)}:</b> {escape(text)}</p>"
+            f"<p><strong>{escape(heading)}:</strong> {escape(text)}</p>"
             + ("" if table is None else table.to_html(float_format=_number, border=0))
             for heading, text, table in self._sections
         ]

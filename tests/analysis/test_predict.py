@@ -187,5 +187,6 @@ def test_replicated_doses_are_drawn_and_reported_as_a_regression():
     text = str(dm.report(idata, model=model))
     assert "2 regressions" in text
     assert "well 7" in text
-    likelihood = dm.fit("kl", model=model, **IN_PYTHON)["estimate"]["lam"].values
+    with pytest.warns(dm.IdentifiabilityWarning):
+        likelihood = dm.fit("kl", model=model, **IN_PYTHON)["estimate"]["lam"].values
     assert all(f"{each:.4g}" in text for each in likelihood)

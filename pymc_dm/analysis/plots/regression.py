@@ -113,7 +113,7 @@ def _along(
         grid = np.unique(grid.round()) if is_whole else grid
         # The others are constant, or numbers of trials. If they follow this one, they cannot stay.
         others = {key: np.asarray(each) for key, each in named.items() if key != name}
-        trials = fitted.trials(points.covariates)
+        trials: Any = fitted.trials(points.covariates)
         picked = [each[points.places] for each in others.values()]
         if all((each == each[0]).all() or np.array_equal(each, trials) for each in picked):
             held = {key: each[:1].repeat(len(grid), axis=0) for key, each in others.items()}
