@@ -15,8 +15,8 @@ from pymc_dm.arguments import Seed
 from pymc_dm.arrays import Array
 from pymc_dm.data.rows import distinct_rows
 from pymc_dm.inference.delta import value_range
-from pymc_dm.results.container import Result
-from pymc_dm.results.design import degrees_of_freedom
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.design import freedom_of
 from pymc_dm.results.read import entry_names
 from pymc_dm.results.summary import check_level, shifted
 
@@ -114,9 +114,11 @@ def with_limits(
     x, mean = fitted.x, mean_at(fitted.x)
     steps = _STEP * fitted.root.T
     slopes = [(mean_at(x + step) - mean_at(x - step)) / (2 * _STEP) for step in steps]
-    half_width = stdtrit(degrees_of_freedom(fitted.result), (1 + level) / 2) * np.linalg.norm(
-        slopes, axis=0
-    )
+    # With clusters, a mean may rest on as few of them as any one parameter does.
+    labels = read_group(fitted.result, "fit")["quantity"].values.tolist()
+    half_width = stdtrit(
+        np.nanmin(freedom_of(fitted.result, labels)), (1 + level) / 2
+    ) * np.linalg.norm(slopes, axis=0)
     is_known = np.isclose(mean_at(_moved(x, fitted.is_unknown)), mean, rtol=1e-6, atol=0)
     half_width = np.where(is_known, half_width, np.nan)
     if fitted.has_exact_mean:
