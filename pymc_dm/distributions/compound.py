@@ -16,6 +16,7 @@ from pymc.distributions.distribution import (
 from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import PoissonRV
 
 from pymc_dm.distributions.draws import two_stage_variable
 from pymc_dm.distributions.mixing import mixing_logp
@@ -105,18 +106,17 @@ class Compound(Distribution):
         return super().dist(parameters, recipe=recipe, **kwargs)
 
 
-@registered("_logprob", CompoundRV)
-def _compound_logp(
-    op: CompoundRV, values: Any, rng: Any, size: Any, *inputs: Any, **kwargs: Any
-) -> TensorVariable:
-    (value,) = values
+def _integral(
+    of_kernel: Callable[[Any, Any], Any], op: CompoundRV, value: Any, inputs: Any
+) -> tuple[TensorVariable, TensorVariable]:
+    """The log of a probability's mean over the latent value, NaN if not converged, and a mask."""
     # PyTensor would take the logarithm of a small integer in float32.
     parameters = [each if each.dtype == "bool" else as_float64(each) for each in inputs]
     _, mixing = op.recipe.mixing(parameters)
 
     def log_joint(latent: TensorVariable) -> TensorVariable:
         _, kernel = op.recipe.kernel(latent, parameters)
-        return pm.logp(kernel, value) + mixing_logp(mixing, latent)
+        return of_kernel(kernel, value) + mixing_logp(mixing, latent)
 
     ndim = max(each.ndim for each in (value, *parameters))
     # A count's log-probability is a difference of terms of the order of count * log(count).
@@ -124,13 +124,43 @@ def _compound_logp(
     noise = 1e-14 * pt.abs(as_float64(value)) if is_count else 0.0
     logp, converged = integrate(log_joint, support_of(mixing), support_point(mixing), ndim, noise)
     # NaN as well as the check, which a model with check_bounds=False drops.
+    return pt.switch(converged, logp, np.nan), converged
+
+
+@registered("_logprob", CompoundRV)
+def _compound_logp(
+    op: CompoundRV, values: Any, rng: Any, size: Any, *inputs: Any, **kwargs: Any
+) -> TensorVariable:
     logp = check_parameters(
-        pt.switch(converged, logp, np.nan),
-        converged,
+        *_integral(pm.logp, op, values[0], inputs),
         msg="Compound's quadrature converges: it needs valid parameters, and a smooth integrand "
         "with no narrow second peak",
     )
     return logp + pt.zeros(size)
+
+
+# The tails have no check: pm.Censored computes them at every value, and uses them at few.
+@registered("_logcdf", CompoundRV)
+def _compound_logcdf(
+    op: CompoundRV, value: Any, rng: Any, size: Any, *inputs: Any, **kwargs: Any
+) -> TensorVariable:
+    return _integral(pm.logcdf, op, value, inputs)[0] + pt.zeros(size)
+
+
+@registered("_logccdf", CompoundRV)
+def _compound_logccdf(
+    op: CompoundRV, value: Any, rng: Any, size: Any, *inputs: Any, **kwargs: Any
+) -> TensorVariable:
+    return _integral(_upper_tail, op, value, inputs)[0] + pt.zeros(size)
+
+
+def _upper_tail(kernel: TensorVariable, value: TensorVariable) -> TensorVariable:
+    if not isinstance(kernel.owner.op, PoissonRV):
+        return pm.logccdf(kernel, value)
+    # PyMC takes this one from 1, which leaves no digits far out.
+    (rate,) = kernel.owner.op.dist_params(kernel.owner)
+    count = pt.floor(as_float64(value))
+    return pt.switch(count < 0, 0, pt.log(pt.gammainc(pt.maximum(count, 0) + 1, rate)))
 
 
 def _typical_kernel(op: CompoundRV, parameters: Any) -> TensorVariable:

@@ -12,6 +12,7 @@ _MODULES = {
     "_change_dist_size": "pymc.distributions.shape_utils",
     "_cpu_count": "pymc.sampling.parallel",
     "_default_transform": "pymc.distributions.transforms",
+    "_logccdf": "pymc.logprob.abstract",
     "_logcdf": "pymc.logprob.abstract",
     "_logprob": "pymc.logprob.abstract",
     "_support_point": "pymc.distributions.distribution",

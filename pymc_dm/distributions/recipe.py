@@ -53,7 +53,7 @@ class Recipe:
     ) -> list[Any]:
         """The next generator and the variable given `latent`, which may have any shape."""
         given = dict(zip(self.inputs, parameters[self.n_mixing :], strict=True))
-        own = _replay(self.outputs, {self.latent: latent, **given})
+        own = replay(self.outputs, {self.latent: latent, **given})
         return draw(self.kernel_op, own, size, rng)
 
 
@@ -81,7 +81,7 @@ def read_recipe(
         kernel_op=variable.owner.op,
         latent=latent,
         inputs=inputs,
-        outputs=_replay(outputs, {latent: latent, **dict(zip(sources, inputs, strict=True))}),
+        outputs=replay(outputs, {latent: latent, **dict(zip(sources, inputs, strict=True))}),
     )
     parameters = [_widened(each) for each in (*own, *sources)]
     _check_smooth(recipe, [*parameters[: len(own)], *inputs])
@@ -111,7 +111,7 @@ def _sources(outputs: list[TensorVariable], latent: TensorVariable) -> list[Tens
     for node in toposort(outputs):
         if dependent.isdisjoint(node.inputs):
             continue
-        if not (_is_padding(node.op) or _is_elementwise(node)):
+        if not (_is_padding(node.op) or is_elementwise(node)):
             raise UnsupportedModelError(
                 f"The kernel applies {node.op} to the latent value. Each value has one scalar "
                 "latent value of its own, so use elementwise operations only."
@@ -147,13 +147,13 @@ def _is_padding(op: Any) -> bool:
     return isinstance(op, DimShuffle) and op.is_left_expand_dims
 
 
-def _is_elementwise(node: Any) -> bool:
+def is_elementwise(node: Any) -> bool:
     # Some distributions check a parameter as they convert it, which gathers conditions.
     is_condition = isinstance(node.op, All | MakeVector) and node.outputs[0].dtype == "bool"
     return is_condition or isinstance(node.op, Elemwise | CheckParameterValue)
 
 
-def _replay(outputs: list[TensorVariable], given: Mapping[Any, Any]) -> list[TensorVariable]:
+def replay(outputs: list[TensorVariable], given: Mapping[Any, Any]) -> list[TensorVariable]:
     """Apply an elementwise graph to inputs with other numbers of axes."""
     copies = dict(given)
     for node in toposort(outputs, blockers=list(given)):
@@ -172,6 +172,15 @@ def _replay(outputs: list[TensorVariable], given: Mapping[Any, Any]) -> list[Ten
     return [copies[each] for each in outputs]
 
 
+def is_plain(op: Any) -> bool:
+    """Whether it is a proper family with scalar parameters, and is not built on others."""
+    takes_parameters = isinstance(op, RandomVariable) or (
+        (getattr(op, "extended_signature", None) or "").startswith("[rng],[size]")
+        and not (op.inline_logprob or isinstance(op, CustomSymbolicDistRV))
+    )
+    return takes_parameters and not any(op.ndims_params) and op.name not in _IMPROPER
+
+
 def _check_family(variable: Any, role: str) -> None:
     op = variable.owner.op if isinstance(variable, TensorVariable) and variable.owner else None
     if not isinstance(op, RandomVariable | SymbolicRandomVariable):
@@ -179,11 +188,7 @@ def _check_family(variable: Any, role: str) -> None:
     check_dist_not_registered(variable)
     if op.ndim_supp != 0:
         raise UnsupportedModelError(f"The {role} is multivariate. Use a scalar distribution.")
-    is_plain = isinstance(op, RandomVariable) or (
-        (op.extended_signature or "").startswith("[rng],[size]")
-        and not (op.inline_logprob or isinstance(op, CustomSymbolicDistRV))
-    )
-    if not is_plain or any(op.ndims_params) or op.name in _IMPROPER:
+    if not is_plain(op):
         raise UnsupportedModelError(
             f"The {role} cannot be {type(op).__name__.removesuffix('RV')}: it must be a proper "
             "family with scalar parameters, not one built on other distributions. Apply "

@@ -29,9 +29,10 @@ def check_latent_values(observed: Observed, parameters: Parameters) -> None:
         if variable in used and observed.n_rows in shape and observed.n_rows > _FEW_ROWS:
             raise UnsupportedModelError(
                 f"{variable.name!r} has a latent value for each observation of {observed.name!r}. "
-                "If these are independent, integrate them out with dm.Compound, or use the "
-                "marginal family. If they make a process, such as a random walk, write its effect "
-                "as a function of covariates, such as a trend or a spline."
+                "It is integrated out only if its entries are independent, each sets the "
+                "parameters of its own observation alone, and `observed` has no gaps. If they make "
+                "a process, such as a random walk, write its effect as a function of covariates, "
+                "such as a trend or a spline."
             )
 
 

@@ -12,6 +12,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bambi import from_bambi, is_bambi
+from pymc_dm.model.row_latents import without_row_latents
 from pymc_dm.model.unmarginalized import unmarginalized
 
 
@@ -86,7 +87,7 @@ def given_model(model: object) -> pm.Model | None:
         return from_bambi(found)
     if found is not None and not is_model(found):
         raise TypeError(f"model must be a pm.Model or a Bambi model; got {type(found).__name__}.")
-    return found if found is None else lowered(unmarginalized(found))
+    return found if found is None else without_row_latents(lowered(unmarginalized(found)))
 
 
 def is_model(candidate: object) -> bool:

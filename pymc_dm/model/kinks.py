@@ -6,12 +6,13 @@ from itertools import pairwise
 import numpy as np
 import scipy
 from pytensor import scalar
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
+from pymc_dm.distributions.numerics import held
 from pymc_dm.model.parameters import Parameters
 
 _FOLDS = (scalar.Abs, scalar.Sign)
@@ -39,7 +40,9 @@ def _margins(
 ) -> Iterator[tuple[TensorVariable, bool]]:
     """Each function of a value and the parameters whose sign picks a formula."""
     of_values, of_vector = {values}, {vector}
-    for node in toposort([graph]):
+    # An integral does not depend on the choices that place its nodes.
+    placed = [each for each in ancestors([graph]) if each.owner and each.owner.op == held]
+    for node in toposort([graph], blockers=placed):
         for found in (of_values, of_vector):
             if not found.isdisjoint(node.inputs):
                 found.update(node.outputs)
@@ -64,7 +67,8 @@ def _bends(
         function, row = interpret([parameters.vector, values], [output]), values.type.shape[1:]
         return lambda at: function(x, np.multiply.outer(at, np.ones(row)))[0].reshape(len(at), -1)
 
-    if margin.ndim == 0 or margin.type.broadcastable[0]:
+    # A first axis of fixed length is not the values': it may run over a quadrature's nodes.
+    if margin.ndim == 0 or margin.type.shape[0] is not None:
         return False
     margin_at, log_density_at = along_line(margin), along_line(graph)
     signs = np.sign(margin_at(_GRID))

@@ -231,10 +231,10 @@ def test_frequencies_are_repeated_rows():
     pd.testing.assert_frame_equal(dm.summary(table), dm.summary(rows))
 
 
-def test_latent_values_for_rows_and_processes_are_refused():
+def test_latent_processes_are_refused():
     x, y = LINES.data["x"][:, 1], LINES.data["y"]
-    with pm.Model(), pytest.raises(dm.UnsupportedModelError, match=r"'u' has a latent.*Compound"):  # noqa: PT012
-        pm.Normal("y", pm.Normal("b") * x + pm.Normal("u", shape=400), 1, observed=y)
+    with pm.Model(), pytest.raises(dm.UnsupportedModelError, match=r"'u' has a latent.*a trend"):  # noqa: PT012
+        pm.Normal("y", pm.Normal("b") * x + pm.Normal("u", shape=400).cumsum(), 1, observed=y)
         dm.DMFit()
     with pm.Model(), pytest.raises(dm.UnsupportedModelError, match="'walk' is a latent time"):  # noqa: PT012
         walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), steps=49)
