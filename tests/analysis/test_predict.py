@@ -125,7 +125,8 @@ def test_the_index_labels_the_outliers_of_a_saved_result(tmp_path):
 
 
 def test_a_frames_names_survive_for_vectors():
-    frame = pd.DataFrame(RNG.normal([0, 5], size=(80, 2)), np.arange(80) + 100, ["low", "high"])
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame(rng.normal([0, 5], size=(80, 2)), np.arange(80) + 100, ["low", "high"])
     frame.loc[103], frame.loc[101] = 50, np.nan
     with pm.Model() as model:
         pm.MvNormal("y", pm.Normal("mu", shape=2), np.eye(2), observed=np.ones((3, 2)))
@@ -140,7 +141,7 @@ def test_new_rows_that_cannot_be_read_are_refused():
     level = np.arange(200) % 3
     with pm.Model() as model:
         mu = pm.Normal("a", shape=4)[pm.Data("level", level)] + pm.Normal("b") * pm.Data("x", X)
-        pm.Normal("y", mu, pm.Data("sd", 1.0), observed=RNG.normal(X))
+        pm.Normal("y", mu, pm.Data("sd", 1.0), observed=np.random.default_rng(4).normal(X))
     with pytest.warns(dm.IdentifiabilityWarning):
         idata = dm.fit(model=model, **IN_PYTHON)
     table = dm.predict(idata, {"level": [2, 3], "x": [1, 1]}, model=model)
@@ -163,8 +164,10 @@ def test_new_rows_that_cannot_be_read_are_refused():
 
 def test_a_formula_takes_new_factors_offsets_and_trials():
     bmb = pytest.importorskip("bambi")
-    frame = pd.DataFrame({"x": X, "kind": RNG.choice(list("uvw"), 200), "n": 20, "o": X % 0.3})
-    frame = frame.assign(y=RNG.binomial(20, special.expit(X - 2))).set_axis(np.arange(200) * 2)
+    rng = np.random.default_rng(5)
+    frame = pd.DataFrame({"x": X, "kind": rng.choice(list("uvw"), 200), "n": 20, "o": X % 0.3})
+    successes = rng.binomial(20, special.expit(np.log(X) + frame["o"]))
+    frame = frame.assign(y=successes).set_axis(np.arange(200) * 2)
     formula = bmb.Model("p(y, n) ~ log(x) + kind + offset(o)", frame, family="binomial")
     idata = dm.fit(model=formula, **IN_PYTHON)
     new, at = NEW.assign(kind=list("wuw"), n=[1, 5, 9], o=0.5), dm.summary(idata)["estimate"]
