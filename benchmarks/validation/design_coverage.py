@@ -64,7 +64,7 @@ def weighted_counts(rng: np.random.Generator) -> dict[str, Any]:
 
 CASES = {
     "10 clusters": (clustered, LINE),
-    "10 clusters, x constant in each": (partial(clustered, shared=1), LINE),
+    "10 clusters, x all but constant in each": (partial(clustered, shared=0.99), LINE),
     "log-normal weights": (weighted, LINE),
     "the same, 10% scattered": (partial(weighted, n_bad=50), LINE),
     "a tail oversampled": (oversampled, LINE),

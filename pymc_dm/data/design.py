@@ -55,7 +55,7 @@ def row_weights(given: Any, name: str, n_rows: int, places: Array | None = None)
 
 def row_clusters(given: Any, name: str, n_rows: int, places: Array | None = None) -> Array:
     """The cluster labels of the rows at `places`, from one for each of the variable's `n_rows`."""
-    labels = np.ma.array(_in_memory("clusters", given), dtype=object)
+    labels: Array = np.ma.array(_in_memory("clusters", given), dtype=object)
     Rules("The clusters", whole=False).check_shape(labels.shape)
     rows = _kept(labels.ravel(), "clusters", name, n_rows, places)
     missing = np.ma.getmaskarray(rows) | pd.isna(rows.data)
