@@ -22,6 +22,10 @@ class UnsupportedModelError(ValueError):
     """
 
 
+class TiedRowsError(UnsupportedModelError):
+    """The model is no mixture of complete, independent rows. It may be one of units."""
+
+
 class InvalidDataError(ValueError):
     """The data or their frequencies cannot be used.
 

@@ -53,7 +53,7 @@ def log_density(
     resized = change_dist_size(component, (point.shape[0], *shape))
     # Before pm.logp, which may copy the graph, and the free variables would then be lost.
     (resized,) = parameters.model.replace_rvs_by_values([resized])
-    (log_p,) = parameters.in_terms_of_vector([_logp(resized, point)])
+    (log_p,) = parameters.in_terms_of_vector([log_probability(resized, point)])
     log_p = pt.specify_shape(log_p, (None, *shape))
 
     def draws(of: Callable[[TensorVariable], TensorVariable] = lambda each: each) -> TensorVariable:
@@ -89,7 +89,7 @@ def row_form(mixture: Mixture, graphs: list[TensorVariable], is_batch: bool) -> 
         draws = side_by_side([draws() for _, draws in found])
         if covariates is not None:
             with suppress(NotImplementedError, *SHAPE_ERRORS):
-                centres = side_by_side([draws(_centre) for _, draws in found])
+                centres = side_by_side([draws(centre_of) for _, draws in found])
         (weights,) = parameters.in_terms_of_vector([weights])
         length = None if matrix in ancestors([weights]) else 1
         log_weights = pt.log(pt.specify_shape(weights.reshape((length or -1, k)), (length, k)))
@@ -153,7 +153,7 @@ def check_custom_density(
         )
 
 
-def _centre(component: TensorVariable) -> TensorVariable:
+def centre_of(component: TensorVariable) -> TensorVariable:
     return without_shapes_of_draws(support_point(component))
 
 
@@ -172,7 +172,7 @@ def _agrees(mixture: Mixture, form: RowForm) -> bool:
     return together.shape == alone.shape and np.allclose(together, alone, equal_nan=True)
 
 
-def _logp(component: TensorVariable, point: TensorVariable) -> TensorVariable:
+def log_probability(component: TensorVariable, point: TensorVariable) -> TensorVariable:
     if isinstance(component.owner.op, DiracDeltaRV):
         # PyMC's takes any value within 1e-8 for the point itself, however small the data are.
         return pt.switch(pt.eq(point, component.owner.inputs[-1]), 0, np.float64(-np.inf))

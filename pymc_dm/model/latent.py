@@ -11,14 +11,22 @@ from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
-from pymc_dm.errors import UnsupportedModelError
+from pymc_dm.errors import TiedRowsError, UnsupportedModelError
 from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.substitution import SHAPE_ERRORS, substituted
 
+_CHAIN = "DiscreteMarkovChainRV"
 
-def is_label(variable: TensorVariable) -> bool:
+
+def is_label(variable: TensorVariable, *, any_shape: bool = False) -> bool:
     """Whether a free variable is of a kind that could label the observations."""
-    return isinstance(variable.owner.op, BernoulliRV | CategoricalRV) and variable.ndim == 1
+    has_shape = variable.ndim >= 1 if any_shape else variable.ndim == 1
+    return isinstance(variable.owner.op, BernoulliRV | CategoricalRV) and has_shape
+
+
+def is_chain(variable: TensorVariable) -> bool:
+    """Whether it is a Markov chain. Its package is optional, so it is known by name."""
+    return variable.owner is not None and type(variable.owner.op).__name__ == _CHAIN
 
 
 def label_weights(label: TensorVariable) -> TensorVariable:
@@ -81,9 +89,8 @@ def label_length(label: TensorVariable, parameters: Parameters) -> int:
 
 
 def not_a_label(label: TensorVariable) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"The free variable {label.name!r} is discrete, and is not one label for each observation "
-        "that only chooses that observation's parameters, in one observed variable. If several "
-        "values share a label, observe them as one row of one matrix. Otherwise write the "
-        "likelihood with pm.Mixture, or fix its value."
+    return TiedRowsError(
+        f"The free variable {label.name!r} is discrete, and is not a label that chooses the "
+        "parameters of its own rows alone. Use one label for each row or subject, as in `mu[z]` or "
+        "`mu[z[subject]]`. Otherwise write the likelihood with pm.Mixture, or fix its value."
     )

@@ -57,7 +57,7 @@ def read_mixtures(model: pm.Model) -> list[Mixture]:
 
 def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture:
     distribution, label = observed.distribution, observed.label
-    weights, components = _split(distribution) if label is None else (label_weights(label), [])
+    weights, components = split_mixture(distribution) if label is None else (label_weights(label), [])
     if label is not None:
         k = _count_components(observed.variable, _initial(weights, observed, parameters).shape[-1])
         components = [given_label(distribution, label, each, parameters) for each in range(k)]
@@ -201,7 +201,7 @@ def _is_split(observed: TensorVariable) -> bool:
     return is_mixture(observed)
 
 
-def _split(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariable]]:
+def split_mixture(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariable]]:
     if not _is_split(observed):
         return pt.constant(np.ones(1)), [observed]
     if is_mixture(observed):
@@ -209,7 +209,7 @@ def _split(observed: TensorVariable) -> tuple[TensorVariable, list[TensorVariabl
         return weights, components
     # A censored mixture is the mixture of its censored components.
     inner, *bounds = observed.owner.inputs
-    weights, components = _split(inner)
+    weights, components = split_mixture(inner)
     bounds = [each[..., None] if len(components) == 1 else each for each in bounds]
     return weights, [pm.Censored.dist(each, *bounds) for each in components]
 

@@ -20,9 +20,9 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_dm.arrays import Array
 from pymc_dm.distributions.pymc_private import is_mixture
-from pymc_dm.errors import UnsupportedModelError, listing
+from pymc_dm.errors import TiedRowsError, UnsupportedModelError, listing
 from pymc_dm.model.kind import DataKind
-from pymc_dm.model.latent import is_label, not_a_label
+from pymc_dm.model.latent import is_chain, is_label, not_a_label
 from pymc_dm.model.observations import current_value, data_source, observed_variables
 
 MOST_DIMENSIONS = 100
@@ -67,9 +67,9 @@ def read_scope(model: Model) -> Scope:
             "pm.Mixture(..., observed=data), with pm.CustomDist for a family that PyMC lacks."
         )
     parameters = parameters_of(model)
-    labels = [each for each in model.free_RVs if is_label(each) and not _is_imputed(each, model)]
+    labels = [each for each in model.free_RVs if is_label(each) and not is_imputed(each, model)]
     observed = [_read_observed(each, labels, model) for each in observed_variables(model)]
-    _check_parameters(model.observed_RVs[0], parameters)
+    check_parameters(model.observed_RVs[0], parameters)
     for label in labels:
         if sum(each.label is label for each in observed) != 1:
             raise not_a_label(label)
@@ -78,19 +78,23 @@ def read_scope(model: Model) -> Scope:
 
 def parameters_of(model: Model) -> list[TensorVariable]:
     """The free variables that a fit estimates: all but latent labels and missing values."""
-    return [each for each in model.free_RVs if not (is_label(each) or _is_imputed(each, model))]
+    return [each for each in model.free_RVs if not (is_label(each) or is_imputed(each, model))]
 
 
-def _read_observed(
-    variable: TensorVariable, labels: list[TensorVariable], model: Model
-) -> Observed:
+def whole_distribution(
+    variable: TensorVariable, model: Model
+) -> tuple[TensorVariable, Array | None, int]:
+    """An observed variable as it was before PyMC split off its missing values.
+
+    With it go a mask of the entries that were seen, if not all were, and how many are missing.
+    """
     distribution, seen, n_imputed = _as_censored(variable), None, 0
     if isinstance(variable.owner.op, PartialObservedRV):
         distribution, seen = variable.owner.inputs[0], ~current_value(variable.owner.inputs[1])
         n_imputed = int((~seen).sum())
     _check_observed(variable, distribution, model)
     imputed = model.named_vars.get(variable.name.removesuffix("_observed") + "_unobserved")
-    if seen is None and imputed is not None and _is_imputed(imputed, model):
+    if seen is None and imputed is not None and is_imputed(imputed, model):
         distribution, seen = _unmasked(variable)
         n_imputed = int(np.prod(current_value(imputed.owner.op.size_param(imputed.owner))))
 
@@ -100,6 +104,16 @@ def _read_observed(
             f"{variable.name!r} depends on the observed variable {others[0]!r}. Use the data "
             "themselves in its place, as an array or a pm.Data, without any rows that they lack."
         )
+    return distribution, seen, n_imputed
+
+
+def _read_observed(
+    variable: TensorVariable, labels: list[TensorVariable], model: Model
+) -> Observed:
+    distribution, seen, n_imputed = whole_distribution(variable, model)
+    if isinstance(variable.owner.op, PartialObservedRV) and distribution.owner.op.ndim_supp == 1:
+        raise incomplete_rows(variable.name.removesuffix("_observed"))
+    sources = set(ancestors(distribution.owner.inputs, blockers=model.basic_RVs))
     label, *extra = [each for each in labels if each in sources] or [None]
     if extra:
         raise not_a_label(extra[0])
@@ -143,7 +157,7 @@ def _unmasked(variable: TensorVariable) -> tuple[TensorVariable, Array | None]:
     return node.op.make_node(node.op.rng_param(node), seen.shape, *inputs).default_output(), seen
 
 
-def _is_imputed(variable: TensorVariable, model: Model) -> bool:
+def is_imputed(variable: TensorVariable, model: Model) -> bool:
     """Whether PyMC made this for missing values, and joined it to the seen ones."""
     stem = variable.name.removesuffix("_unobserved")
     joined, seen = (model.named_vars.get(name) for name in (stem, f"{stem}_observed"))
@@ -165,16 +179,14 @@ def _check_observed(observed: TensorVariable, distribution: TensorVariable, mode
             "they are many, build the model on a few rows and pass them all as `data`."
         )
     n_axes = getattr(op, "ndim_supp", None)
-    if n_axes == 1 and distribution is not observed:
-        raise _incomplete_rows(name)
     if is_time_series(distribution):
         raise UnsupportedModelError(
             f"{name!r} is a time series. Write each value's distribution given the earlier ones, "
             "with those as covariates, as in pm.Normal(..., rho * y[:-1], observed=y[1:])."
         )
-    if n_axes == 1 and observed.ndim != 2:
+    if n_axes == 1 and distribution.ndim != 2 and not _has_chain(distribution):
         raise UnsupportedModelError(
-            f"{name!r} is {'a single vector' if observed.ndim == 1 else 'a grid of vectors'}. "
+            f"{name!r} is {'a single vector' if distribution.ndim == 1 else 'a grid of vectors'}. "
             "Observe a matrix with an independent vector in each row."
         )
     if n_axes not in (0, 1):
@@ -186,7 +198,7 @@ def _check_observed(observed: TensorVariable, distribution: TensorVariable, mode
 
 def data_kind(scope: Observed, model: Model) -> DataKind:
     """What one observation is; refuses vectors that are too long."""
-    observed, is_discrete = scope.variable, _is_discrete(scope.distribution)
+    observed, is_discrete = scope.variable, is_on_integers(scope.distribution)
     shape = current_value(data_source(model, observed)).shape
     if scope.distribution.owner.op.ndim_supp == 0:
         if (
@@ -208,7 +220,7 @@ def data_kind(scope: Observed, model: Model) -> DataKind:
 def _check_labelled_rows(scope: Observed, is_discrete: bool) -> None:
     """Entries that share a label are one observation, a vector."""
     if scope.n_imputed:
-        raise _incomplete_rows(scope.name.removesuffix("_observed"))
+        raise incomplete_rows(scope.name.removesuffix("_observed"))
     assert scope.label is not None
     if scope.distribution.ndim != 2 or scope.label.type.shape[0] not in (None, scope.n_rows):
         raise not_a_label(scope.label)
@@ -219,19 +231,24 @@ def _check_labelled_rows(scope: Observed, is_discrete: bool) -> None:
         )
 
 
-def _incomplete_rows(name: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
+def _has_chain(distribution: TensorVariable) -> bool:
+    return any(map(is_chain, ancestors(distribution.owner.inputs)))
+
+
+def incomplete_rows(name: str) -> UnsupportedModelError:
+    return TiedRowsError(
         f"{name!r} has rows with missing entries. Drop those rows from `observed`."
     )
 
 
 def is_time_series(distribution: TensorVariable) -> bool:
     """Whether it, or a part of it, is one of PyMC's time series."""
-    is_own = type(distribution.owner.op).__module__ == "pymc.distributions.timeseries"
+    module = type(distribution.owner.op).__module__
+    is_own = module == "pymc.distributions.timeseries" or is_chain(distribution)
     return is_own or any(map(is_time_series, distribution_parts(distribution)))
 
 
-def _check_parameters(observed: TensorVariable, parameters: list[TensorVariable]) -> None:
+def check_parameters(observed: TensorVariable, parameters: list[TensorVariable]) -> None:
     if not parameters:
         raise UnsupportedModelError(
             f"{observed.name!r} has no free parameter. Give a prior to each quantity that should "
@@ -250,7 +267,7 @@ def _made_by(variable: TensorVariable, op_type: Any) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, op_type)
 
 
-def _is_discrete(distribution: TensorVariable) -> bool:
+def is_on_integers(distribution: TensorVariable) -> bool:
     """Whether all of a distribution's mass is on the integers."""
     if not distribution.dtype.startswith("float"):
         return True
@@ -261,7 +278,7 @@ def _is_discrete(distribution: TensorVariable) -> bool:
         )
     # An infinite bound makes a censored count a float, and so any mixture that holds one.
     parts = distribution_parts(distribution)
-    return bool(parts) and all(map(_is_discrete, parts))
+    return bool(parts) and all(map(is_on_integers, parts))
 
 
 def distribution_parts(distribution: TensorVariable) -> list[TensorVariable]:

@@ -1,0 +1,160 @@
+"""The function that is minimised: minus the log-likelihood of the units, with any noise added."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import Function
+from pymc_dm.latent.family import IMPOSSIBLE, Family
+from pymc_dm.latent.quadrature import Normals, adapted, rule
+from pymc_dm.latent.structures import Posterior, Softening, Strays, Structure, as_mixture
+
+# Rounds of moving the nodes: from those of a point nearby, and from none.
+_WARM_ROUNDS, COLD_ROUNDS = 6, 60
+
+
+class RowNoise(NamedTuple):
+    """The noise that may take the place of any one observation."""
+
+    # At each observation: log(e r / (1 - e)), less what noise costs; and log(1 - e).
+    log_odds: Array
+    log_real: Array | float = 0.0
+    # What BIC takes from the log-likelihood for it.
+    charge: float = 0.0
+    soften: Softening = as_mixture
+
+
+class State(NamedTuple):
+    """The criterion at `x`. Its value is infinite where that is invalid."""
+
+    x: Array
+    value: float
+    gradient: Array
+    # For each class, where its nodes are; none if there are no effects.
+    normals: list[Normals]
+    # (class, slot), and (class, node, slot) probabilities of the nodes.
+    log_lik: Array
+    at_nodes: Array
+    of_label: list[Array]
+    posterior: Posterior
+
+
+class ByRow(NamedTuple):
+    """What a state says of each observation, were its slot no stray."""
+
+    # Its log-density given all the other observations.
+    log_f: Array
+    # (class, observation): the weight that it has in each class, and the mean of its log h there.
+    members: Array
+    log_h: Array
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A family and a latent structure together. Call it with NumPy's warnings off."""
+
+    family: Family
+    structure: Structure
+    n_nodes: int = 1
+    row_noise: RowNoise | None = None
+    strays: Strays | None = None
+    # Maps a vector to the log prior and its gradient.
+    log_prior: Function | None = None
+
+    def __call__(self, x: Array, near: State | None = None, *, with_gradient: bool = True) -> State:
+        """The state at `x`. Any nodes move there from those of `near`."""
+        family = self.family
+        normals = self._placed(x, near)
+        log_weights = rule(self.n_nodes, family.n_effects)[1]
+        at_nodes = np.empty((family.n_classes, len(log_weights), family.n_slots))
+        slopes: dict[tuple[int, int], Array | None] = {}
+        for k, node, latents in self.states(normals):
+            log_h, of_label = family.log_h(x, latents)
+            softened, slopes[k, node] = self.softened(log_h)
+            at_nodes[k, node] = family.by_slot(softened)
+        log_lik = _integrated(at_nodes, log_weights, normals)
+        posterior = self.structure.posterior(log_lik, of_label, self.strays)
+        value, gradient = -float(self.structure.weights @ posterior.terms), np.zeros(len(x))
+        if self.log_prior is not None:
+            prior, slope = self.log_prior(x)
+            value, gradient = value - float(prior), -slope
+        if with_gradient and abs(value) < -IMPOSSIBLE / 1e20:
+            # Fisher's identity: the mean of the complete data's gradient, given what was seen.
+            counts = posterior.shares * (posterior.kept * self.structure.weights)
+            of_labels = posterior.of_label
+            for k, node, latents in self.states(normals):
+                weights = (counts[k] * at_nodes[k, node])[family.slot]
+                if (own := slopes[k, node]) is not None:
+                    weights[: len(own)] *= own
+                gradient -= family.gradient(x, latents, weights, of_labels)
+                of_labels = [np.zeros(each.shape) for each in of_labels]
+        if not (abs(value) < -IMPOSSIBLE / 1e20 and np.isfinite(gradient).all()):
+            value = np.inf
+        return State(x, value, gradient, normals, log_lik, at_nodes, of_label, posterior)
+
+    def states(self, normals: list[Normals]) -> Iterator[tuple[int, int, list[Array]]]:
+        """Each class and node, with the latent arrays that put every slot there."""
+        nodes = rule(self.n_nodes, self.family.n_effects)[0]
+        for k in range(self.family.n_classes):
+            for index, node in enumerate(nodes):
+                yield k, index, self.family.latents(k, normals[k].at(node) if normals else None)
+
+    def softened(self, log_h: Array) -> tuple[Array, Array | None]:
+        """The entries' log-probabilities with the noise, and the observations' weights."""
+        if (noise := self.row_noise) is None:
+            return log_h, None
+        n = self.family.n_rows
+        both, weights = noise.soften(log_h[:n], noise.log_odds)
+        both += noise.log_real
+        return both if n == len(log_h) else np.concatenate([both, log_h[n:]]), weights
+
+    def integrand(self, x: Array, k: int, effects: Array) -> Array:
+        """Each subject's log-probability of its rows and of these effects, in class k."""
+        log_h, _ = self.family.log_h(x, self.family.latents(k, effects))
+        return self.family.by_slot(self.softened(log_h)[0])
+
+    def by_row(self, state: State) -> ByRow:
+        family, n = self.family, self.family.n_rows
+        slot, members, heights = family.slot[:n], *np.zeros((2, family.n_classes, n))
+        # The states' probabilities without an observation are those with it, over its own factor.
+        with_it, without = np.full((2, n), -np.inf)
+        for k, node, latents in self.states(state.normals):
+            log_h = family.log_h(state.x, latents)[0]
+            softened, weights = self.softened(log_h)
+            chance = (state.posterior.shares[k] * state.at_nodes[k, node])[slot]
+            log_chance = np.log(chance) - softened[:n]
+            with_it = np.logaddexp(with_it, log_chance + log_h[:n])
+            without = np.logaddexp(without, log_chance)
+            chance = chance if weights is None else chance * weights
+            members[k] += chance
+            heights[k] += chance * log_h[:n].clip(-1e6)
+        return ByRow(np.fmax(with_it - without, IMPOSSIBLE), members, heights / (members + 1e-300))
+
+    def _placed(self, x: Array, near: State | None) -> list[Normals]:
+        family = self.family
+        if not family.n_effects:
+            return []
+        standard = [Normals.standard(family.n_slots, family.n_effects)] if near is None else []
+        rounds = COLD_ROUNDS if near is None else _WARM_ROUNDS
+        return [
+            adapted(partial(self.integrand, x, k), normals, rounds)
+            for k, normals in enumerate(near.normals if near else standard * family.n_classes)
+        ]
+
+
+def _integrated(at_nodes: Array, log_weights: Array, normals: list[Normals]) -> Array:
+    """(class, slot) log integrals. `at_nodes` turns from log integrands into probabilities."""
+    if not normals:
+        log_lik = at_nodes[:, 0].copy()
+        at_nodes[:] = 1
+        return log_lik
+    at_nodes += log_weights[:, None]
+    top = at_nodes.max(axis=1, keepdims=True)
+    np.exp(at_nodes - top, out=at_nodes)
+    total = at_nodes.sum(axis=1, keepdims=True)
+    at_nodes /= total
+    return np.asarray((top + np.log(total))[:, 0] + [each.log_volume for each in normals])

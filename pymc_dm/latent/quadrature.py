@@ -1,0 +1,120 @@
+"""Adaptive Gauss-Hermite quadrature over each subject's effects."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from pymc_dm.arrays import Array
+
+# Maps (subject, effect) values to each subject's log integrand.
+Integrand = Callable[[Array], Array]
+
+# Nodes on each axis, by the number of effects. A search uses the first.
+LADDERS = {0: (1,), 1: (5, 9, 15, 25, 41, 67), 2: (3, 5, 9, 15, 25), 3: (3, 5, 7, 11)}
+# A normal has settled if its last move was shorter than this many of its own sds.
+_SETTLED = 0.3
+
+
+class Normals(NamedTuple):
+    """For each subject, the normal distribution on which its nodes are placed."""
+
+    # (subject, effect), and (subject, effect, direction) with the log of its determinant.
+    centre: Array
+    root: Array
+    log_volume: Array
+
+    @classmethod
+    def standard(cls, n: int, d: int) -> "Normals":
+        return cls(np.zeros((n, d)), np.tile(np.eye(d), (n, 1, 1)), np.zeros(n))
+
+    def at(self, node: Array) -> Array:
+        """The effects at one standard point, or at one for each subject."""
+        if node.shape[-1] == 1:
+            return self.centre + self.root[:, 0] * node
+        return self.centre + (self.root @ node[..., None])[..., 0]
+
+    def where(self, mask: Array, other: "Normals") -> "Normals":
+        """These for the masked subjects, and the others' for the rest."""
+        pairs = zip(self, other, strict=True)
+        return Normals(*(np.where(mask, ours.T, theirs.T).T for ours, theirs in pairs))
+
+    def log_density(self, effects: Array) -> Array:
+        standard = np.linalg.solve(self.root, (effects - self.centre)[..., None])[..., 0]
+        return np.asarray(-(standard**2 + np.log(2 * np.pi)).sum(axis=1) / 2 - self.log_volume)
+
+    def laplace(self, integrand: Integrand) -> Array:
+        """The log of each integral, from its one node."""
+        d = self.centre.shape[1]
+        return np.asarray(integrand(self.centre) + self.log_volume + d * np.log(2 * np.pi) / 2)
+
+
+@cache
+def rule(count: int, d: int) -> tuple[Array, Array]:
+    """(node, effect) standard points, and the logs of their weights in a plain integral."""
+    points, weights = roots_hermitenorm(count)
+    index = np.array(list(product(range(count), repeat=d)), dtype=int).reshape(count**d, d)
+    return points[index], (np.log(weights) + points**2 / 2)[index].sum(axis=1)
+
+
+def adapted(integrand: Integrand, normals: Normals, most_rounds: int) -> Normals:
+    """Move each normal to its integrand, by Newton's steps on differences over one sd.
+
+    Differences so long follow the bulk of a skewed integrand better than its mode would.
+    """
+
+    def height(effects: Array) -> Array:
+        return np.fmax(integrand(effects), -1e150)
+
+    here = height(normals.centre)
+    for left in reversed(range(most_rounds)):
+        slope, bend = _differences(height, normals, here)
+        bends, turns = _eigen(bend)
+        along = np.einsum("sij,si->sj", turns, slope)
+        # Where it is not concave, look twice as far.
+        along = np.where(bends > 0, along / bends.clip(1e-4), along.clip(-2, 2))
+        step, stretch = np.einsum("sij,sj->si", turns, along), _stretch(bends)
+        is_last = np.abs(step).max() < _SETTLED and np.abs(np.log(stretch)).max() < _SETTLED
+        for _ in range(0 if is_last else 12):
+            there = height(normals.at(step))
+            if not (is_lower := there < here - 0.5).any():
+                break
+            step[is_lower] /= 4
+        here = here if is_last else there
+        # The symmetric root keeps the nodes from turning between rounds.
+        root = np.einsum("sij,sjk,sk,slk->sil", normals.root, turns, stretch, turns)
+        normals = Normals(normals.at(step), root, normals.log_volume + np.log(stretch).sum(axis=1))
+        if is_last or not left:
+            break
+    return normals
+
+
+def _stretch(bends: Array) -> Array:
+    return np.where(bends > 0, bends.clip(1e-2, 1e2) ** -0.5, 2.0)
+
+
+def _eigen(matrices: Array) -> tuple[Array, Array]:
+    if matrices.shape[-1] == 1:
+        return matrices[:, 0], np.ones(matrices.shape)
+    bends, turns = np.linalg.eigh(matrices)
+    return bends, turns
+
+
+def _differences(height: Integrand, normals: Normals, here: Array) -> tuple[Array, Array]:
+    """The slope, and minus the second derivatives, in standard units."""
+    n, d = normals.centre.shape
+    slope, bend, identity = np.empty((n, d)), np.empty((n, d, d)), np.eye(d)
+
+    def either_side(node: Array) -> Iterator[Array]:
+        return (height(normals.at(side * node)) - here for side in (1, -1))
+
+    for i in range(d):
+        ahead, behind = either_side(identity[i])
+        slope[:, i], bend[:, i, i] = (ahead - behind) / 2, -(ahead + behind)
+    for i, j in combinations(range(d), 2):
+        diagonal = -sum(either_side((identity[i] + identity[j]) / np.sqrt(2)))
+        bend[:, i, j] = bend[:, j, i] = diagonal - (bend[:, i, i] + bend[:, j, j]) / 2
+    return slope, bend

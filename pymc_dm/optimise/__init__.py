@@ -1,0 +1,1 @@
+"""Minimises a smooth function of a vector. It knows no statistics."""
