@@ -100,7 +100,7 @@ class Noise(NamedTuple):
         every = cls(boxes, np.ones(len(boxes)), Atoms.of(line, residual))
         log_densities = every._log_boxes(line, residual) - rule.cost
         charges = np.array([_charge(each, n) for each in boxes])
-        shares = _paying_shares(*_binned(log_f, log_densities, line.counts), charges)
+        shares = paying_shares(log_f, log_densities, line.counts, charges)
         kept = np.flatnonzero(shares)
         shares *= _LARGEST_SHARE / max(shares.sum(), _LARGEST_SHARE)
         return every._replace(boxes=[boxes[each] for each in kept], shares=shares[kept])
@@ -168,8 +168,9 @@ def _binned(log_f: Array, log_boxes: Array, counts: Array) -> tuple[Array, Array
     return np.exp((both - both.max(axis=1, keepdims=True)).clip(-200)), counts
 
 
-def _paying_shares(densities: Array, counts: Array, charges: Array) -> Array:
+def paying_shares(log_f: Array, log_boxes: Array, counts: Array, charges: Array) -> Array:
     """The boxes' likeliest shares, with zero for each that gains less than its charge."""
+    densities, counts = _binned(log_f, log_boxes, counts)
     if (counts @ (densities[:, 1:] / densities[:, :1]) <= counts.sum()).all():
         # The likelihood is concave in the shares, and falls in each at zero.
         return np.zeros(len(charges))

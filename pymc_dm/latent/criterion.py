@@ -13,8 +13,8 @@ from pymc_dm.latent.family import IMPOSSIBLE, Family
 from pymc_dm.latent.quadrature import Normals, adapted, rule
 from pymc_dm.latent.structures import Posterior, Softening, Strays, Structure, as_mixture
 
-# Rounds of moving the nodes: from those of a point nearby, and from none.
-_WARM_ROUNDS, COLD_ROUNDS = 6, 60
+# The most rounds of moving the nodes from afar.
+COLD_ROUNDS = 60
 
 
 class RowNoise(NamedTuple):
@@ -26,6 +26,8 @@ class RowNoise(NamedTuple):
     # What BIC takes from the log-likelihood for it.
     charge: float = 0.0
     soften: Softening = as_mixture
+    # What takes the place of `log_odds` in the estimate: log(g - f).
+    log_excess: Array | None = None
 
 
 class State(NamedTuple):
@@ -64,6 +66,8 @@ class Criterion:
     strays: Strays | None = None
     # Maps a vector to the log prior and its gradient.
     log_prior: Function | None = None
+    # The most rounds of moving the nodes from those of a point nearby.
+    n_rounds: int = 6
 
     def __call__(self, x: Array, near: State | None = None, *, with_gradient: bool = True) -> State:
         """The state at `x`. Any nodes move there from those of `near`."""
@@ -139,7 +143,7 @@ class Criterion:
         if not family.n_effects:
             return []
         standard = [Normals.standard(family.n_slots, family.n_effects)] if near is None else []
-        rounds = COLD_ROUNDS if near is None else _WARM_ROUNDS
+        rounds = COLD_ROUNDS if near is None else self.n_rounds
         return [
             adapted(partial(self.integrand, x, k), normals, rounds)
             for k, normals in enumerate(near.normals if near else standard * family.n_classes)

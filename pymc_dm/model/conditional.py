@@ -81,6 +81,9 @@ class Conditional:
                 f"The log-probability of {ties.outcomes[0].name!r} holds a random draw from a "
                 "`.dist()`. Make a drawn parameter a named variable of the model."
             )
+        # How many coordinates the outcomes and the effects depend on.
+        of_family = terms[: len(terms) - len(of_label)]
+        self.n_family = int(np.any(list(map(parameters.coordinates_of, of_family)), axis=0).sum())
         self.has_kinks = any(
             isinstance(getattr(node.op, "scalar_op", None), scalar.Abs | scalar.Sign)
             for node in toposort(terms[: len(own_values)])

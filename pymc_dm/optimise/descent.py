@@ -11,6 +11,8 @@ from pymc_dm.optimise.curvature import Function, hessian, positive
 
 # The longest step along an axis. That of an unbounded axis grows for as long as it is used up.
 _REACH = 2.0
+# A smaller curvature, or gain, is next to none in a log-likelihood.
+_FLAT = 0.05
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,31 @@ def descend(
         at, age = lower, age + 1
         history.append(at.value)
     return Run(at, curvature, tuple(history))
+
+
+def escaped(function: Function, at: Any, space: Space, curvature: Array) -> Any:
+    """A clearly lower point that no descent would find, or None.
+
+    A descent stops at a saddle. It also stops where a scale or a probability is all but zero,
+    since the function is then flat in its logarithm.
+    """
+    slope, identity = at.gradient @ space.axes, np.eye(len(curvature))
+    is_flat = ~space.is_unbounded & (np.abs(curvature.diagonal()) < _FLAT)
+    tried = [(-np.sign(slope[i]) * identity[i], (2, 5, 10, 20)) for i in np.flatnonzero(is_flat)]
+    bends, directions = np.linalg.eigh(curvature)
+    if bends.min(initial=0) < -_FLAT:
+        lengths = np.minimum(np.array([1, 4]) / np.sqrt(-bends[0]), 1)
+        tried += [(side * directions[:, 0], tuple(lengths)) for side in (1, -1)]
+    for direction, own in tried:
+        best = at
+        for length in own:
+            trial = function(at.x + length * space.axes @ direction, best)
+            if not trial.value < best.value + 1e-4:
+                break
+            best = trial
+        if best.value < at.value - _FLAT:
+            return best
+    return None
 
 
 def _line_search(

@@ -1,0 +1,95 @@
+"""The Godambe covariance of a fit of units, whose scores are added up by unit."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_dm.arrays import Array
+from pymc_dm.inference.clustered import clustered_root
+from pymc_dm.inference.criterion import Structure
+from pymc_dm.inference.godambe import Godambe
+from pymc_dm.latent.criterion import Criterion, State
+from pymc_dm.latent.estimate import Estimate
+from pymc_dm.latent.structures import Chain
+from pymc_dm.optimise.descent import Space
+
+# With less curvature than this along a natural step, a direction has to show that it is a minimum.
+_DOUBTFUL = 0.02
+# Relative to the curvature of its axes, less than this is rounding error.
+_REDUNDANT = 1e-7
+# The model's own variance is a floor in full where this many units or fewer determine a direction.
+_FEW_UNITS = 30
+
+
+def covariance_of_units(
+    estimate: Estimate, space: Space, repeats: Array, clusters: Array | None
+) -> Godambe:
+    """`repeats` says how many independent units each slot stands for."""
+    criterion, curvature = estimate.criterion, estimate.curvature
+    basis, flat = _directions(estimate, space)
+    scores = estimate.scores * (criterion.structure.weights / np.sqrt(repeats))[:, None]
+    if isinstance(chain := criterion.structure, Chain) and np.prod(chain.shape[:-1]) >= _FEW_UNITS:
+        scores = scores.reshape(-1, chain.shape[-1], scores.shape[1]).sum(axis=1)
+        repeats = np.ones(len(scores))
+    # Along the basis, H is the identity, and so is the model's own V.
+    root, freedom = np.eye(basis.shape[1]), np.inf
+    if criterion.log_prior is None and basis.size:
+        root = _corrected_root(scores @ basis, repeats)
+    if clusters is not None and basis.size:
+        root, freedom = clustered_root(np.sqrt(repeats)[:, None] * scores @ basis, clusters)
+    back, unit = solve_triangular(space.axes, np.eye(len(curvature))), space.axes.diagonal()
+    moves, n = space.axes @ basis, space.size
+    return Godambe(
+        sensitivity=back.T @ curvature @ back / n,
+        variability=back.T @ (scores.T @ scores) @ back / n,
+        root=moves @ root,
+        unit=unit,
+        flat=flat,
+        inverse=n * moves @ moves.T,
+        scores=estimate.scores @ back,
+        axes=space.axes / unit,
+        degrees_of_freedom=freedom,
+    )
+
+
+def _directions(estimate: Estimate, space: Space) -> tuple[Array, Array]:
+    """Steps of one standard error in the directions that the data determine, and the others."""
+    curvature, at = estimate.curvature, estimate.run.at
+    bends, directions = np.linalg.eigh(curvature)
+    is_flat = bends <= _REDUNDANT * (np.abs(curvature.diagonal()) @ directions**2)
+    for index in np.flatnonzero(~is_flat & (bends < _DOUBTFUL)):
+        move = space.axes @ directions[:, index] / np.sqrt(bends[index])
+        values = (estimate.criterion(at.x + e, at, with_gradient=False).value for e in (move, -move))
+        # A minimum rises by about a half. A boundary levels off, and a curved ridge is left.
+        is_flat[index] = not 0.05 < min(values) - at.value < 50
+    return directions[:, ~is_flat] / np.sqrt(bends[~is_flat]), directions[:, is_flat]
+
+
+def _corrected_root(scores: Array, repeats: Array) -> Array:
+    """A root of V. Where few units determine a direction, they hide their own residuals."""
+    n, p = repeats.sum(), scores.shape[1]
+    amounts, directions = np.linalg.eigh(scores.T @ scores)
+    along = (scores @ directions) ** 2
+    # For normal scores, this is one over their number.
+    scarcity = (along**2 / repeats[:, None]).sum(axis=0) / (3 * amounts**2 + 1e-300)
+    floor = np.where(amounts < 1e-3, 1, np.minimum(_FEW_UNITS * scarcity, 1))
+    variances = np.maximum(amounts, floor) * min(n / max(n - p, 1), 1 + 3 / n, 2)
+    return np.asarray(directions * np.sqrt(variances))
+
+
+def structure_of_units(criterion: Criterion, near: State, space: Space) -> Structure:
+    """The rank of the likelihood's curvature at a point of no special kind."""
+    rng = np.random.default_rng(0)
+    at = criterion(near.x + space.axes @ rng.uniform(-0.5, 0.5, len(near.x)), near)
+    if not at.value < np.inf:
+        return Structure(len(near.x), np.zeros(len(near.x), dtype=bool))
+
+    def terms(x: Array) -> Array:
+        return criterion(x, at, with_gradient=False).posterior.terms
+
+    scores = np.array([terms(at.x + e) - terms(at.x - e) for e in 1e-4 * space.axes.T])
+    lengths = np.linalg.svd(np.nan_to_num(scores, posinf=0, neginf=0), compute_uv=False)
+    rank = int((lengths > 1e-6 * lengths[0]).sum())
+    # Too few distinct units would lower the rank of their scores.
+    is_bounded = rank >= np.unique(at.posterior.terms.round(9)).size - 1
+    unused = at.gradient == 0
+    return Structure(int((~unused).sum()) if is_bounded else rank, unused)

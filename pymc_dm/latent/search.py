@@ -1,0 +1,185 @@
+"""Looks for the maximum with the highest evidence, on a subsample and then on all the units."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import chain, islice, permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dm.arrays import Array
+from pymc_dm.density.background import DENSE, THIN
+from pymc_dm.errors import UnsupportedModelError, listing
+from pymc_dm.latent.contamination import Contamination
+from pymc_dm.latent.criterion import Criterion, State
+from pymc_dm.latent.labels import Relabeller
+from pymc_dm.latent.maxima import Climber, Maximum, distinct, is_same
+from pymc_dm.latent.starts import Partitioner, Pooled, fitted_to, pooled_fit, trimmed_fit
+from pymc_dm.latent.subsample import subsample
+from pymc_dm.model.scope import distribution_parts
+from pymc_dm.optimise.descent import Run, descend
+
+# Starts are compared on this many rows, or on this many for each parameter.
+_SAMPLE, _ROWS_A_PARAMETER = 3000, 60
+# Each start climbs for this many steps, or until it seems to have less than this to gain.
+_BRIEF_STEPS, _BRIEF_GAIN = 20, 0.05
+# How many ends under each guess at the noise are climbed in full.
+_ENDS = 2
+# A maximum on a subsample is climbed on all units if it is within this of the best, for each row.
+_WITHIN_REACH = 0.005
+# Random points, for an observed mixture whose own components no partition of the slots reaches.
+_PERTURBATIONS = 6
+
+
+class Found(NamedTuple):
+    """The end of a search."""
+
+    # The highest evidence first.
+    maxima: list[Maximum]
+    climber: Climber
+    relabeller: Relabeller
+    # The log-likelihood of a unit at the end of each start's brief climb.
+    start_values: Array
+
+
+class _End(NamedTuple):
+    criterion: Criterion
+    run: Run
+
+
+class Search:
+    """One family's search. Making it takes the pooled fit, which gives the axes."""
+
+    def __init__(self, criterion: Criterion, base_point: Array, *, is_robust: bool) -> None:
+        family, structure = criterion.family, criterion.structure
+        wanted = max(_SAMPLE, _ROWS_A_PARAMETER * len(base_point))
+        few, slots = subsample(family, wanted, base_point)
+        sample = criterion
+        if few is not family:
+            own = replace(structure, shape=few.label_shape, weights=structure.weights[slots])  # type: ignore[type-var]
+            sample = replace(criterion, family=few, structure=own)
+        noise, base = Contamination(few, base_point), sample(base_point)
+        if not base.value < np.inf:
+            names = listing(repr(each.name) for each in family.conditional.ties.outcomes)
+            raise UnsupportedModelError(
+                f"The likelihood of {names} is zero or invalid at every point tried. Check that "
+                "its parameters are valid for any value of the latent variables, as with a log link."
+            )
+        is_central = np.concatenate([each.is_central for each in noise.outcomes])
+        self._pooled, space = pooled_fit(sample, base, np.where(is_robust, is_central, 1.0))
+        self.few = self.whole = Climber(sample, noise, space, is_robust)
+        if few is not family:
+            larger = replace(space, size=structure.weights.sum())
+            self.whole = Climber(criterion, Contamination(family, base_point), larger, is_robust)
+        self.relabeller = Relabeller(sample, self._pooled.run.at, space)
+
+    def run(
+        self,
+        given: Sequence[Array],
+        count: int | None,
+        rng: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> Found:
+        """Search from the given starts, and from others up to `count`, if that is not None."""
+        few, more = self.few, None if count is None else count - len(given)
+        guesses = [replace(few.criterion, row_noise=few.contamination.guess(THIN))]
+        if not few.is_robust:
+            guesses = [few.criterion]
+        near = self._pooled.run.at
+        ends = [[_End(guesses[0], Run(guesses[0](x, near))) for x in given]]
+        if any(not each.run.at.value < np.inf for each in ends[0]):
+            raise ValueError("initvals give invalid parameters, or a likelihood of 0. Correct them.")
+        if more != 0:
+            ends.append(self._ends(guesses[0], self._pooled, more, rng, report))
+        if more != 0 and few.is_robust:
+            noise = few.contamination.guess(DENSE)
+            trimmed = trimmed_fit(few.criterion, self._pooled, few.space, noise)
+            weights = few.criterion.structure.weights * trimmed.by_slot
+            own = replace(few.criterion.structure, weights=weights)  # type: ignore[type-var]
+            dense = replace(few.criterion, structure=own, row_noise=noise)
+            ends.append(self._ends(dense, trimmed, more, rng, report))
+        chosen = [*ends[0], *chain.from_iterable(map(self._best_few, ends[1:]))]
+        values = [each.run.at.value / few.space.size for each in chain.from_iterable(ends[:2])]
+        return Found(self._maxima(chosen, report), self.whole, self.relabeller, np.array(values))
+
+    def _ends(
+        self,
+        guess: Criterion,
+        pooled: Pooled,
+        count: int | None,
+        rng: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> list[_End]:
+        """Brief climbs under a guess at the noise."""
+        few, family = self.few, self.few.criterion.family
+        k, space = family.n_classes, few.space
+
+        def climbed(starts: Iterable[Run]) -> list[_End]:
+            found = []
+            for start in starts:
+                run = start.at_point(guess(start.at.x, start.at))
+                found.append(_End(guess, descend(guess, run, space, _BRIEF_GAIN, _BRIEF_STEPS)))
+                report(found[-1].run.at.value / space.size)
+            return found
+
+        def from_partitions(partitions: Iterable[Array]) -> list[_End]:
+            return climbed(fitted_to(few.criterion, pooled, space, each) for each in partitions)
+
+        if k == 1:
+            ends = climbed([pooled.run])
+        else:
+            partitioner = Partitioner(few.criterion, few.contamination, pooled, space)
+            usual = 2 + 2 * k if few.is_robust else 4 + 3 * k
+            partitions = list(islice(partitioner.endless(rng), count or usual))
+            if count is None and not self.relabeller.is_symmetric:
+                orders = list(permutations(range(k)))[1:] if k <= 3 else [range(k)[::-1]]
+                partitions += [each[list(order)] for each in partitions[:2] for order in orders]
+            ends = from_partitions(partitions)
+            if count is None and k > 2:
+                shares = self._best_few(ends)[0].run.at.posterior.shares
+                ends += from_partitions(partitioner.rearranged(shares, rng))
+        outcomes = family.conditional.ties.outcomes
+        if count is None and family.conditional.ties.latents:
+            if any(len(distribution_parts(each.distribution)) for each in outcomes):
+                best = self._best_few(ends)[0].run
+                moves = rng.normal(0, 0.7, (_PERTURBATIONS, len(best.at.x))) @ space.axes.T
+                ends += climbed(best.at_point(best.at._replace(x=best.at.x + e)) for e in moves)
+        return ends
+
+    def _best_few(self, ends: list[_End]) -> list[_End]:
+        kept: list[_End] = []
+        ranked = sorted(ends, key=lambda each: each.run.at.value)
+        for each in ranked:
+            at = each.run.at
+            if len(kept) < _ENDS and at.value < np.inf:
+                is_new = not any(is_same(at, other.run.at) for other in kept)
+                if is_new and not self.few.collapsed(each.criterion.by_row(at), at).any():
+                    kept.append(each)
+        return kept or ranked[:1]
+
+    def _maxima(self, ends: list[_End], report: Callable[[float], None]) -> list[Maximum]:
+        few, whole = self.few, self.whole
+        found = distinct([few.climb(*each, has_noise=few.is_robust) for each in ends])
+        if found and found[0].has_noise:
+            # Noise has to beat the plain likelihood, climbed from where it is highest too.
+            fullest = max(found, key=lambda each: each.counts @ each.by_row.log_f.clip(-1e3))
+            for each in {id(e): e for e in (found[0], fullest) if e.has_noise}.values():
+                found.append(few.climb(each.criterion, each.run, has_noise=False))
+        found = distinct(found)
+        if whole is few or not found:
+            return found
+        least = found[0].evidence - max(_WITHIN_REACH * found[0].counts.sum(), 10)
+        noise = whole.contamination.guess(THIN) if whole.is_robust else None
+        guess, climbed = replace(whole.criterion, row_noise=noise), []
+        for each in [each for each in found if each.evidence > least][: _ENDS + 1]:
+            scaled = each.run.curvature * (whole.space.size / few.space.size)
+            run = Run(_on_all(whole.criterion, guess, each.at), scaled)
+            climbed.append(whole.climb(guess, run, has_noise=whole.is_robust))
+            report(climbed[-1].at.value / whole.space.size)
+        return distinct(climbed)
+
+
+def _on_all(plain: Criterion, guess: Criterion, at: State) -> State:
+    """A subsample's point on all the units. Noise is flat, so new nodes are placed without it."""
+    near = plain(at.x, with_gradient=False) if at.normals else None
+    return guess(at.x, near, with_gradient=False)

@@ -1,0 +1,210 @@
+"""Starting points for a fit of units, whatever the parametrisation and the data's units."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.stats import rankdata
+
+from pymc_dm.arrays import Array
+from pymc_dm.latent.contamination import Contamination
+from pymc_dm.latent.criterion import Criterion, RowNoise, State
+from pymc_dm.latent.family import IMPOSSIBLE
+from pymc_dm.latent.structures import Chain, Held
+from pymc_dm.optimise.curvature import whitened
+from pymc_dm.optimise.descent import Run, Space, descend
+
+# In log-likelihood. A rough fit sends no parameter off to a boundary.
+_ROUGH = 0.1
+# The share of the slots that a trimmed fit leaves out.
+_TRIMMED = 0.2
+# Each class has this share of the slots that a partition gives to others.
+_OVERLAP = 0.04
+# Steps of a chain are also compared by their averages over this many.
+_WINDOW = 7
+
+
+class Pooled(NamedTuple):
+    """The fit in which all the classes are alike, and the weights that it gave."""
+
+    run: Run
+    by_row: Array
+    by_slot: Array
+
+
+def held(
+    criterion: Criterion, state: State, shares: Array, by_row: Array, by_slot: Array | float = 1.0
+) -> Criterion:
+    """The Q of EM, for these (class, slot) probabilities and these weights."""
+    shares = shares * (state.log_lik > IMPOSSIBLE / 2) + 1e-300
+    shares = np.where(shares > 1e-300, shares / shares.sum(axis=0), 0)
+    structure = criterion.structure
+    of_label = structure.expected(shares * by_slot, state.of_label)
+    noise = None if (by_row == 1).all() else RowNoise(by_row, soften=_weighted)
+    own = Held(structure.weights * by_slot, shares, of_label)
+    return replace(criterion, structure=own, row_noise=noise, strays=None)
+
+
+def _weighted(log_h: Array, weights: Array) -> tuple[Array, Array]:
+    return weights * log_h, weights
+
+
+def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> tuple[Pooled, Space]:
+    """One fit to all the slots, with axes that no column's units can change."""
+    parameters, size = criterion.family.conditional.ties.parameters, criterion.structure.weights.sum()
+    is_free, equal = parameters.identity_coordinates, np.ones(base.log_lik.shape)
+    function = held(criterion, base, equal, by_row)
+    at, identity = function(base.x, base), np.eye(len(base.x))
+    for _ in range(8):
+        # Each kind in turn, or the spreads would grow to reach the data.
+        before = at.value
+        space = Space(whitened(function, at, identity, is_free, size), is_free, size)
+        known = size * np.eye(is_free.sum())
+        at = descend(function, Run(at, known), space.part(is_free), _ROUGH, 10, reach=1e15).at
+        at = descend(function, Run(at), space.part(~is_free), _ROUGH, 25).at
+        if not before - at.value > 0.1 * size:
+            break
+    run = descend(function, Run(at), space, _ROUGH, 30)
+    return Pooled(run, by_row, np.ones(base.log_lik.shape[1])), space
+
+
+def trimmed_fit(criterion: Criterion, pooled: Pooled, space: Space, noise: RowNoise | None) -> Pooled:
+    """The pooled fit without the rows that much noise takes, and without the least usual slots."""
+    family, (run, by_row, by_slot) = criterion.family, pooled
+    equal = np.ones(run.at.log_lik.shape)
+    for _ in range(2):
+        function = replace(held(criterion, run.at, equal, by_row, by_slot), row_noise=noise)
+        run = descend(function, run.at_point(function(run.at.x, run.at)), space, _ROUGH, 8)
+        if not isinstance(criterion.structure, Chain):
+            usual = _usualness(function, run.at)
+            by_slot = 1.0 * (usual >= np.quantile(usual[family.sizes > 0], _TRIMMED))
+    by_row = function.by_row(run.at).members.sum(axis=0)
+    function = held(criterion, run.at, equal, by_row, by_slot)
+    run = descend(function, run.at_point(function(run.at.x, run.at)), space, _ROUGH, 8)
+    return Pooled(run, by_row, by_slot)
+
+
+def _usualness(criterion: Criterion, state: State) -> Array:
+    """Each slot's rank, by the fit of its rows or by the prior of its effects if that is lower."""
+    family = criterion.family
+    ranks = rankdata(state.log_lik.max(axis=0) / family.sizes.clip(1))
+    if not state.normals:
+        return np.asarray(ranks)
+    log_h = family.log_h(state.x, family.latents(0, state.normals[0].centre))[0]
+    log_prior = family.by_slot(np.where(np.arange(len(log_h)) < family.n_rows, 0, log_h))
+    return np.asarray(np.minimum(ranks, rankdata(log_prior)))
+
+
+def fitted_to(criterion: Criterion, pooled: Pooled, space: Space, shares: Array) -> Run:
+    """One rough step of EM, from a (class, slot) partition."""
+    start = pooled.run
+    function = held(criterion, start.at, shares, pooled.by_row, pooled.by_slot)
+    return descend(function, start.at_point(function(start.at.x, start.at)), space, 1.0, 12)
+
+
+class Partitioner:
+    """Ways to share the slots between the classes, as (class, slot) arrays.
+
+    Slots of different classes pull the pooled fit in different directions, so their scores tell
+    them apart, whichever parameter differs.
+    """
+
+    def __init__(
+        self, criterion: Criterion, contamination: Contamination, pooled: Pooled, space: Space
+    ) -> None:
+        family, self._k = criterion.family, criterion.family.n_classes
+        counts = family.by_slot(pooled.by_row) + 1e-9
+        self._weights = criterion.structure.weights * pooled.by_slot * counts.clip(max=1)
+        values = [_standard(each.line.position[:, 0]) for each in contamination.outcomes]
+        self._level = family.by_slot(np.concatenate(values) * pooled.by_row) / counts
+        self._scores = _scores(criterion, pooled, space) / counts[:, None].clip(1)
+        self._views = [_principal(self._scores, self._weights)]
+        if isinstance(criterion.structure, Chain):
+            smoothed = uniform_filter1d(self._scores, _WINDOW, axis=0)
+            self._views.append(_principal(smoothed, self._weights))
+
+    def endless(self, rng: np.random.Generator) -> Iterator[Array]:
+        """The most promising come first."""
+        k, weights = self._k, self._weights
+        for labels in self._labels(rng):
+            # From the lowest values up, as an ordered transform would have them.
+            totals = np.bincount(labels, weights, k) + 1e-9
+            order = np.argsort(np.bincount(labels, weights * self._level, k) / totals)
+            yield _overlapping(labels == order[:, None])
+
+    def rearranged(self, shares: Array, rng: np.random.Generator) -> Iterator[Array]:
+        """A fit's own, with one class given up and used to split another."""
+        profiles = np.sqrt(shares / (shares.sum(axis=1, keepdims=True) + 1e-300))
+        likeness = profiles @ profiles.T - np.eye(self._k)
+        # The lightest class, and the one that is most like another.
+        for spare in {int(shares.sum(axis=1).argmin()), int(likeness.max(axis=1).argmax())}:
+            merged = shares.copy()
+            merged[likeness[spare].argmax()] += shares[spare]
+            for split in np.flatnonzero(np.arange(self._k) != spare):
+                weights = self._weights * merged[split] + 1e-300
+                half = _by_rank(_principal(self._scores, weights)[:, 0], weights, 2, rng)
+                moved = merged.copy()
+                moved[spare], moved[split] = merged[split] * half, merged[split] * (1 - half)
+                yield _overlapping(moved)
+
+    def _labels(self, rng: np.random.Generator) -> Iterator[Array]:
+        views, given = self._views, (self._weights, self._k, rng)
+        yield _by_rank(self._level, *given)
+        yield from (_by_rank(each[:, 0], *given) for each in views)
+        yield _by_distance(self._level[:, None], *given)
+        yield _by_distance(views[-1][:, : self._k], *given)
+        yield from (_by_rank(each, *given) for each in views[-1].T[1:3])
+        while True:
+            yield _by_distance(views[0], *given)
+            yield _by_rank(views[-1] @ rng.normal(size=views[-1].shape[1]), *given)
+            yield rng.integers(self._k, size=len(self._level))
+
+
+def _overlapping(shares: Array) -> Array:
+    return np.asarray(shares * (1 - _OVERLAP) + _OVERLAP / len(shares))
+
+
+def _standard(values: Array) -> Array:
+    offsets = values - np.median(values)
+    return np.asarray((offsets / (np.quantile(np.abs(offsets), 0.8) or 1)).clip(-30, 30))
+
+
+def _scores(criterion: Criterion, pooled: Pooled, space: Space) -> Array:
+    """(slot, axis): the slopes of the slots' log-likelihoods, added over the classes."""
+    at = pooled.run.at
+    function = held(criterion, at, np.ones(at.log_lik.shape), pooled.by_row)
+    here, *moved = (
+        function(at.x + 1e-3 * axis, at, with_gradient=False).log_lik
+        for axis in (0, *space.axes.T)
+    )
+    return np.nan_to_num(np.array([(each - here).sum(axis=0) for each in moved]).T / 1e-3)
+
+
+def _principal(scores: Array, weights: Array) -> Array:
+    """The leading principal components, with the longest scores cut short."""
+    lengths = np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300
+    scores = scores * np.minimum(np.quantile(lengths, 0.9) / lengths, 1)
+    scores = scores - weights @ scores / weights.sum()
+    return np.asarray(scores @ np.linalg.eigh((scores.T * weights) @ scores)[1][:, :-9:-1])
+
+
+def _by_rank(key: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
+    order = np.lexsort([rng.random(len(key)), key])
+    ranks = (np.cumsum(weights[order]) / weights.sum())[np.argsort(order)]
+    return np.asarray((ranks * k).astype(int).clip(max=k - 1))
+
+
+def _by_distance(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
+    """Weighted k-means, from centres that are drawn far apart. SciPy's takes no weights."""
+    centres, distances = np.zeros((0, points.shape[1])), np.ones((len(points), 1))
+    for _ in range(k):
+        chance = weights * distances.min(axis=1) + 1e-300
+        centres = np.vstack([centres, points[rng.choice(len(points), p=chance / chance.sum())]])
+        distances = ((points[:, None] - centres) ** 2).sum(axis=2)
+    for _ in range(5):
+        members = (distances.argmin(axis=1) == np.arange(k)[:, None]) * weights + 1e-300
+        centres = members @ points / members.sum(axis=1, keepdims=True)
+        distances = ((points[:, None] - centres) ** 2).sum(axis=2)
+    return np.asarray(distances.argmin(axis=1))
