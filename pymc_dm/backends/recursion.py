@@ -38,7 +38,9 @@ class _Recursion(COp):
         by_time = np.moveaxis(densities, 0, -1)
 
         def product(left: Array, right: Array) -> Array:
-            found = (left[..., None] * right[..., None, :, :]).max(-2) if maximises else left @ right
+            found = (
+                (left[..., None] * right[..., None, :, :]).max(-2) if maximises else left @ right
+            )
             return np.asarray(found / (found.max(axis=(-2, -1), keepdims=True) + 1e-300))
 
         # Each step ends with the next densities, and the first has the first vector in every row.

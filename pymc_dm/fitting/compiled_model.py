@@ -30,9 +30,9 @@ from pymc_dm.inference.non_centred import warn_if_non_centred
 from pymc_dm.inference.quantities import Quantities
 from pymc_dm.model.bambi import warn_if_centred
 from pymc_dm.model.given import given_model
-from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.naming import Naming
 from pymc_dm.model.observations import as_if_set
+from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.sparsity import expects_empty
 from pymc_dm.objective.prior import log_prior_graph
@@ -48,7 +48,9 @@ from pymc_dm.solver.search import Found, resmoothed, search
 
 
 class CompiledModel:
-    """What a `DMFit` holds. Use its parts only inside `in_use`."""
+    """What a `DMFit` holds for independent rows. Use its parts only inside `in_use`."""
+
+    marginalize = False
 
     @builds_graphs
     def __init__(
@@ -80,22 +82,16 @@ class CompiledModel:
                 "A kernel flattens the divergence, and would give the priors too much weight. With "
                 "priors=True, use density='auto' or 'rows'."
             )
-        if self.model.potentials and not self._avoids_kernels:
-            warn(
-                f"The Potential {listing(repr(each.name) for each in self.model.potentials)} is "
-                "not part of the divergence. Like a prior, it only chooses between equivalent "
-                "labellings, so the estimate is biased if it holds data, such as censored rows. "
-                "Pass priors=True to include it.",
-                UserWarning,
-            )
+        if not self._avoids_kernels:
+            warn_of_potentials(self.model)
         check_storable(self.model)
         warn_if_centred(self.model)
-        self._quantities = Quantities(mixtures)
+        self._quantities = Quantities(mixtures, mixtures[0].parameters)
         self.empty_cost = empty_cell_cost(self.divergence, log_form(self.divergence))
         self.signature = signature(self.divergence)
         self.variables = [CompiledVariable.of(each, self.divergence, backend) for each in mixtures]
         # What this says of the parameters holds for every observed variable.
-        self.mixture = mixtures[0]
+        self.mixture, self.parameters = mixtures[0], mixtures[0].parameters
         # A compiled function keeps its arguments and results in storage of its own.
         self._lock = threading.RLock()
         self._given: Mapping[str, Array] = {}
@@ -198,7 +194,7 @@ class CompiledModel:
         """The minimum of D with all that is known of it, and the data as they were fitted."""
         # Separate streams, so that the draws do not depend on how many starts were made.
         seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3)
-        given, found = _given_starts(self.mixture, options, int(seeds[0])), None
+        given, found = given_starts(self.parameters, options, int(seeds[0])), None
         with Progress(options.progressbar) as progress:
             if self.is_upper_bound and options.starts != len(given):
                 rows, rng = data.by_rows(self.mixtures), np.random.default_rng(seeds[1])
@@ -237,7 +233,7 @@ class CompiledModel:
             if not problem.is_piloted:
                 return problem
             options, rng = FitOptions(), np.random.default_rng(0)
-            given = _given_starts(self.mixture, options, 0)
+            given = given_starts(self.parameters, options, 0)
             self._default = (
                 groups,
                 self.search(problem, given, options, rng, Progress(False)).problem,
@@ -291,9 +287,19 @@ class CompiledModel:
         return Naming(dims, self.model.coords, layout)
 
 
-def _given_starts(mixture: Mixture, options: FitOptions, seed: int) -> list[Array]:
+def warn_of_potentials(model: pm.Model) -> None:
+    if model.potentials:
+        warn(
+            f"The Potential {listing(repr(each.name) for each in model.potentials)} is not part of "
+            "the divergence. Like a prior, it only chooses between equivalent labellings, so the "
+            "estimate is biased if it holds data, such as censored rows. Pass priors=True to "
+            "include it.",
+            UserWarning,
+        )
+
+
+def given_starts(parameters: Parameters, options: FitOptions, seed: int) -> list[Array]:
     """The user's own starts: `initvals`, or else the `initval`s written in the model."""
-    parameters = mixture.parameters
     vectors = [parameters.initial_vector(each, seed) for each in options.initvals]
     if not vectors and parameters.has_own_initvals:
         return [parameters.initial_vector(seed=seed)]

@@ -13,10 +13,14 @@ from pymc_dm.arguments import FitOptions, Initvals, Seed
 from pymc_dm.arrays import Point
 from pymc_dm.density.options import KDE, DiscreteKernel
 from pymc_dm.divergences.base import Divergence
+from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.keywords import BY_ROW, Keywords
 from pymc_dm.fitting.partitioned import fit_any
+from pymc_dm.fitting.routes import compile_model
+from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.model.given import given_model
+from pymc_dm.model.ties import Marginalize
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.results.container import Result
 from pymc_dm.solver.descent.newton import Iterate
@@ -42,11 +46,15 @@ class DMFit(BlockedStep):
     priors : bool
         Whether to add the log prior and any Potentials, as `pymc.find_MAP` does. The covariance is
         then the inverse Hessian of the whole.
+    marginalize : bool, str or list of str
+        Which random effects to integrate out: ``True`` finds them, or it takes their names. There
+        may be up to three for each subject, of one grouping factor. Labels, Markov chains and a
+        latent value for each row are summed out unasked.
 
     Raises
     ------
     UnsupportedModelError
-        If the model is not a mixture, or a plain distribution, of independent observations.
+        If the model ties its rows together other than by a label, a chain or random effects.
 
     Examples
     --------
@@ -74,24 +82,34 @@ class DMFit(BlockedStep):
         algorithm: str = "auto",
         backend: str = "auto",
         priors: bool = False,
+        marginalize: Marginalize = False,
     ) -> None:
-        self._compiled = CompiledModel(
+        self._either = compile_model(
             divergence,
             model=model,
             density=density,
             algorithm=algorithm,
             backend=backend,
             priors=priors,
+            marginalize=marginalize,
         )
-        self._mixture = self._compiled.mixture
 
         # What pm.sample asks of a step method.
-        self.vars = list(self._mixture.parameters.value_variables)
+        self.vars = list(self._either.parameters.value_variables)
         self.rng = np.random.default_rng()
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
+    @property
+    def _compiled(self) -> CompiledModel:
+        if isinstance(self._either, UnitModel):
+            raise UnsupportedModelError(
+                "step, objective and surrogate are the paper's iterations on independent rows, and "
+                "the rows of this model share a latent value. Use fit."
+            )
+        return self._either
+
     def __reduce__(self) -> tuple[Any, ...]:
-        compiled = self._compiled
+        compiled = self._either
         recipe = partial(
             type(self),
             compiled.divergence,
@@ -100,6 +118,7 @@ class DMFit(BlockedStep):
             algorithm=compiled.algorithm,
             backend=compiled.backend,
             priors=compiled.priors,
+            marginalize=compiled.marginalize,
         )
         # Plain pickle cannot take a pm.Model.
         return _unpickled, (cloudpickle.dumps(recipe),)
@@ -170,7 +189,7 @@ class DMFit(BlockedStep):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        return fit_any(self._compiled, data, frequencies, options, weights, clusters)
+        return fit_any(self._either, data, frequencies, options, weights, clusters)
 
     def step(self, point: Mapping[str, Any]) -> tuple[Point, list[dict[str, float]]]:
         """Take one iteration on the model's observed values. At a minimum, stay there.
@@ -199,7 +218,7 @@ class DMFit(BlockedStep):
             lower = self._compiled.step(objective, Iterate(at))
         at = at if lower is None else lower.at
         stats = {"objective": at.value, "gradient_norm": float(np.linalg.norm(at.gradient))}
-        return {**point, **self._mixture.parameters.unflatten(at.x)}, [stats]
+        return {**point, **self._compiled.parameters.unflatten(at.x)}, [stats]
 
     def objective(self, point: Mapping[str, Any]) -> float:
         """Return the divergence D between the model's observed values and the model at `point`.
@@ -232,13 +251,15 @@ class DMFit(BlockedStep):
 
     def _objective_near(self, point: Mapping[str, Any]) -> Objective:
         """The objective on the model's observed values, scaled for steps from `point`."""
-        x = self._mixture.parameters.flatten(point)
+        x = self._compiled.parameters.flatten(point)
         return self._compiled.default_problem().checked_near(x)
 
     def _evaluate(self, objective: Objective, point: Mapping[str, Any]) -> Evaluation:
-        at = objective.divergence(self._mixture.parameters.flatten(point))
+        at = objective.divergence(self._compiled.parameters.flatten(point))
         if np.isnan(at.log_joint).any():
-            raise ValueError(f"The parameters of {self._mixture.name!r} are invalid at this point.")
+            raise ValueError(
+                f"The parameters of {self._compiled.mixture.name!r} are invalid at this point."
+            )
         return at
 
 
@@ -273,6 +294,6 @@ def fit(divergence: str | Divergence = "ned", **keywords: Any) -> Result:
     ...     idata = dm.fit()
     """
     asked = Keywords.of("fit", {"divergence": divergence, **keywords})
-    compiled = asked.spec(pm.modelcontext(given_model(keywords.get("model")))).compiled
+    compiled = asked.spec(pm.modelcontext(given_model(keywords.get("model")))).of_either_kind
     data, frequencies, weights, clusters = map(keywords.get, ("data", *BY_ROW))
     return fit_any(compiled, data, frequencies, asked.options, weights, clusters)

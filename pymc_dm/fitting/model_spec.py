@@ -10,8 +10,10 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.cache import cached
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import Divergence
-from pymc_dm.errors import held_warnings, warn
+from pymc_dm.errors import UnsupportedModelError, held_warnings, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.routes import compile_model
+from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.model.fingerprint import fingerprint
 
 DEFAULT_SETTINGS: dict[str, Any] = {
@@ -19,11 +21,12 @@ DEFAULT_SETTINGS: dict[str, Any] = {
     "algorithm": "auto",
     "backend": "auto",
     "priors": False,
+    "marginalize": False,
 }
 
 
 class _Built(NamedTuple):
-    compiled: CompiledModel
+    compiled: CompiledModel | UnitModel
     warnings: list[Warning]
 
 
@@ -40,7 +43,7 @@ class ModelSpec:
             model,
             DEFAULT_SETTINGS | settings,
         )
-        self._compiled: CompiledModel | None = None
+        self._compiled: CompiledModel | UnitModel | None = None
         # How many components a fit to be restored had in use, if not all.
         self.in_use: int | None = None
         # The pm.Data that it had, where they are not the model's own.
@@ -57,8 +60,18 @@ class ModelSpec:
         return {**vars(self), "_compiled": None}
 
     @property
-    @builds_graphs
     def compiled(self) -> CompiledModel:
+        """The model, for a call that takes independent rows only."""
+        if isinstance(compiled := self.of_either_kind, UnitModel):
+            raise UnsupportedModelError(
+                "This call is for independent, complete rows, and those of this model share a "
+                "latent value or have missing entries. Use dm.fit or dm.bootstrap."
+            )
+        return compiled
+
+    @property
+    @builds_graphs
+    def of_either_kind(self) -> CompiledModel | UnitModel:
         if self._compiled is None:
             key = self._key(self._model, self._divergence)
 
@@ -70,14 +83,14 @@ class ModelSpec:
             for each in built.warnings:
                 warn(str(each), type(each))
             self._compiled = built.compiled.on(self._model).with_data(self.given)
-            if self.in_use is not None:
+            if self.in_use is not None and isinstance(self._compiled, CompiledModel):
                 self._compiled = self._compiled.with_first(self.in_use)
         return self._compiled
 
     def _build(self) -> _Built:
         with held_warnings() as held:
             return _Built(
-                CompiledModel(self._divergence, model=self._model, **self._settings), held
+                compile_model(self._divergence, model=self._model, **self._settings), held
             )
 
     def _key(self, model: pm.Model, divergence: Divergence) -> Hashable | None:

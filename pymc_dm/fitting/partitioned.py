@@ -26,6 +26,9 @@ from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.finish import result_of, whole_fit
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import OnPieces
+from pymc_dm.fitting.routes import for_incomplete_rows
+from pymc_dm.fitting.unit_model import UnitModel
+from pymc_dm.fitting.unit_result import fit_units
 from pymc_dm.inference.ambiguity import Ambiguity, warn_if_ambiguous
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.delta import report
@@ -45,7 +48,7 @@ _BLOCK_ROWS = 2**16
 
 
 def fit_any(
-    compiled: CompiledModel,
+    compiled: CompiledModel | UnitModel,
     data: Any,
     frequencies: Any,
     options: FitOptions,
@@ -53,6 +56,11 @@ def fit_any(
     clusters: Any = None,
 ) -> Result:
     """The whole fit, wherever the rows are."""
+    by_row = frequencies, weights, clusters
+    if isinstance(compiled, UnitModel):
+        return fit_units(compiled, compiled.read(data, *by_row), options)
+    if (of_units := for_incomplete_rows(compiled, data)) is not None:
+        return fit_units(of_units, of_units.read(data, *by_row), options, drops_empty=True)
     data, frequencies, weights, clusters = take_columns(
         data, compiled.model.named_vars, frequencies=frequencies, weights=weights, clusters=clusters
     )

@@ -35,12 +35,18 @@ def conditional_effects(
     sums = [np.zeros((2, *each.shape)) for each in origins]
     for k, node, latents in criterion.states(at.normals):
         chance = at.posterior.shares[k] * at.at_nodes[k, node]
-        for own, origin, values, total in zip(owners, origins, function(at.x, *latents), sums, strict=True):
+        for own, origin, values, total in zip(
+            owners, origins, function(at.x, *latents), sums, strict=True
+        ):
             weight = chance[np.where(own == NONE, 0, own)]
             total += weight * np.array([values - origin, (values - origin) ** 2])
 
     is_drawn = len(points) * sum(each.size for each in origins) <= _MOST_DRAWN
-    draws = [function(x, *_drawn(estimate, step, rng)) for x, step in zip(points, steps, strict=True) if is_drawn]
+    draws = [
+        function(x, *_drawn(estimate, step, rng))
+        for x, step in zip(points, steps, strict=True)
+        if is_drawn
+    ]
     found, far = {}, [moved(np.full(family.n_slots, each)) for each in (-1e9, 1e9)]
     for place, (name, own, origin, (first, second)) in enumerate(
         zip(names, owners, origins, sums, strict=True)

@@ -64,21 +64,30 @@ def warn_of_misfit(found: list[Misfit]) -> None:
         )
 
 
-def _sign(part: Part, noisy: NoisyPart, log_f: Array, is_poor: Array, is_ignored: Array) -> str:
-    """What suggests a wrong family, with advice; or nothing."""
-    counts, n = part.table.counts, part.table.n_observations
+def adjoining(
+    counts: Array, log_f: Array, is_poor: Array, is_ignored: Array, is_spike: Array | bool = False
+) -> Array:
+    """A mask of the poorly fitted rows that adjoin the others, if they show a wrong family."""
+    n = counts.sum()
     edge = np.quantile(log_f[~is_poor], 0.01, weights=counts[~is_poor], method="inverted_cdf")
     # A code value beyond the kept rows is no tail of theirs.
-    adjoins = is_poor & (log_f > edge - _ADJOINING * ~noisy.is_spike)
+    adjoins = is_poor & (log_f > edge - np.where(is_spike, 0, _ADJOINING))
     has_many = counts @ is_ignored > _MANY * n
     least = (_CLEARLY_APART if has_many else _MOSTLY_APART) * (counts @ is_poor)
     enough = max(_FEWEST_ROWS, np.clip(least, _LEAST_SHARE * n, 3 * _LEAST_SHARE * n))
-    if (n_adjoining := counts @ adjoins) >= enough:
+    return np.asarray(adjoins & (counts @ adjoins >= enough))
+
+
+def _sign(part: Part, noisy: NoisyPart, log_f: Array, is_poor: Array, is_ignored: Array) -> str:
+    """What suggests a wrong family, with advice; or nothing."""
+    counts, n = part.table.counts, part.table.n_observations
+    adjoins = adjoining(counts, log_f, is_poor, is_ignored, noisy.is_spike)
+    if n_adjoining := counts @ adjoins:
         return (
             f"{n_adjoining:,} rows that it fits poorly adjoin the others, which suggests a wrong "
             f"family, and not errors. {_advice(part, noisy, is_poor, adjoins)}"
         )
-    if has_many and _follows_a_covariate(part, is_ignored):
+    if counts @ is_ignored > _MANY * n and _follows_a_covariate(part, is_ignored):
         return (
             "They have similar covariates, so the estimate does not describe such rows. Unless "
             "they are errors, the likely cause is a curve or a missing term: try more terms, or "

@@ -58,7 +58,9 @@ def _directions(estimate: Estimate, space: Space) -> tuple[Array, Array]:
     is_flat = bends <= _REDUNDANT * (np.abs(curvature.diagonal()) @ directions**2)
     for index in np.flatnonzero(~is_flat & (bends < _DOUBTFUL)):
         move = space.axes @ directions[:, index] / np.sqrt(bends[index])
-        values = (estimate.criterion(at.x + e, at, with_gradient=False).value for e in (move, -move))
+        values = (
+            estimate.criterion(at.x + e, at, with_gradient=False).value for e in (move, -move)
+        )
         # A minimum rises by about a half. A boundary levels off, and a curved ridge is left.
         is_flat[index] = not 0.05 < min(values) - at.value < 50
     return directions[:, ~is_flat] / np.sqrt(bends[~is_flat]), directions[:, is_flat]

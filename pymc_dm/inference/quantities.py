@@ -17,6 +17,7 @@ from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.graphs import random_ancestors
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.observations import as_if_set, data_source
+from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.substitution import SHAPE_ERRORS
 
 # Frequencies are expanded for a Deterministic of the observations, up to this many.
@@ -27,8 +28,7 @@ class Quantities:
     """The variables that a result reports."""
 
     @builds_graphs
-    def __init__(self, mixtures: Sequence[Mixture]) -> None:
-        parameters = mixtures[0].parameters
+    def __init__(self, mixtures: Sequence[Mixture], parameters: Parameters) -> None:
         model = parameters.model
         variables = [*parameters.variables, *filter(parameters.determine, model.deterministics)]
         self.names: list[str] = [each.name for each in variables]

@@ -97,7 +97,9 @@ class Contamination:
         usual = np.median((terms / sizes)[sizes > 0])
         # No noise may be as likely as a quarter of the usual slot, or it would be a class.
         cap = np.where(sizes > 0, sizes * usual - np.log(4), terms)
-        candidates = [(np.minimum(e, cap), n) for e, n in self._boxes(terms < sizes * (usual - _FAR))]
+        candidates = [
+            (np.minimum(e, cap), n) for e, n in self._boxes(terms < sizes * (usual - _FAR))
+        ]
         candidates += [(each, 1) for each in _with_wide_priors(criterion, state)]
         log_densities, n_parameters = map(np.array, zip(*candidates, strict=True))
         log_densities = np.fmax(log_densities - MIXTURE.cost, IMPOSSIBLE)
@@ -165,7 +167,9 @@ def _of_prior(criterion: Criterion, state: State, k: int) -> Normals:
     is_prior = np.arange(len(family.slot)) >= family.n_rows
 
     def log_prior(effects: Array) -> Array:
-        return family.by_slot(np.where(is_prior, family.log_h(state.x, family.latents(k, effects))[0], 0))
+        return family.by_slot(
+            np.where(is_prior, family.log_h(state.x, family.latents(k, effects))[0], 0)
+        )
 
     return adapted(log_prior, state.normals[k], COLD_ROUNDS)
 

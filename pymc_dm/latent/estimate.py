@@ -119,6 +119,8 @@ def _derivatives(criterion: Criterion, run: Run, space: Space) -> tuple[Array, A
     diagonal = np.full(p, space.size) if run.curvature is None else run.curvature.diagonal()
     step, longest = (_ACROSS_KINKS, 1.0) if family.conditional.has_kinks else (STEP, 0.1)
     # One round of moving the nodes is a smooth function of the point, and differences need that.
-    smooth = replace(criterion, n_rounds=1) if step == STEP else replace(criterion, n_rounds=COLD_ROUNDS)
+    smooth = (
+        replace(criterion, n_rounds=1) if step == STEP else replace(criterion, n_rounds=COLD_ROUNDS)
+    )
     curvature = hessian(smooth, at, space.axes, diagonal, step=step, longest=longest, watcher=watch)
     return curvature, scores, following

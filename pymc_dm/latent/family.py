@@ -106,7 +106,9 @@ class Family:
         """Log-probabilities shaped as `owners` are, and the label's terms."""
         raw, found = iter(self.conditional.terms(x, *latents, *self.arrays)), []
         for normals in self._normals:
-            found.append(next(raw) if normals is None else normals.log_density(next(raw), next(raw)))
+            found.append(
+                next(raw) if normals is None else normals.log_density(next(raw), next(raw))
+            )
         found += [next(raw) for _ in range(self.conditional.n_priors)]
         return found, list(raw)
 

@@ -47,7 +47,10 @@ class Relabeller:
         if k <= _MOST_PERMUTED - (not self.is_symmetric):
             orders = [by_weight[list(each)] for each in permutations(range(k))]
         else:
-            orders = [by_weight, *sorted([np.argsort(locations), np.arange(k)], key=lambda e: rank[e].tolist())]
+            orders = [
+                by_weight,
+                *sorted([np.argsort(locations), np.arange(k)], key=lambda e: rank[e].tolist()),
+            ]
         best, highest = state.x, -np.inf
         best_order = np.arange(k)
         for order in orders:
@@ -88,8 +91,12 @@ class Relabeller:
         order, values = np.roll(np.arange(k), 1), self._parameters.constrain(at.x)
         patterns = product(*(list(_choices(each.shape, k)) for each in values))
         for pattern in islice(patterns, _MOST_PATTERNS if at.value < np.inf else 0):
-            other = criterion(self._moved(at.x, order, pattern), _reordered(at, order), with_gradient=False)
-            if np.allclose(other.posterior.shares, at.posterior.shares[order], rtol=1e-3, atol=1e-6):
+            other = criterion(
+                self._moved(at.x, order, pattern), _reordered(at, order), with_gradient=False
+            )
+            if np.allclose(
+                other.posterior.shares, at.posterior.shares[order], rtol=1e-3, atol=1e-6
+            ):
                 if abs(other.value - at.value) < (_SAME if at.normals else 1e-9 * abs(at.value)):
                     return pattern
         return None

@@ -101,7 +101,9 @@ class Climber:
         evidence = score - self._overfitting(by_row, at) if self.is_robust else score
         evidence = evidence if np.isfinite(evidence) else -np.inf
         collapsed, counts = self.collapsed(by_row, at), criterion.structure.weights[slot]
-        return Maximum(criterion, run, score, evidence, collapsed, by_row, weights.clip(0, 1), counts)
+        return Maximum(
+            criterion, run, score, evidence, collapsed, by_row, weights.clip(0, 1), counts
+        )
 
     def collapsed(self, by_row: ByRow, at: State) -> Array:
         """A continuous class can shrink onto a few values, for a likelihood without bound."""

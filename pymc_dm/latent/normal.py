@@ -41,7 +41,9 @@ class SeenNormals:
         d = self._shape[-1]
         residual = (self._rows - np.broadcast_to(mean, self._shape).reshape(-1, d)) * self._is_seen
         is_shared = covariance.size == d * d
-        masks, place = (self._patterns, self._pattern) if is_shared else (self._is_seen, slice(None))
+        masks, place = (
+            (self._patterns, self._pattern) if is_shared else (self._is_seen, slice(None))
+        )
         if not is_shared:
             covariance = np.broadcast_to(covariance, (*self._shape, d))
         both = masks[:, :, None] & masks[:, None, :]

@@ -74,7 +74,9 @@ class Observations:
         """Each observation's position, less that of its centre under the model."""
         if centres is None or centres.shape != self._family.values[self._index].shape:
             return self.line.position
-        standard = (centres[self._is_seen].reshape(len(self.values), -1) - self._origin) / self._unit
+        standard = (
+            centres[self._is_seen].reshape(len(self.values), -1) - self._origin
+        ) / self._unit
         on_line = self._support.to_line(standard)[:, : self.line.position.shape[1]]
         return np.asarray(self.line.position - np.nan_to_num(on_line, posinf=0, neginf=0))
 

@@ -88,7 +88,9 @@ class Search:
         near = self._pooled.run.at
         ends = [[_End(guesses[0], Run(guesses[0](x, near))) for x in given]]
         if any(not each.run.at.value < np.inf for each in ends[0]):
-            raise ValueError("initvals give invalid parameters, or a likelihood of 0. Correct them.")
+            raise ValueError(
+                "initvals give invalid parameters, or a likelihood of 0. Correct them."
+            )
         if more != 0:
             ends.append(self._ends(guesses[0], self._pooled, more, rng, report))
         if more != 0 and few.is_robust:

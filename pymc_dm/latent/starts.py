@@ -53,7 +53,10 @@ def _weighted(log_h: Array, weights: Array) -> tuple[Array, Array]:
 
 def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> tuple[Pooled, Space]:
     """One fit to all the slots, with axes that no column's units can change."""
-    parameters, size = criterion.family.conditional.ties.parameters, criterion.structure.weights.sum()
+    parameters, size = (
+        criterion.family.conditional.ties.parameters,
+        criterion.structure.weights.sum(),
+    )
     is_free, equal = parameters.identity_coordinates, np.ones(base.log_lik.shape)
     function = held(criterion, base, equal, by_row)
     at, identity = function(base.x, base), np.eye(len(base.x))
@@ -70,7 +73,9 @@ def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> tuple[Pooled
     return Pooled(run, by_row, np.ones(base.log_lik.shape[1])), space
 
 
-def trimmed_fit(criterion: Criterion, pooled: Pooled, space: Space, noise: RowNoise | None) -> Pooled:
+def trimmed_fit(
+    criterion: Criterion, pooled: Pooled, space: Space, noise: RowNoise | None
+) -> Pooled:
     """The pooled fit without the rows that much noise takes, and without the least usual slots."""
     family, (run, by_row, by_slot) = criterion.family, pooled
     equal = np.ones(run.at.log_lik.shape)
@@ -176,8 +181,7 @@ def _scores(criterion: Criterion, pooled: Pooled, space: Space) -> Array:
     at = pooled.run.at
     function = held(criterion, at, np.ones(at.log_lik.shape), pooled.by_row)
     here, *moved = (
-        function(at.x + 1e-3 * axis, at, with_gradient=False).log_lik
-        for axis in (0, *space.axes.T)
+        function(at.x + 1e-3 * axis, at, with_gradient=False).log_lik for axis in (0, *space.axes.T)
     )
     return np.nan_to_num(np.array([(each - here).sum(axis=0) for each in moved]).T / 1e-3)
 

@@ -151,7 +151,9 @@ class Conditional:
         if self.ties.latents:
             return outcome.distribution
         _, components = split_mixture(outcome.distribution)
-        means, covariances = zip(*(e.owner.op.dist_params(e.owner) for e in components), strict=True)
+        means, covariances = zip(
+            *(e.owner.op.dist_params(e.owner) for e in components), strict=True
+        )
         k = self.latents[0][0]
         if len(components) == 1 and components[0] is not outcome.distribution:
             mean, covariance = pt.atleast_2d(means[0]), pt.atleast_Nd(covariances[0], n=3)
@@ -186,7 +188,9 @@ class Conditional:
             prior, (value,) = self._free_copy(effect), model.replace_rvs_by_values([effect])
             terms.append(log_probability(prior, value))
             if (transform := model.rvs_to_transforms[effect]) is not None:
-                terms.append(transform.log_jac_det(model.rvs_to_values[effect], *prior.owner.inputs))
+                terms.append(
+                    transform.log_jac_det(model.rvs_to_values[effect], *prior.owner.inputs)
+                )
         return terms
 
     def _label_terms(self) -> list[TensorVariable]:

@@ -57,7 +57,9 @@ def read_mixtures(model: pm.Model) -> list[Mixture]:
 
 def _read(observed: Observed, kind: DataKind, parameters: Parameters) -> Mixture:
     distribution, label = observed.distribution, observed.label
-    weights, components = split_mixture(distribution) if label is None else (label_weights(label), [])
+    weights, components = (
+        split_mixture(distribution) if label is None else (label_weights(label), [])
+    )
     if label is not None:
         k = _count_components(observed.variable, _initial(weights, observed, parameters).shape[-1])
         components = [given_label(distribution, label, each, parameters) for each in range(k)]

@@ -175,7 +175,10 @@ def _check(ties: Ties) -> None:
         )
     if not ties.latents:
         # All that is left to sum out is the missing entries of normal vectors.
-        (first, *others), (_, components) = ties.outcomes, split_mixture(ties.outcomes[0].distribution)
+        (first, *others), (_, components) = (
+            ties.outcomes,
+            split_mixture(ties.outcomes[0].distribution),
+        )
         if others or not all(isinstance(each.owner.op, MvNormalRV) for each in components):
             raise incomplete_rows(first.name)
 

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy.interpolate import PchipInterpolator
 
 from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import interpret
+from pymc_dm.divergences.base import LogForm, Masses
 
 # Values of log(f / (g - f)). Beyond the ends the weight no longer changes.
 _KNOTS = np.concatenate([-np.geomspace(200, 15, 200)[:-1], np.linspace(-15, 40, 2751)])
@@ -22,6 +25,17 @@ class RowLoss:
         self._weight = PchipInterpolator(_KNOTS, weights)
         self._integral = self._weight.antiderivative()
         self._offset = _KNOTS[-1] - self._integral(_KNOTS[-1])
+
+    @classmethod
+    def of(cls, form: LogForm) -> "RowLoss":
+        log_u = pt.dvector("log_u")
+        adjustment = interpret([log_u], [form._terms(Masses(0 * log_u, -log_u))[1]])
+        with np.errstate(all="ignore"):
+            return cls(lambda at: np.nan_to_num(adjustment(at)[0] + np.exp(-at)).clip(0, 1))
+
+    def softened(self, log_f: Array, log_excess: Array) -> tuple[Array, Array]:
+        """rho and W together."""
+        return self.rho(log_f, log_excess), self.weight(log_f, log_excess)
 
     def weight(self, log_f: Array, log_excess: Array) -> Array:
         """W, which is exactly 1 where there is no noise."""

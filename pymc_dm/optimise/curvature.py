@@ -56,7 +56,10 @@ def hessian(
                 length = most = length / 100
                 continue
             span = length * (1 if watcher is None else 2)
-            columns[:, index], lengths[index] = (ahead.gradient - behind.gradient) @ axes / span, span
+            columns[:, index], lengths[index] = (
+                (ahead.gradient - behind.gradient) @ axes / span,
+                span,
+            )
             if watcher is not None:
                 watcher(index, ahead, behind, span)
             ideal = min(step / (abs(columns[index, index]) ** 0.5 + 1e-300), most)

@@ -67,7 +67,7 @@ def cell_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Datas
     for name in [each for each in tables[0].data_vars if each not in _BY_ROW]:
         widest = max((each[name] for each in tables), key=lambda each: each.ndim)
         fill = np.nan if name == "value" else 0.0
-        cells[name] = widest.dims, _stacked([each[name].values for each in tables], fill)
+        cells[name] = widest.dims, stacked([each[name].values for each in tables], fill)
     for name in _BY_ROW if any("row" in each.dims for each in tables) else ():
         cells[name] = ("row",), np.full(len(members), np.nan)
         for index, each in enumerate(tables):
@@ -104,7 +104,7 @@ def _row_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Datas
     second = {"value": "dimension", "responsibility": "component", "covariates": "covariate"}
     cells = {}
     for name in found[0]:
-        values = _stacked(
+        values = stacked(
             [each[name] for each in found], 0.0 if name == "responsibility" else np.nan
         )
         cells[name] = ("cell", second.get(name, ""))[: values.ndim], values
@@ -174,9 +174,7 @@ def _tables_group(data: Data, fitted: Sequence[FittedGroup], divergences: Any) -
         "density": [each.part.density.name for each in fitted],
         "bandwidth": [float(each.part.density.bandwidth) for each in fitted],
     }
-    covariates = _stacked(
-        [np.hstack(each.inputs or [np.nan])[None] for each in data.tables], np.nan
-    )
+    covariates = stacked([np.hstack(each.inputs or [np.nan])[None] for each in data.tables], np.nan)
     return xr.Dataset(
         {
             **{name: ("group", np.array(each)) for name, each in by_group.items()},
@@ -187,7 +185,7 @@ def _tables_group(data: Data, fitted: Sequence[FittedGroup], divergences: Any) -
     )
 
 
-def _stacked(arrays: list[Array], fill: float) -> Array:
+def stacked(arrays: list[Array], fill: float) -> Array:
     """Rows end to end, with the short ones filled out."""
     if len({each.shape[1:] for each in arrays}) == 1:
         return np.concatenate(arrays)

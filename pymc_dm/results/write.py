@@ -1,6 +1,7 @@
 """Lays a fit out as a result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,9 @@ import xarray as xr
 from pymc_dm.arrays import Array
 from pymc_dm.density.options import PilotKDE
 from pymc_dm.inference.criterion import penalty
+from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.fitted import Fitted
+from pymc_dm.inference.godambe import Godambe
 from pymc_dm.inference.theory import local_theory
 from pymc_dm.model.naming import Naming
 from pymc_dm.objective.prior import WithPrior
@@ -21,7 +24,7 @@ from pymc_dm.results.container import (
     dataset,
     labelled,
 )
-from pymc_dm.solver.multistart import Solution
+from pymc_dm.solver.descent.loop import Reason
 from pymc_dm.version import __version__
 
 
@@ -33,18 +36,35 @@ def build_result(
     observed: Mapping[str, Array],
     constant: Mapping[str, Array],
 ) -> Result:
-    """Assemble the groups."""
+    """Lay out a fit of independent rows."""
+    run = fitted.solution.run
+    history = np.array([*run.history[:-1], run.at.value])
+    groups = {
+        "fit": _fit_group(fitted, naming, settings),
+        "optimizer_result": optimizer_group(run.reason, history, fitted.solution.start_values),
+        **tables,
+    }
+    if fitted.ambiguity.rivals:
+        groups["rivals"] = rivals_group(fitted.ambiguity.rivals, naming)
+    return assembled(fitted.variables, naming, groups, observed, constant)
+
+
+def assembled(
+    variables: Mapping[str, Reported],
+    naming: Naming,
+    own_groups: Mapping[str, xr.Dataset],
+    observed: Mapping[str, Array],
+    constant: Mapping[str, Array],
+) -> Result:
+    """A result of any kind, from its variables, its data and its other groups."""
 
     def each(field: str) -> dict[str, Array]:
-        return {name: getattr(value, field) for name, value in fitted.variables.items()}
+        return {name: getattr(value, field) for name, value in variables.items()}
 
     groups = {
         "estimate": labelled(each("estimate"), naming),
         "standard_error": labelled(each("standard_error"), naming),
-        "fit": _fit_group(fitted, naming, settings),
-        "optimizer_result": _optimizer_group(fitted.solution),
-        **tables,
-        **({"rivals": _rivals_group(fitted, naming)} if fitted.ambiguity.rivals else {}),
+        **own_groups,
         "observed_data": labelled(observed, naming),
     }
     # PyMC 5 redraws from the prior whatever has a dim that seems to have changed, as one whose
@@ -54,8 +74,8 @@ def build_result(
         group = labelled(constant, naming)
         renamed = {dim: f"{dim}_label" for dim in lengths if dim in group.dims}
         groups["constant_data"] = group.rename(renamed).assign(lengths)
-    if len(next(iter(each("draws").values()))):
-        groups = {"posterior": as_posterior(each("draws"), naming), **groups}
+    if draws := {name: own for name, own in each("draws").items() if len(own)}:
+        groups = {"posterior": as_posterior(draws, naming), **groups}
     return container(groups)
 
 
@@ -65,71 +85,79 @@ def _fit_group(fitted: Fitted, naming: Naming, settings: Mapping[str, str | floa
         divergence = objective.of.divergence(fitted.at.x).value
     is_scored = fitted.problem.is_scored
     misfit = -fitted.assessed.score / n if is_scored else divergence
+    theory = local_theory(
+        fitted.solution.objective, fitted.at, fitted.godambe, float(settings["empty_cell_weight"])
+    )
+    others = {
+        "divergence": divergence,
+        "gdic": misfit + penalty(fitted.n_parameters, n),
+        "score": fitted.assessed.score,
+        "ignored_share": fitted.assessed.ignored_share,
+        "n_ignored_in_class": fitted.ambiguity.n_in_class,
+        "n_parameters": fitted.n_parameters,
+        "n_observations": n,
+        **theory._asdict(),
+        **_pilots(fitted),
+    }
+    settings = {**settings, "criterion": "score" if is_scored else "divergence"}
+    x = np.where(fitted.unused, np.nan, fitted.at.x)
+    return fit_group(x, fitted.godambe, fitted.variables, naming, others, settings)
+
+
+def fit_group(
+    x: Array,
+    godambe: Godambe,
+    variables: Mapping[str, Reported],
+    naming: Naming,
+    others: Mapping[str, Any],
+    settings: Mapping[str, str | float],
+) -> xr.Dataset:
     square, rows = ("rows", "columns"), np.array(naming.coordinate_labels())
     quantities = [
         label
-        for name, variable in fitted.variables.items()
-        for label in naming.labels(name, variable.estimate.shape)
+        for name, each in variables.items()
+        for label in naming.labels(name, each.estimate.shape)
     ]
     bounds = {
-        end: (
-            "quantity",
-            np.concatenate([getattr(v, end).ravel() for v in fitted.variables.values()]),
-        )
+        end: ("quantity", np.concatenate([getattr(v, end).ravel() for v in variables.values()]))
         for end in ("lower_bound", "upper_bound")
     }
     factors = [
         each.error_factor.reshape(each.estimate.size, each.error_factor.shape[-1])
-        for each in fitted.variables.values()
+        for each in variables.values()
     ]
-    theory = local_theory(
-        fitted.solution.objective, fitted.at, fitted.godambe, float(settings["empty_cell_weight"])
-    )
     return dataset(
         {
-            "mean_vector": ("rows", np.where(fitted.unused, np.nan, fitted.at.x)),
-            "covariance_matrix": (square, fitted.godambe.covariance),
-            "sensitivity": (square, fitted.godambe.sensitivity),
-            "variability": (square, fitted.godambe.variability),
-            "divergence": divergence,
-            "gdic": misfit + penalty(fitted.n_parameters, n),
-            "score": fitted.assessed.score,
-            "ignored_share": fitted.assessed.ignored_share,
-            "n_ignored_in_class": fitted.ambiguity.n_in_class,
-            "n_parameters": fitted.n_parameters,
-            "n_observations": n,
+            "mean_vector": ("rows", x),
+            "covariance_matrix": (square, godambe.covariance),
+            "sensitivity": (square, godambe.sensitivity),
+            "variability": (square, godambe.variability),
+            **others,
             **bounds,
             "error_factor": (("quantity", "direction"), np.concatenate(factors)),
-            **theory._asdict(),
-            **_pilots(fitted),
         },
         {"rows": rows, "columns": rows, "quantity": np.array(quantities)},
-        {
-            **settings,
-            "criterion": "score" if is_scored else "divergence",
-            "package_version": __version__,
-            "format_version": FORMAT_VERSION,
-        },
+        {**settings, "package_version": __version__, "format_version": FORMAT_VERSION},
     )
 
 
-def _optimizer_group(solution: Solution) -> xr.Dataset:
-    run = solution.run
+def optimizer_group(reason: Reason, history: Array, start_values: Array) -> xr.Dataset:
     return dataset(
         {
-            "success": run.reason.success,
-            "message": run.reason.value,
-            "nit": run.iterations,
-            "fun": run.at.value,
-            "history": ("iteration", np.array(run.history)),
-            "start_fun": ("start", solution.start_values),
+            "success": reason.success,
+            "message": reason.value,
+            "nit": len(history) - 1,
+            "fun": history[-1],
+            "history": ("iteration", history),
+            "start_fun": ("start", start_values),
         },
-        {"iteration": range(len(run.history)), "start": range(len(solution.start_values))},
+        {"iteration": range(len(history)), "start": range(len(start_values))},
     )
 
 
-def _rivals_group(fitted: Fitted, naming: Naming) -> xr.Dataset:
-    values, rivals = zip(*fitted.ambiguity.rivals, strict=True)
+def rivals_group(found: Sequence[tuple[dict[str, Array], Any]], naming: Naming) -> xr.Dataset:
+    """From each rival's values, and something that has its `score` and `ignored_share`."""
+    values, rivals = zip(*found, strict=True)
     group = labelled(
         {name: np.array([each[name] for each in values]) for name in values[0]}, naming, ("rival",)
     )

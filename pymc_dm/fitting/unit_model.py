@@ -1,0 +1,198 @@
+"""A model whose rows share a latent value, read and compiled, from data to a result."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_dm.arguments import FitOptions, one_of
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import BACKENDS, compile_for
+from pymc_dm.backends.lock import builds_graphs
+from pymc_dm.backends.recursion import recursion
+from pymc_dm.data.units import UnitData, read_units
+from pymc_dm.divergences.base import empty_cell_cost
+from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, signature
+from pymc_dm.errors import DataWarning, InvalidDataError, UnsupportedModelError, listing, warn
+from pymc_dm.fitting.compiled_model import given_starts, warn_of_potentials
+from pymc_dm.inference.delta import Evaluate
+from pymc_dm.inference.quantities import Quantities
+from pymc_dm.inference.unit_fit import UnitFit, conclude_units
+from pymc_dm.latent.binding import bind
+from pymc_dm.latent.criterion import Criterion
+from pymc_dm.latent.design import Design, with_seen_units
+from pymc_dm.latent.quadrature import LADDERS
+from pymc_dm.latent.search import Found, Search
+from pymc_dm.latent.structures import Chain, Classes
+from pymc_dm.model.conditional import Conditional
+from pymc_dm.model.given import given_model
+from pymc_dm.model.naming import Naming
+from pymc_dm.model.observations import as_if_set
+from pymc_dm.model.ties import checked_marginalize, read_ties
+from pymc_dm.objective.prior import log_prior_graph
+from pymc_dm.objective.row_loss import RowLoss
+from pymc_dm.results.container import check_storable
+from pymc_dm.solver.progress import Progress
+
+
+class Units(NamedTuple):
+    """A model bound to its data."""
+
+    # The plain likelihood, with any prior.
+    criterion: Criterion
+    base_point: Array
+    design: Design
+
+
+class UnitModel:
+    """What a `DMFit` holds for such a model. Use its parts only inside `in_use`."""
+
+    @builds_graphs
+    def __init__(
+        self,
+        divergence: object,
+        *,
+        model: pm.Model | None,
+        density: object = "auto",
+        algorithm: str = "auto",
+        backend: str = "auto",
+        priors: bool = False,
+        marginalize: object = False,
+        for_sampling: bool = False,
+    ) -> None:
+        if not isinstance(priors, bool | np.bool_):
+            raise ValueError(f"priors must be True or False; got {priors!r}.")
+        self.divergence, self.priors = as_divergence(divergence), bool(priors)
+        self.backend = one_of("backend", backend, BACKENDS)
+        self.marginalize = checked_marginalize(marginalize)
+        self.model = pm.modelcontext(given_model(model))
+        self.ties = ties = read_ties(self.model, self.marginalize)
+        where = "where rows share a latent value or vectors have missing entries,"
+        self.density = one_of(f"density, {where}", density, ("auto", "rows"))
+        self.algorithm = one_of(f"algorithm, {where}", algorithm, ("auto",))
+        if not (priors or for_sampling):
+            warn_of_potentials(self.model)
+        check_storable(self.model)
+        self.is_likelihood, form = is_likelihood(self.divergence), log_form(self.divergence)
+        self.empty_cost = empty_cell_cost(self.divergence, form)
+        self.signature, self.soften = signature(self.divergence), RowLoss.of(form).softened
+        self.parameters = parameters = ties.parameters
+        self._quantities = Quantities([], parameters)
+        self.conditional = Conditional(ties, backend)
+        self.backend_used = self.conditional.backend
+        self.log_prior = None
+        if priors:
+            graphs = log_prior_graph(parameters, jacobian=False)
+            self.log_prior, _ = compile_for(self.backend_used, [parameters.vector], graphs)
+        self._lock = threading.RLock()
+        self._given: Mapping[str, Array] = {}
+
+    def on(self, model: pm.Model) -> "UnitModel":
+        """The same, with the data and labels of a model that has the same fingerprint."""
+        other = copy(self)
+        other.model = model
+        return other
+
+    def with_data(self, given: Mapping[str, Array]) -> "UnitModel":
+        """The same, with these values in place of the model's own pm.Data while it is `in_use`."""
+        other = copy(self)
+        other._given = given
+        return other
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Hold the compiled functions for this thread."""
+        with self._lock, np.errstate(all="ignore"), as_if_set(self.parameters.model, self._given):
+            self.parameters.check_shapes()
+            yield
+
+    def read(
+        self, data: Any = None, frequencies: Any = None, weights: Any = None, clusters: Any = None
+    ) -> UnitData:
+        """The given data, or else the model's current observed values, checked."""
+        if self.priors and not (weights is None and clusters is None):
+            raise ValueError(
+                "priors=True takes its covariance from the posterior of independent, unweighted "
+                "units, so it cannot take weights or clusters. Leave out one or the other."
+            )
+        return read_units(self.model, self.ties, data, frequencies, weights, clusters)
+
+    def prepare(
+        self, data: UnitData, initial: Array | None = None, *, drops_empty: bool = False
+    ) -> Units:
+        """Bind it to data. `initial` is a point known to be worth trying."""
+        initial = self.parameters.initial_vector() if initial is None else initial
+        family, base_point, is_impossible = bind(self.conditional, data.values, initial)
+        self._check_possible(data, is_impossible)
+        design = Design.of(family, data)
+        as_given = (
+            family.with_values(data.values) if any(e.any() for e in is_impossible) else family
+        )
+        design = with_seen_units(as_given, design, drops_empty=drops_empty or not self.ties.latents)
+        structure: Chain | Classes = Classes(family.label_shape, design.weights)
+        if self.ties.has_chain:
+            structure = Chain(family.label_shape, design.weights, recursion(self.backend_used))
+        n_nodes = LADDERS[family.n_effects][0]
+        return Units(
+            Criterion(family, structure, n_nodes, log_prior=self.log_prior), base_point, design
+        )
+
+    def search(self, units: Units, options: FitOptions, given: list[Array], seed: int) -> Found:
+        """The maxima that the given starts lead to, and as many others as the options ask for."""
+        with Progress(options.progressbar) as progress:
+            progress.stage("Trying starts", None)
+            search = Search(units.criterion, units.base_point, is_robust=not self.is_likelihood)
+            found = search.run(given, options.starts, np.random.default_rng(seed), progress.advance)
+        if not found.maxima:
+            raise UnsupportedModelError(
+                f"The likelihood of {listing(repr(each.name) for each in self.ties.outcomes)} is "
+                "zero or invalid from every start. Check its parameters' ranges, or pass `initvals`."
+            )
+        return found
+
+    def estimate(
+        self, data: UnitData, options: FitOptions, *, drops_empty: bool = False
+    ) -> tuple[UnitFit, Units]:
+        """The estimate, with all that is known of it."""
+        # Separate streams, so that the draws do not depend on how many starts were made.
+        seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3).tolist()
+        given = given_starts(self.parameters, options, seeds[0])
+        units = self.prepare(data, given[0] if given else None, drops_empty=drops_empty)
+        found, rng = self.search(units, options, given, seeds[1]), np.random.default_rng(seeds[2])
+        return conclude_units(
+            found, self.soften, units.design, self.quantities(data), options, rng
+        ), units
+
+    def quantities(self, data: UnitData) -> Evaluate:
+        """Maps parameter vectors to the variables that a result reports, the effects apart."""
+        return partial(self._quantities.evaluate, samples=[], given=data.given)
+
+    def naming(self) -> Naming:
+        """The model's current dims and coords."""
+        parameters = self.parameters
+        free_names = [variable.name for variable in parameters.variables]
+        layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
+        return Naming(dict(self.model.named_vars_to_dims), self.model.coords, layout)
+
+    def _check_possible(self, data: UnitData, is_impossible: list[Array]) -> None:
+        for outcome, values, mask in zip(
+            self.ties.outcomes, data.values, is_impossible, strict=True
+        ):
+            if not mask.any():
+                continue
+            seen = (
+                f"{mask.sum()} value(s) of {outcome.name!r} have probability zero under the model "
+                f"({listing(np.unique(values[mask], axis=0))})"
+            )
+            if self.is_likelihood:
+                raise InvalidDataError(f"{seen}. Make them NaN, or use a robust divergence.")
+            warn(
+                f"{seen}, and count as outliers of weight 0. If they are codes for missing data, "
+                "make them NaN.",
+                DataWarning,
+            )

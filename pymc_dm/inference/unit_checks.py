@@ -1,0 +1,149 @@
+"""Looks for the ways in which a fit of units could be silently wrong, and warns."""
+
+import numpy as np
+
+from pymc_dm.errors import (
+    AmbiguityWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    MisfitWarning,
+    listing,
+    warn,
+)
+from pymc_dm.inference.misfit import adjoining
+from pymc_dm.inference.unit_fit import UnitFit, ignored_slots
+from pymc_dm.latent.structures import Chain
+from pymc_dm.model.naming import Naming
+
+# In standard errors.
+_LARGEST_QUADRATURE_ERROR = 0.5
+# A class or a transition is never shown if it is expected fewer times than this.
+_NEVER = 0.01
+# Effects have no spread if their conditional means vary by this share of their conditional sd.
+_NO_SPREAD = 0.05
+
+
+def warn_about_units(fit: UnitFit, naming: Naming) -> None:
+    """Say what a user must know before trusting the numbers. An ordinary fit says nothing."""
+    estimate, ties = fit.estimate, fit.estimate.criterion.family.conditional.ties
+    name = listing(repr(each.name) for each in ties.outcomes)
+    if fit.final.collapsed.any():
+        warn(
+            f"Class {listing(np.flatnonzero(fit.final.collapsed))} of {name} has narrowed onto one "
+            "value, or a handful. Its spread and its standard errors mean nothing. Use fewer "
+            "classes, or let them share their spread.",
+            IdentifiabilityWarning,
+        )
+        return
+    if not estimate.reason.success:
+        warn(
+            f"The fit of {name} did not converge in {len(estimate.run.history) - 1} iterations, and "
+            f"its result is the best point found. {estimate.reason.value}",
+            ConvergenceWarning,
+        )
+    if estimate.quadrature_error > _LARGEST_QUADRATURE_ERROR:
+        warn(
+            f"The effects {listing(repr(each.name) for each in ties.effects)} could not be "
+            f"integrated closely enough: the estimate may be off by {estimate.quadrature_error:.2g} "
+            "standard errors. A prior with several peaks can cause this: write it with a label for "
+            "each subject.",
+            ConvergenceWarning,
+        )
+    _warn_if_unidentified(fit, naming)
+    _warn_of_ignored(fit, name)
+
+
+def _warn_if_unidentified(fit: UnitFit, naming: Naming) -> None:
+    undetermined = [
+        label
+        for name, each in fit.variables.items()
+        for label in np.array(naming.labels(name, each.estimate.shape))[
+            np.isnan(each.standard_error).ravel()
+        ]
+    ]
+    if undetermined:
+        causes = " ".join(_causes(fit)) or (
+            "The cause is a redundant parameter, a hyperparameter, an estimate at a boundary (a "
+            "probability of 0 or 1, a correlation of 1), or coinciding classes. Try fewer classes "
+            "or effects."
+        )
+        warn(
+            f"The data do not determine {listing(undetermined, 30)}, so the standard error is NaN "
+            f"and any draws mean nothing. {causes} The other errors hold with these as they are.",
+            IdentifiabilityWarning,
+        )
+
+
+def _causes(fit: UnitFit) -> list[str]:
+    criterion, at = fit.estimate.criterion, fit.final.at
+    posterior, found = at.posterior, []
+    sizes = (posterior.shares * posterior.kept) @ criterion.structure.weights
+    if (sizes < _NEVER).any():
+        found.append(f"The data never show class {listing(np.flatnonzero(sizes < _NEVER))}.")
+    if isinstance(chain := criterion.structure, Chain):
+        first, counts = (
+            each.reshape(-1, *each.shape[e:]).sum(axis=0)
+            for each, e in zip(posterior.of_label, (-1, -2), strict=True)
+        )
+        is_possible = chain.probabilities(at.of_label)[1].max(axis=(0, 1)) > 0
+        if unseen := [f"{i} to {j}" for i, j in np.argwhere(is_possible & (counts < _NEVER))]:
+            found.append(f"The data never show a transition from state {listing(unseen)}.")
+        if (chain.probabilities(at.of_label)[0].max(axis=0)[first < _NEVER] < _NEVER).any():
+            found.append("Each series starts only once, so a free first state is at 0 or 1.")
+    for name, each in fit.effects.items() if len(sizes) == 1 else ():
+        axis = int(np.argmax(each.estimate.shape))
+        spread, error = each.estimate.std(axis=axis), each.standard_error.mean(axis=axis)
+        if (spread < _NO_SPREAD * error).any():
+            found.append(
+                f"The scale of {name!r} is at zero: the subjects differ by no more than chance."
+            )
+            break
+    return found
+
+
+def _warn_of_ignored(fit: UnitFit, name: str) -> None:
+    final, family = fit.final, fit.final.criterion.family
+    n_ignored, sentences = round(float(final.counts @ final.is_ignored)), []
+    opening = f"The fit of {name} ignores {n_ignored:,} of {final.counts.sum():,.0f} observations."
+    if fit.n_in_class:
+        slots = "steps" if family.conditional.ties.has_chain else "units"
+        sentences.append(
+            f"{fit.n_in_class:,} whole {slots} among them look like one more class. See "
+            "dm.outliers: if they are real, fit more classes."
+        )
+    if fit.rivals:
+        other = fit.rivals[0].maximum
+        sentences.append(
+            f"A rival fit ignores {other.counts @ other.is_ignored:,.0f}, with a score of "
+            f"{other.score:.1f} against {final.score:.1f}. The data alone cannot say which are the "
+            "outliers. See the result's 'rivals' group; to take that fit, pass "
+            "initvals=dm.initvals(idata, rival=0) and starts=1."
+        )
+    if sentences:
+        warn(" ".join([opening, *sentences]), AmbiguityWarning)
+        return
+    is_own = ~ignored_slots(final)[family.slot[: family.n_rows]]
+    is_poor = (final.weights < 0.5) | fit.found.maxima[0].is_ignored
+    for each in fit.found.climber.contamination.outcomes if final.criterion.row_noise else ():
+        own = is_own[each.place]
+        counts, log_f, poor, ignored = (
+            array[each.place][own]
+            for array in (final.counts, final.by_row.log_f, is_poor, final.is_ignored)
+        )
+        if (
+            poor.any()
+            and not poor.all()
+            and (count := counts @ adjoining(counts, log_f, poor, ignored))
+        ):
+            advice = (
+                "pm.NegativeBinomial or pm.BetaBinomial"
+                if each.outcome.is_discrete
+                else "pm.StudentT or logarithms"
+            )
+            warn(
+                f"{opening} {count:,.0f} values of {each.outcome.name!r} that it fits poorly adjoin "
+                f"the others, which suggests a wrong family, and not errors. Try {advice}, or more "
+                "classes or effects.",
+                MisfitWarning,
+            )
+            return
