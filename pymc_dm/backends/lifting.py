@@ -32,7 +32,7 @@ def lift(
     lengths: Collection[int],
 ) -> Lifted:
     """Find what does not depend on the `varying` inputs. An axis of these `lengths` may change."""
-    moving, parts, indexes = set(varying), {}, set()
+    moving, parts, indexes = set(varying), dict[TensorVariable, None](), set()
     for node in toposort(outputs, blockers=varying):
         is_array = all(isinstance(each.type, TensorType) for each in node.outputs)
         if not is_array or not moving.isdisjoint(node.inputs):

@@ -34,7 +34,7 @@ class UnitData(NamedTuple):
     frequencies: Array | None = None
     weights: Array | None = None
     clusters: Array | None = None
-    index: pd.Index | None = None
+    labels: pd.Index | None = None
 
 
 def read_units(
@@ -139,9 +139,9 @@ def _warn_of_fixed_labels(
     )
     if is_other and not set(by_row) - {outcome.name}:
         warn(
-            f"The columns {listing(map(repr, unknown))} are ignored, and {outcome.name!r} is paired "
-            "with the model's own subject labels and covariates. To replace those too, hold them "
-            "in pm.Data of the columns' names.",
+            f"The columns {listing(map(repr, unknown))} are ignored, and {outcome.name!r} is "
+            "paired with the model's own subject labels and covariates. To replace those too, hold "
+            "them in pm.Data of the columns' names.",
             DataWarning,
         )
 

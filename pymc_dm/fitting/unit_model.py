@@ -151,7 +151,7 @@ class UnitModel:
         if not found.maxima:
             raise UnsupportedModelError(
                 f"The likelihood of {listing(repr(each.name) for each in self.ties.outcomes)} is "
-                "zero or invalid from every start. Check its parameters' ranges, or pass `initvals`."
+                "zero or invalid from every start. Check the parameters, or pass `initvals`."
             )
         return found
 

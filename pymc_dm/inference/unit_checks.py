@@ -21,6 +21,9 @@ _LARGEST_QUADRATURE_ERROR = 0.5
 _NEVER = 0.01
 # Effects have no spread if their conditional means vary by this share of their conditional sd.
 _NO_SPREAD = 0.05
+# A unit stands apart if the log-density of each of its values is this much below the usual one.
+_APART = 2.0
+_WIDER_COUNTS, _WIDER_NUMBERS = "pm.NegativeBinomial or pm.BetaBinomial", "pm.StudentT or logs"
 
 
 def warn_about_units(fit: UnitFit, naming: Naming) -> None:
@@ -37,16 +40,16 @@ def warn_about_units(fit: UnitFit, naming: Naming) -> None:
         return
     if not estimate.reason.success:
         warn(
-            f"The fit of {name} did not converge in {len(estimate.run.history) - 1} iterations, and "
-            f"its result is the best point found. {estimate.reason.value}",
+            f"The fit of {name} did not converge in {len(estimate.run.history) - 1} iterations, "
+            f"and its result is the best point found. {estimate.reason.value}",
             ConvergenceWarning,
         )
     if estimate.quadrature_error > _LARGEST_QUADRATURE_ERROR:
         warn(
             f"The effects {listing(repr(each.name) for each in ties.effects)} could not be "
-            f"integrated closely enough: the estimate may be off by {estimate.quadrature_error:.2g} "
-            "standard errors. A prior with several peaks can cause this: write it with a label for "
-            "each subject.",
+            f"integrated closely enough: the estimate may be off by "
+            f"{estimate.quadrature_error:.2g} standard errors. A prior with several peaks can "
+            "cause this: write it with a label for each subject.",
             ConvergenceWarning,
         )
     _warn_if_unidentified(fit, naming)
@@ -102,13 +105,12 @@ def _causes(fit: UnitFit) -> list[str]:
 
 
 def _warn_of_ignored(fit: UnitFit, name: str) -> None:
-    final, family = fit.final, fit.final.criterion.family
+    final = fit.final
     n_ignored, sentences = round(float(final.counts @ final.is_ignored)), []
     opening = f"The fit of {name} ignores {n_ignored:,} of {final.counts.sum():,.0f} observations."
     if fit.n_in_class:
-        slots = "steps" if family.conditional.ties.has_chain else "units"
         sentences.append(
-            f"{fit.n_in_class:,} whole {slots} among them look like one more class. See "
+            f"{fit.n_in_class:,} whole {_slots(fit)} among them look like one more class. See "
             "dm.outliers: if they are real, fit more classes."
         )
     if fit.rivals:
@@ -122,28 +124,51 @@ def _warn_of_ignored(fit: UnitFit, name: str) -> None:
     if sentences:
         warn(" ".join([opening, *sentences]), AmbiguityWarning)
         return
+    if misfit := _near_units(fit) or _adjoining_values(fit):
+        warn(f"{opening} {misfit}", MisfitWarning)
+
+
+def _near_units(fit: UnitFit) -> str:
+    """What to say of whole units that are ignored, though their values are not far out."""
+    at, criterion = fit.final.at, fit.final.criterion
+    sizes, is_ignored = criterion.family.sizes, ignored_slots(fit.final)
+    if not (
+        is_ignored.any() and any(e.takes_noise for e in fit.found.climber.contamination.outcomes)
+    ):
+        return ""
+    by_value = criterion.structure.posterior(at.log_lik, at.of_label, None).terms / sizes
+    if np.median(by_value[is_ignored]) < np.nanmedian(by_value[sizes > 0]) - _APART:
+        return ""
+    return (
+        f"It leaves out {is_ignored.sum():,} whole {_slots(fit)} whose values are not far from the "
+        "others'. Unless they are errors, the likely cause is a missing class or random slope, or "
+        "a spread that differs. See dm.outliers, and compare divergence='kl'."
+    )
+
+
+def _adjoining_values(fit: UnitFit) -> str:
+    """What to say of poorly fitted values that do not stand apart, as errors would."""
+    final, family = fit.final, fit.final.criterion.family
     is_own = ~ignored_slots(final)[family.slot[: family.n_rows]]
     is_poor = (final.weights < 0.5) | fit.found.maxima[0].is_ignored
     for each in fit.found.climber.contamination.outcomes if final.criterion.row_noise else ():
-        own = is_own[each.place]
         counts, log_f, poor, ignored = (
-            array[each.place][own]
+            array[each.place][is_own[each.place]]
             for array in (final.counts, final.by_row.log_f, is_poor, final.is_ignored)
         )
         if (
             poor.any()
             and not poor.all()
-            and (count := counts @ adjoining(counts, log_f, poor, ignored))
+            and (near := adjoining(counts, log_f, poor, ignored)).any()
         ):
-            advice = (
-                "pm.NegativeBinomial or pm.BetaBinomial"
-                if each.outcome.is_discrete
-                else "pm.StudentT or logarithms"
-            )
-            warn(
-                f"{opening} {count:,.0f} values of {each.outcome.name!r} that it fits poorly adjoin "
+            advice = _WIDER_COUNTS if each.outcome.is_discrete else _WIDER_NUMBERS
+            return (
+                f"{counts @ near:,.0f} values of {each.outcome.name!r} that it fits poorly adjoin "
                 f"the others, which suggests a wrong family, and not errors. Try {advice}, or more "
-                "classes or effects.",
-                MisfitWarning,
+                "classes or effects."
             )
-            return
+    return ""
+
+
+def _slots(fit: UnitFit) -> str:
+    return "step(s)" if isinstance(fit.final.criterion.structure, Chain) else "unit(s)"

@@ -83,7 +83,7 @@ class Contamination:
         family, shares = self.family, state.posterior.shares.mean(axis=1)
         if (function := family.conditional.centres) is None:
             return {}
-        effects = [each.centre for each in state.normals] or [None] * len(shares)
+        effects = [state.normals[k].centre if state.normals else None for k in range(len(shares))]
         by_class = [
             function(state.x, *family.latents(k, each), *family.filled)
             for k, each in enumerate(effects)

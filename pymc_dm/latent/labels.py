@@ -94,11 +94,10 @@ class Relabeller:
             other = criterion(
                 self._moved(at.x, order, pattern), _reordered(at, order), with_gradient=False
             )
-            if np.allclose(
-                other.posterior.shares, at.posterior.shares[order], rtol=1e-3, atol=1e-6
-            ):
-                if abs(other.value - at.value) < (_SAME if at.normals else 1e-9 * abs(at.value)):
-                    return pattern
+            is_same = abs(other.value - at.value) < (_SAME if at.normals else 1e-9 * abs(at.value))
+            wanted = at.posterior.shares[order]
+            if is_same and np.allclose(other.posterior.shares, wanted, rtol=1e-3, atol=1e-6):
+                return pattern
         return None
 
     @property

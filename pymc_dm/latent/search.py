@@ -63,7 +63,7 @@ class Search:
             names = listing(repr(each.name) for each in family.conditional.ties.outcomes)
             raise UnsupportedModelError(
                 f"The likelihood of {names} is zero or invalid at every point tried. Check that "
-                "its parameters are valid for any value of the latent variables, as with a log link."
+                "its parameters are valid for any latent value, as they are with a log link."
             )
         is_central = np.concatenate([each.is_central for each in noise.outcomes])
         self._pooled, space = pooled_fit(sample, base, np.where(is_robust, is_central, 1.0))
@@ -140,12 +140,12 @@ class Search:
             if count is None and k > 2:
                 shares = self._best_few(ends)[0].run.at.posterior.shares
                 ends += from_partitions(partitioner.rearranged(shares, rng))
-        outcomes = family.conditional.ties.outcomes
-        if count is None and family.conditional.ties.latents:
-            if any(len(distribution_parts(each.distribution)) for each in outcomes):
-                best = self._best_few(ends)[0].run
-                moves = rng.normal(0, 0.7, (_PERTURBATIONS, len(best.at.x))) @ space.axes.T
-                ends += climbed(best.at_point(best.at._replace(x=best.at.x + e)) for e in moves)
+        ties = family.conditional.ties
+        has_parts = any(len(distribution_parts(each.distribution)) for each in ties.outcomes)
+        if count is None and ties.latents and has_parts:
+            best = self._best_few(ends)[0].run
+            moves = rng.normal(0, 0.7, (_PERTURBATIONS, len(best.at.x))) @ space.axes.T
+            ends += climbed(best.at_point(best.at._replace(x=best.at.x + e)) for e in moves)
         return ends
 
     def _best_few(self, ends: list[_End]) -> list[_End]:
@@ -174,6 +174,7 @@ class Search:
         noise = whole.contamination.guess(THIN) if whole.is_robust else None
         guess, climbed = replace(whole.criterion, row_noise=noise), []
         for each in [each for each in found if each.evidence > least][: _ENDS + 1]:
+            assert each.run.curvature is not None
             scaled = each.run.curvature * (whole.space.size / few.space.size)
             run = Run(_on_all(whole.criterion, guess, each.at), scaled)
             climbed.append(whole.climb(guess, run, has_noise=whole.is_robust))

@@ -260,7 +260,7 @@ def _is_picked_by_data(variable: TensorVariable, graph: TensorVariable, model: p
         if any(hasattr(each.type, "format") for each in data):
             return True
         if type(node.op).__name__.startswith("AdvancedSubtensor") and node.inputs[0] in own:
-            labels = (e for e in data if "int" in getattr(e, "dtype", "") and getattr(e, "ndim", 0))
+            labels = (e for e in data if "int" in getattr(e, "dtype", "") and e.type.shape)
             if any(map(_has_repeats, labels)):
                 return True
     return False
@@ -289,7 +289,7 @@ def _is_scaled(variable: TensorVariable, graphs: list[TensorVariable], model: pm
     for node in toposort(graphs, blockers=model.free_RVs):
         op = getattr(node.op, "core_op", getattr(node.op, "scalar_op", node.op))
         is_product = isinstance(op, Mul | Pow) or type(op).__name__ in ("Dot", "Einsum")
-        if is_product and not (own - moved).isdisjoint(node.inputs):
-            if not (moved - own).isdisjoint(node.inputs):
-                return True
+        factors = set(node.inputs)
+        if is_product and factors & (own - moved) and factors & (moved - own):
+            return True
     return False

@@ -61,8 +61,8 @@ def unit_cells(fit: UnitFit, data: UnitData) -> xr.Dataset:
     coords = {"position": position, "observed_variable": names, "unit": unit}
     if any(each.ndim > 1 for each in is_given):
         coords["column"] = column
-    if data.index is not None and position.max() < len(data.index):
-        coords["label"] = as_coordinates(data.index)[position]
+    if data.labels is not None and position.max() < len(data.labels):
+        coords["label"] = as_coordinates(data.labels)[position]
     return cells.assign_coords({name: ("cell", each) for name, each in coords.items()})
 
 
