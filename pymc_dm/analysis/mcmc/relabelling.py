@@ -73,7 +73,9 @@ class ByModel:
         probes = as_points(sample.values[spaced], discrete=mixture.kind.discrete)
         probes = np.repeat(probes[:, None], mixture.n_components, axis=1)
         function = interpret([mixture.parameters.vector, mixture.values], [mixture.log_joint])
-        quantities = partial(Quantities([mixture]).evaluate, samples=[sample], given={})
+        quantities = partial(
+            Quantities([mixture], mixture.parameters).evaluate, samples=[sample], given={}
+        )
         return [cls(mixture, lambda x: function(x, probes)[0], quantities)]
 
     @property
