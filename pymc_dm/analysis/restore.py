@@ -1,13 +1,14 @@
 """Joins a result, which holds no graph, to its model again."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_dm.analysis.saved_settings import density_named, divergences_named
 from pymc_dm.arrays import Array
@@ -18,19 +19,28 @@ from pymc_dm.density.cells import Cells, as_points
 from pymc_dm.density.lookup import positions
 from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.divergences.base import Divergence
-from pymc_dm.errors import listing
+from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.model.given import given_model
 from pymc_dm.model.mixture import Mixture
+from pymc_dm.model.naming import Naming
 from pymc_dm.model.observations import settable_data
+from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.scope import parameters_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.design import with_saved_design
-from pymc_dm.results.read import has_groups, is_by_rows, saved_members, saved_rows, saved_samples
+from pymc_dm.results.read import (
+    has_groups,
+    has_units,
+    is_by_rows,
+    saved_members,
+    saved_rows,
+    saved_samples,
+)
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.row_part import RowPart
@@ -39,8 +49,10 @@ from pymc_dm.solver.scaling import around
 # In standard errors, between the estimate and the minimum on other points.
 _NEGLIGIBLE_GAP = 0.05
 
+Rebuilt = TypeVar("Rebuilt")
 
-class _MismatchError(ValueError):
+
+class MismatchError(ValueError):
     def __init__(self, cause: str) -> None:
         super().__init__(
             f"This is not the model that the result was fitted with: {cause}. Pass that model."
@@ -113,6 +125,18 @@ class Restored:
 
 def restore(result: Result, model: pm.Model | None) -> Restored:
     """Prepare the result's problem again, and check that this model gives the same fit."""
+    if has_units(result):
+        raise UnsupportedModelError(
+            "This call is for independent, complete rows, and those of this fit share a latent "
+            "value or have missing entries."
+        )
+    return joined(result, model, _restored)
+
+
+def joined(
+    result: Result, model: pm.Model | None, rebuild: Callable[[Result, ModelSpec], Rebuilt]
+) -> Rebuilt:
+    """What `rebuild` makes of a result, with the model and the settings that it was fitted with."""
     settings = read_group(result, "fit").attrs
     if (model := given_model(model)) is None:
         raise TypeError(
@@ -124,40 +148,61 @@ def restore(result: Result, model: pm.Model | None) -> Restored:
     if odd := sorted(
         (saved - set(model.named_vars)) | ({each.name for each in parameters_of(model)} - saved)
     ):
-        raise _MismatchError(f"only one of the two has {listing(map(repr, odd))}")
+        raise MismatchError(f"only one of the two has {listing(map(repr, odd))}")
     *others, last = divergences_named(settings["divergence"])
     for divergence in others:
         try:
-            return _restored(result, model, divergence)
-        except _MismatchError:
+            return rebuild(result, _spec(result, model, divergence))
+        except MismatchError:
             continue
-    return _restored(result, model, last)
+    return rebuild(result, _spec(result, model, last))
 
 
-def _restored(result: Result, model: pm.Model, divergence: Divergence) -> Restored:
+def _spec(result: Result, model: pm.Model, divergence: Divergence) -> ModelSpec:
     fit = read_group(result, "fit")
     backend = "auto" if fit.attrs["backend"] == "c" else fit.attrs["backend"]
-    spec = ModelSpec(divergence, model, backend=backend, priors=bool(fit.attrs.get("priors")))
+    effects = fit.attrs.get("marginalized", "").splitlines()
+    # As the fit had it, so that its compiled model is found again.
+    marginalize = bool(fit.attrs.get("effects_were_found")) or effects or False
+    spec = ModelSpec(
+        divergence,
+        model,
+        backend=backend,
+        priors=bool(fit.attrs.get("priors")),
+        marginalize=marginalize,
+    )
     if "components_in_use" in fit.attrs:
         spec.in_use = int(fit.attrs["components_in_use"])
     spec.given = _saved_constants(result, model)
+    return spec
+
+
+def saved_point(result: Result, naming: Naming, parameters: Parameters) -> Array:
+    """The estimate as a vector of these parameters."""
+    fit = read_group(result, "fit")
+    rows, ours = fit["rows"].values.tolist(), naming.coordinate_labels()
+    if rows != ours:
+        raise MismatchError(f"it has {listing(ours)}, and the result has {listing(rows)}")
+    x = fit["mean_vector"].values.astype(float)
+    return np.where(np.isnan(x), parameters.initial_vector(), x) if np.isnan(x).any() else x
+
+
+def check_estimates(estimates: xr.Dataset, values: Mapping[str, Array]) -> None:
+    """`values` are the model's quantities at that one point."""
+    for name, estimate in estimates.items():
+        value, known = values.get(str(name), np.zeros((1, 0)))[0], ~np.isnan(estimate.values)
+        if value.shape != known.shape or not np.allclose(
+            value[known], estimate.values[known], rtol=1e-6, atol=1e-12
+        ):
+            raise MismatchError(f"it gives {name!r} another value")
+
+
+def _restored(result: Result, spec: ModelSpec) -> Restored:
     compiled = spec.compiled
-    mixture = compiled.mixture
     with compiled.in_use():
-        rows, ours = fit["rows"].values.tolist(), compiled.naming().coordinate_labels()
-        if rows != ours:
-            raise _MismatchError(f"it has {listing(ours)}, and the result has {listing(rows)}")
+        x = saved_point(result, compiled.naming(), compiled.parameters)
         data = _saved_data(result, compiled, spec.given)
-        x = fit["mean_vector"].values.astype(float)
-        if np.isnan(x).any():
-            x = np.where(np.isnan(x), mixture.parameters.initial_vector(), x)
-        values = compiled.quantities(data)(x[None])
-        for name, estimate in read_group(result, "estimate").items():
-            value, known = values.get(str(name), np.zeros((1, 0)))[0], ~np.isnan(estimate.values)
-            if value.shape != known.shape or not np.allclose(
-                value[known], estimate.values[known], rtol=1e-6, atol=1e-12
-            ):
-                raise _MismatchError(f"it gives {name!r} another value")
+        check_estimates(read_group(result, "estimate"), compiled.quantities(data)(x[None]))
         problem = compiled.prepare(data.groups, x, is_near=True)
         if problem.is_by_rows:
             problem = _with_saved_noise(problem, data, result)
@@ -172,7 +217,7 @@ def _saved_data(result: Result, compiled: CompiledModel, given: Mapping[str, Arr
     saved, mixtures, fit = saved_samples(result), compiled.mixtures, read_group(result, "fit")
     is_grouped = len(mixtures) > 1 or mixtures[0].covariates is not None
     if len(saved) != len(mixtures) or not (is_by_rows(result) or has_groups(result) == is_grouped):
-        raise _MismatchError("the two differ in their groups or observed variables")
+        raise MismatchError("the two differ in their groups or observed variables")
     covariates = [each.covariates for each in saved.values()]
     names, labels = [fit.attrs["density"]], [mixtures[0].name]
     if has_groups(result) and not is_by_rows(result):
@@ -184,7 +229,7 @@ def _saved_data(result: Result, compiled: CompiledModel, given: Mapping[str, Arr
     for mixture, each, own in zip(mixtures, saved.values(), covariates, strict=True):
         width = 0 if own is None else own.shape[1]
         if width != sum(row.type.shape[0] for row in mixture.group_inputs):
-            raise _MismatchError(f"it has other covariates or group labels for {mixture.name!r}")
+            raise MismatchError(f"it has other covariates or group labels for {mixture.name!r}")
         checked = check_sample(mixture.name, each.values, each.frequencies, mixture.kind)
         samples.append(replace(checked, covariates=own if width else None, places=each.places))
     samples = with_saved_design(result, samples)
@@ -252,7 +297,7 @@ def _at_divergence(problem: Problem, x: Array, saved: float) -> tuple[Objective,
             # The fit placed its points on the way to the estimate, so no value is quite its own.
             tolerance = max(min(3 * abs(at.value - before), 0.1 * abs(saved)), len(x) / n)
     if not abs(best[1].value - saved) <= tolerance:
-        raise _MismatchError(
+        raise MismatchError(
             f"its divergence at the estimate is {best[1].value:.8g}, and the result's {saved:.8g}"
         )
     return best

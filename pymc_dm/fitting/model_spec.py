@@ -70,6 +70,15 @@ class ModelSpec:
         return compiled
 
     @property
+    def of_units(self) -> UnitModel:
+        """The model as one of units, which its own complete rows may not call for."""
+        if not isinstance(self.of_either_kind, UnitModel):
+            self._compiled, self._settings = None, self._settings | {"as_units": True}
+        compiled = self.of_either_kind
+        assert isinstance(compiled, UnitModel)
+        return compiled
+
+    @property
     @builds_graphs
     def of_either_kind(self) -> CompiledModel | UnitModel:
         if self._compiled is None:

@@ -17,11 +17,16 @@ from pymc_dm.model.ties import checked_marginalize, shares_a_label
 
 @builds_graphs
 def compile_model(
-    divergence: object, *, model: pm.Model | None, marginalize: object = False, **settings: Any
+    divergence: object,
+    *,
+    model: pm.Model | None,
+    marginalize: object = False,
+    as_units: bool = False,
+    **settings: Any,
 ) -> CompiledModel | UnitModel:
     """Read and compile a model of either kind."""
     model = pm.modelcontext(given_model(model))
-    if not (checked_marginalize(marginalize) or shares_a_label(model)):
+    if not (checked_marginalize(marginalize) or as_units or shares_a_label(model)):
         with suppress(TiedRowsError):
             return CompiledModel(divergence, model=model, **settings)
     return UnitModel(divergence, model=model, marginalize=marginalize, **settings)

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -47,6 +48,11 @@ class Units(NamedTuple):
     criterion: Criterion
     base_point: Array
     design: Design
+
+    def under(self, design: Design) -> "Units":
+        """The same units, counted otherwise."""
+        structure = replace(self.criterion.structure, weights=design.weights)  # type: ignore[type-var]
+        return Units(replace(self.criterion, structure=structure), self.base_point, design)
 
 
 class UnitModel:

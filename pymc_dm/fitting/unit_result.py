@@ -65,6 +65,7 @@ def unit_result(compiled: UnitModel, fit: UnitFit, units: Units, data: UnitData)
         "label": "" if ties.label is None else ties.label.name,
         # One on each line.
         "marginalized": "\n".join(each.name for each in ties.effects),
+        "effects_were_found": int(compiled.marginalize is True),
     }
     if np.isfinite(freedom := fit.godambe.degrees_of_freedom):
         settings["degrees_of_freedom"] = freedom

@@ -66,7 +66,7 @@ def read_scope(model: Model) -> Scope:
             f"The model has no observed variable.{hint} Write the data's distribution as "
             "pm.Mixture(..., observed=data), with pm.CustomDist for a family that PyMC lacks."
         )
-    parameters = parameters_of(model)
+    parameters = [e for e in model.free_RVs if not (is_label(e) or is_imputed(e, model))]
     labels = [each for each in model.free_RVs if is_label(each) and not is_imputed(each, model)]
     observed = [_read_observed(each, labels, model) for each in observed_variables(model)]
     check_parameters(model.observed_RVs[0], parameters)
@@ -78,7 +78,11 @@ def read_scope(model: Model) -> Scope:
 
 def parameters_of(model: Model) -> list[TensorVariable]:
     """The free variables that a fit estimates: all but latent labels and missing values."""
-    return [each for each in model.free_RVs if not (is_label(each) or is_imputed(each, model))]
+    return [
+        e
+        for e in model.free_RVs
+        if not (is_label(e, any_shape=True) or is_chain(e) or is_imputed(e, model))
+    ]
 
 
 def whole_distribution(

@@ -24,6 +24,11 @@ class View(NamedTuple):
     rows: Array | slice
 
 
+def has_units(result: Result) -> bool:
+    """Whether it is a fit of subjects, of a chain, or of vectors with missing entries."""
+    return "units" in read_group(result, "fit").attrs
+
+
 def has_groups(result: Result) -> bool:
     return "group" in read_group(result, "cells").coords
 
