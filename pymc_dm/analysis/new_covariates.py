@@ -33,7 +33,9 @@ def named_covariates(fitted: Predictive) -> dict[str, Any]:
         formula, frame = fitted.formula.formula, fitted.formula.data
         response, _, terms = formula.main.partition("~")
         # A response such as p(y, n) names covariates after the outcome.
-        text = " ".join([response.partition(",")[2], terms, *formula.additionals])
+        has_more = response.strip().startswith(("p(", "prop", "truncated(", "constrained("))
+        more = response.partition(",")[2] if has_more else ""
+        text = " ".join([more, terms, *formula.additionals])
         return {e: frame[e] for e in frame if re.search(rf"(?<!\w){re.escape(str(e))}(?!\w)", text)}
     if (covariates := fitted.mixture.covariates) is None:
         return {}
@@ -55,7 +57,7 @@ def new_covariates(fitted: Predictive, data: Any) -> tuple[Array, pd.Index]:
         _check_keys(fitted, data, needed)
     if covariates is None:
         columns = [data] if isinstance(data, pd.DataFrame) else data.values()
-        rows = np.zeros((max(map(len, columns), default=1), 0))
+        rows = np.zeros((max((len(e) for e in columns if np.ndim(e)), default=1), 0))
     elif fitted.formula is not None:
         with fitted.in_use():
             rows = new_design(fitted.formula, pd.DataFrame(given), covariates.matrix({}))

@@ -19,7 +19,7 @@ from pymc_dm.data.groups import gather
 from pymc_dm.data.labels import in_order
 from pymc_dm.data.sample import check_sample
 from pymc_dm.density.lookup import positions
-from pymc_dm.errors import InvalidDataError
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError
 from pymc_dm.model.observations import data_source
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import (
@@ -77,8 +77,8 @@ def responsibilities(
     if isinstance(values, Mapping | pd.DataFrame) and not _is_vectors(idata, values):
         names = observed_names(idata)
         given = [name for name in names if name in values]
-        if group is None or group in names:
-            name = group or (given[0] if len(given) == 1 else None)
+        name = group or (given[0] if len(given) == 1 else None)
+        if name in names or (name is None and len(names) == 1):
             fitted = Predictive(idata, model, name)
             if (named := _of_named(fitted, values)) is not None:
                 return named
@@ -114,14 +114,19 @@ def _of_named(fitted: Predictive, data: Any) -> xr.DataArray | None:
     mixture, restored = fitted.mixture, fitted.restored
     keys = [mixture.name, data_source(mixture.parameters.model, mixture.observed).name]
     outcome = next((data[key] for key in keys if key in data), None)
-    named = set(named_covariates(fitted)) & set(data)
-    if outcome is None:
-        # Any other key of a dict may be a misspelling of the outcome.
-        if not mixture.covariates or (isinstance(data, Mapping) and len(named) < len(data)):
-            return None
-    elif mixture.covariates and not named:
+    needed = set(named_covariates(fitted))
+    # Any other key of a dict may be a misspelling of the outcome.
+    is_doubtful = isinstance(data, Mapping) and not needed.issuperset(data)
+    if outcome is None and (is_doubtful or not mixture.covariates):
         return None
-    rows, index = new_covariates(fitted, data)
+    try:
+        rows, index = new_covariates(fitted, data)
+    except (InvalidDataError, UnsupportedModelError) as error:
+        # An outcome may still go with covariates that the model holds.
+        is_partial = isinstance(error, UnsupportedModelError) or not needed.issubset(data)
+        if outcome is not None and is_partial and is_by_rows(fitted.result):
+            return None
+        raise
     with fitted.in_use():
         shares = fitted.weights(fitted.x, rows).copy()
     values = np.full(len(rows), np.nan)
