@@ -47,7 +47,7 @@ def draw_regression(
             _draw_means(ax, fitted, points, name, x, levels)
         if levels is not None:
             ax.set_xticks(range(len(levels)), list(map(str, levels)))
-            x = levels.get_indexer(x) + np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
+            x = levels.get_indexer(x) + 0.4 * (style.jitter(len(x)) - 0.5)
         elif _is_skewed(x):
             ax.set_xscale("log")
     labels = style.component_labels(points.shares[~points.is_outlier].mean(axis=0))

@@ -79,7 +79,7 @@ def _draw_quantile(fitted: Predictive, points: Points, kind: str, ax: "Axes | No
     values, is_outlier = points.values, points.is_outlier
     before = values - 1 if fitted.mixture.kind.discrete else np.nextafter(values, -np.inf)
     low, high = (in_blocks(fitted.cdf, points.covariates, each) for each in (before, values))
-    place = low + np.random.default_rng(0).random(len(low)) * (high - low)
+    place = low + style.jitter(len(low)) * (high - low)
     residual = ndtri(place.clip(0, 1)).clip(-_FURTHEST, _FURTHEST)
 
     ax = style.axes(ax)

@@ -22,6 +22,12 @@ _MARKERS = "os^Dv"
 _DASHES = ("-", "--", "-.", ":")
 
 
+def jitter(size: int) -> Array:
+    """Uniform numbers that are the same each time."""
+    # With a seed as common as 0, they could be the very numbers behind a simulated covariate.
+    return np.random.default_rng(7_340_033).random(size)
+
+
 def axes(ax: "Axes | None") -> Axes:
     """The user's axes, or those of a new figure."""
     from matplotlib import pyplot as plt
