@@ -13,6 +13,8 @@ from pytensor.gradient import NullTypeGradError, disconnected_grad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function, compile_for, interpret
@@ -107,9 +109,10 @@ class Conditional:
         # By block, as a gradient through slices of the vector cannot be part of one C module.
         blocks = {block.type(): block for block in parameters.blocks}
         varying = [*blocks, *self.latents]
-        terms = before_gradient(
-            graph_replace(terms, {block: own for own, block in blocks.items()}, strict=False)
-        )
+        terms = graph_replace(terms, {block: own for own, block in blocks.items()}, strict=False)
+        # PyMC ties the values to the length of the model's own data, and this unties them.
+        terms = substituted(terms, {each: each for each in (*self._values, *self.latents)}, [])
+        terms = before_gradient(terms)
         try:
             lifted = lift(terms, varying, dict(zip(self._values, own_values, strict=True)), lengths)
         except SHAPE_ERRORS as error:
@@ -146,6 +149,18 @@ class Conditional:
         copy = variable.owner.clone().outputs[variable.index]
         return self.ties.parameters.model.replace_rvs_by_values([copy])[0]
 
+    def _log_p(self, variable: TensorVariable, values: TensorVariable) -> TensorVariable:
+        """A log-probability that is not tied to the length of the model's own data."""
+        size = tuple(values.shape)[: values.ndim - variable.owner.op.ndim_supp]
+        resized = change_dist_size(_with_plain_parameters(self._free_copy(variable)), size)
+        log_p = log_probability(resized, values)
+        # PyMC 6 broadcasts it to the size, which the values have already.
+        return (
+            _unbroadcast(log_p)
+            if _unbroadcast(log_p).type.broadcastable == log_p.type.broadcastable
+            else log_p
+        )
+
     def _distribution(self, outcome: Outcome) -> TensorVariable:
         """An outcome's distribution, given the latent values."""
         if self.ties.latents:
@@ -175,7 +190,7 @@ class Conditional:
         if distribution.dtype.startswith("float"):
             values = values.astype("float64")
         try:
-            return [log_probability(self._free_copy(distribution), values)]
+            return [self._log_p(distribution, values)]
         except NotImplementedError as error:
             raise UnsupportedModelError(
                 f"PyMC cannot give the log-probability of {outcome.name!r}. Write it as a "
@@ -186,7 +201,7 @@ class Conditional:
         model, terms = self.ties.parameters.model, []
         for effect in self.ties.effects:
             prior, (value,) = self._free_copy(effect), model.replace_rvs_by_values([effect])
-            terms.append(log_probability(prior, value))
+            terms.append(self._log_p(effect, value))
             if (transform := model.rvs_to_transforms[effect]) is not None:
                 terms.append(
                     transform.log_jac_det(model.rvs_to_values[effect], *prior.owner.inputs)
@@ -220,7 +235,13 @@ class Conditional:
         graphs = []
         for outcome, values in zip(self.ties.outcomes, self._values, strict=True):
             size = tuple(values.shape)[: values.ndim - outcome.is_vector]
-            graphs.append(of(self._free_copy(change_dist_size(self._distribution(outcome), size))))
+            graphs.append(
+                of(
+                    change_dist_size(
+                        _with_plain_parameters(self._free_copy(self._distribution(outcome))), size
+                    )
+                )
+            )
         return self.ties.parameters.in_terms_of_vector(graphs, self.given)
 
     def _interpreted(self, graphs: list[TensorVariable]) -> Function:
@@ -261,6 +282,22 @@ class Conditional:
         graphs = ties.parameters.in_terms_of_vector(variables, self.given)
         inputs = [ties.parameters.vector, *self.latents]
         return [each.name for each in variables], interpret(inputs, graphs)
+
+
+def _unbroadcast(array: TensorVariable) -> TensorVariable:
+    while array.owner is not None and isinstance(array.owner.op, Alloc):
+        array = array.owner.inputs[0]
+    return array
+
+
+def _with_plain_parameters(distribution: TensorVariable) -> TensorVariable:
+    """PyMC broadcasts each parameter to the data's shape before it masks the missing values."""
+    node = distribution.owner
+    if not isinstance(node.op, RandomVariable):
+        return distribution
+    pairs = zip(node.op.dist_params(node), node.op.ndims_params, strict=True)
+    plain = [each if n_axes else _unbroadcast(each) for each, n_axes in pairs]
+    return node.op.make_node(node.op.rng_param(node), None, *plain).default_output()
 
 
 def _stopped_at_poles(

@@ -1,0 +1,1 @@
+"""Checks on fits of rows that share a latent value."""
