@@ -46,6 +46,7 @@ class FitOptions:
         initvals: Initvals = None,
         starts: int | str = "auto",
         draws: int = 1000,
+        log_likelihood: bool = False,
         tol: float = 1e-8,
         maxiter: int = 1000,
         random_seed: Seed = None,
@@ -61,6 +62,11 @@ class FitOptions:
                 f"initvals holds {len(self.initvals)} starts, but starts={starts}. Raise starts."
             )
         self.draws = whole_number("draws", draws, 0, MOST_DRAWS)
+        if not isinstance(log_likelihood, bool | np.bool_):
+            raise ValueError(f"log_likelihood must be True or False; got {log_likelihood!r}.")
+        if log_likelihood and not self.draws:
+            raise ValueError("log_likelihood=True evaluates the draws, so draws cannot be 0.")
+        self.log_likelihood = bool(log_likelihood)
         self.tol = finite_number("tol", tol)
         if self.tol < 0:
             raise ValueError(f"tol cannot be negative; got {tol}.")

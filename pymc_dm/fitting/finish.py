@@ -13,12 +13,13 @@ from pymc_dm.data.sample import Sample
 from pymc_dm.divergences.resolve import name_of
 from pymc_dm.errors import held_warnings, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.log_likelihood import of_rows
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.observations import constant_data, current_value, data_source
 from pymc_dm.results.cells import cell_tables
-from pymc_dm.results.container import Result
+from pymc_dm.results.container import Result, labelled, read_group, with_groups
 from pymc_dm.results.design import design_group
 from pymc_dm.results.write import build_result
 
@@ -38,10 +39,12 @@ def whole_fit(compiled: CompiledModel, data: Data, options: FitOptions) -> Resul
                 r"\d rows?\b", str(each)
             )
             warn(f"{each}{_BY_WEIGHT if is_by_weight else ''}", type(each))
-        return result_of(compiled, fitted, data)
+        return result_of(compiled, fitted, data, options)
 
 
-def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
+def result_of(
+    compiled: CompiledModel, fitted: Fitted, data: Data, options: FitOptions | None = None
+) -> Result:
     """Lay a fit out for the user."""
     densities = [each.density for each in fitted.problem.parts]
     names, bandwidths = {e.name for e in densities}, {e.bandwidth for e in densities}
@@ -87,6 +90,13 @@ def result_of(compiled: CompiledModel, fitted: Fitted, data: Data) -> Result:
         )
         fit["n_effective"] = fit["n_observations"]
         fit["n_observations"] = sum(each.sum() for each in rows)
+    if options is not None and options.log_likelihood:
+        found = {
+            mixture.name: of_rows(mixture, sample, read_group(result, "posterior"), fitted.at.x)
+            for mixture, sample in zip(compiled.mixtures, data.samples, strict=True)
+        }
+        group = labelled(found, naming.of_rows(found), ("chain", "draw"))
+        return with_groups(result, log_likelihood=group)
     return result
 
 

@@ -133,6 +133,7 @@ class DMFit(BlockedStep):
         initvals: Initvals = None,
         starts: int | str = "auto",
         draws: int = 1000,
+        log_likelihood: bool = False,
         tol: float = 1e-8,
         maxiter: int = 1000,
         random_seed: Seed = None,
@@ -160,6 +161,9 @@ class DMFit(BlockedStep):
             How many starts to try. With 1, `initvals` is the only start.
         draws : int
             How many draws from the normal approximation to put in ``posterior``.
+        log_likelihood : bool
+            Whether to add that group, for `arviz.loo`: the ordinary log-likelihood of each row,
+            subject or step of a chain at each draw, with the latent values summed out.
         tol : float
             Stop when the step to the minimum is this short. The unit is one observation's
             standard error, so the estimate is within ``tol * sqrt(n)`` of its own.
@@ -184,6 +188,7 @@ class DMFit(BlockedStep):
             initvals=initvals,
             starts=starts,
             draws=draws,
+            log_likelihood=log_likelihood,
             tol=tol,
             maxiter=maxiter,
             random_seed=random_seed,

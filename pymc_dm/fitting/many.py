@@ -70,7 +70,7 @@ def fit_many(
     tasks = _tasks(datasets, fit_keywords, options)
     job = _Fitter(asked.spec(pm.modelcontext(given_model(model))), options)
     # A fault of the model is raised here, and the workers of this machine find it compiled.
-    job.spec.compiled  # noqa: B018
+    job.spec.of_either_kind  # noqa: B018
 
     sent = [key for key, task in tasks.items() if not task.is_out_of_core]
     kept = [key for key, task in tasks.items() if task.is_out_of_core]
@@ -128,7 +128,7 @@ class _Fitter:
     def __call__(self, task: _Task) -> _Outcome:
         with held_warnings():
             # The caller's own compiled model has given these already.
-            compiled = self.spec.compiled
+            compiled = self.spec.of_either_kind
         options = copy.copy(self.options)
         options.random_seed, options.progressbar = task.seed, False
         try:

@@ -57,6 +57,11 @@ def fit_any(
 ) -> Result:
     """The whole fit, wherever the rows are."""
     by_row = frequencies, weights, clusters
+    if options.log_likelihood and not (weights is None and clusters is None):
+        raise ValueError(
+            "log_likelihood=True is for az.loo, which takes the units to be independent and "
+            "unweighted, so it cannot take weights or clusters. Leave out one or the other."
+        )
     if isinstance(compiled, UnitModel):
         return fit_units(compiled, compiled.read(data, *by_row), options)
     if (of_units := for_incomplete_rows(compiled, data)) is not None:
@@ -76,6 +81,11 @@ def fit_any(
     if census.n_rows <= _SAMPLE_ROWS:
         return whole_fit(compiled, compiled.read(columns, counts), options)
     _check_settings(compiled, partitions)
+    if options.log_likelihood:
+        raise ValueError(
+            "log_likelihood=True needs every row in memory, and these stay on Dask. Rank the "
+            "models with dm.compare."
+        )
     if census.fault is not None:
         raise InvalidDataError(census.fault)
     warn_of_dropped(compiled.mixture.name, census.n_missing)

@@ -6,6 +6,7 @@ from pymc_dm.arguments import FitOptions
 from pymc_dm.backends.recursion import recursion
 from pymc_dm.data.units import UnitData
 from pymc_dm.divergences.resolve import name_of
+from pymc_dm.fitting.log_likelihood import of_units
 from pymc_dm.fitting.unit_model import UnitModel, Units
 from pymc_dm.inference.criterion import penalty
 from pymc_dm.inference.delta import Reported
@@ -13,7 +14,7 @@ from pymc_dm.inference.unit_checks import warn_about_units
 from pymc_dm.inference.unit_fit import UnitFit
 from pymc_dm.latent.structures import Chain
 from pymc_dm.model.observations import constant_data
-from pymc_dm.results.container import Result
+from pymc_dm.results.container import Result, read_group, with_groups
 from pymc_dm.results.units import latent_group, unit_cells
 from pymc_dm.results.write import assembled, fit_group, optimizer_group, rivals_group
 
@@ -25,10 +26,12 @@ def fit_units(
     with compiled.with_data(data.given).in_use():
         fit, units = compiled.estimate(data, options, drops_empty=drops_empty)
         warn_about_units(fit, compiled.naming())
-        return unit_result(compiled, fit, units, data)
+        return unit_result(compiled, fit, units, data, options)
 
 
-def unit_result(compiled: UnitModel, fit: UnitFit, units: Units, data: UnitData) -> Result:
+def unit_result(
+    compiled: UnitModel, fit: UnitFit, units: Units, data: UnitData, options: FitOptions
+) -> Result:
     """Lay a fit out for the user."""
     final, naming, ties = fit.final, compiled.naming(), compiled.ties
     at, criterion, n = final.at, final.criterion, float(units.design.weights.sum())
@@ -65,6 +68,7 @@ def unit_result(compiled: UnitModel, fit: UnitFit, units: Units, data: UnitData)
         "label": "" if ties.label is None else ties.label.name,
         # One on each line.
         "marginalized": "\n".join(each.name for each in ties.effects),
+        "discrete": "\n".join(each.name for each in ties.outcomes if each.is_discrete),
         "effects_were_found": int(compiled.marginalize is True),
     }
     if np.isfinite(freedom := fit.godambe.degrees_of_freedom):
@@ -97,4 +101,8 @@ def unit_result(compiled: UnitModel, fit: UnitFit, units: Units, data: UnitData)
     }
     constant = constant_data(compiled.model)
     constant |= {name: values for name, values in data.given.items() if name in constant}
-    return assembled(variables, naming, groups, observed, constant)
+    result = assembled(variables, naming, groups, observed, constant)
+    if not options.log_likelihood:
+        return result
+    found = of_units(criterion, at, data, read_group(result, "posterior"))
+    return with_groups(result, log_likelihood=found)

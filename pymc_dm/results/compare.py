@@ -1,17 +1,19 @@
 """Ranks fits by GDIC."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_dm.arrays import Array
 from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import tabulate
 from pymc_dm.errors import warn
 from pymc_dm.inference.criterion import penalty
 from pymc_dm.results.container import Result, is_result, read_group
-from pymc_dm.results.read import is_by_rows, read_sample, saved_samples, views
+from pymc_dm.results.read import has_units, is_by_rows, read_sample, saved_samples, views
 
 
 def compare(fits: Mapping[Any, Result]) -> pd.DataFrame:
@@ -34,7 +36,7 @@ def compare(fits: Mapping[Any, Result]) -> pd.DataFrame:
     Raises
     ------
     ValueError
-        If the fits differ in their data, divergence or density estimate.
+        If the fits differ in their data, divergence, density estimate or number of units.
 
     Examples
     --------
@@ -86,6 +88,8 @@ def _row(result: Result, is_scored: bool) -> dict[str, Any]:
 
 def _difference(*pair: Result, is_scored: bool) -> str | None:
     """Why two fits' criteria are not on one scale, and what to do."""
+    if any(map(has_units, pair)):
+        return _difference_of_units(*pair)
     ours, theirs = (each["design"].get("weights", 1) if "design" in each else 1 for each in pair)
     if np.shape(ours) != np.shape(theirs) or not np.allclose(ours, theirs):
         return "they have different sampling weights. Fit both with the same"
@@ -100,6 +104,72 @@ def _difference(*pair: Result, is_scored: bool) -> str | None:
         _table_difference(a, b, is_scored=is_scored) for a, b in zip(first, second, strict=True)
     )
     return next(filter(None, found), None)
+
+
+def _difference_of_units(*pair: Result) -> str | None:
+    """The same where either has units. A score is a total, however the numbers are grouped."""
+    ours, theirs = (_sampling_weights(each) for each in pair)
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+        return "their units have different sampling weights. Fit both with the same"
+    (first, n_discrete), (second, n_other) = map(_numbers, pair)
+    if found := _table_difference((first, pair[0]), (second, pair[1]), is_scored=True):
+        return found
+    if n_discrete != n_other:
+        return "one gives some data probabilities, and the other a density. Use models of one kind"
+    n, m = (int(read_group(each, "fit")["n_observations"]) for each in pair)
+    if n != m:
+        return (
+            f"one has {n} independent units or steps, and the other {m}, so they have no n in "
+            "common. Give both the same subjects, if need be with a label of one class"
+        )
+    if not np.array_equal(*map(_impossible, pair)):
+        return "one has left out values that it cannot produce. Make those NaN in both"
+    return None
+
+
+def _sampling_weights(result: Result) -> Array:
+    if "n_effective" not in read_group(result, "fit"):
+        return np.zeros(0)
+    if has_units(result):
+        return read_group(result, "latent")["sampling_weight"].values
+    weights = read_group(result, "design")["weights"].values
+    return np.asarray(weights * weights.sum() / (weights @ weights))
+
+
+def _numbers(result: Result) -> tuple[Sample, int]:
+    """Every number that was seen, and how many of them are discrete."""
+    if has_units(result):
+        cells, observed = read_group(result, "cells"), read_group(result, "observed_data")
+        counts = read_group(result, "latent")["frequency"].values.ravel()[cells["unit"].values]
+        names = cells["observed_variable"].values
+        discrete = read_group(result, "fit").attrs["discrete"].splitlines()
+        parts = [
+            (cells["value"].values[names == name], counts[names == name], name in discrete)
+            for name, each in observed.items()
+        ]
+    else:
+        parts = [
+            (e.values, replace(e, weights=None).counts, e.values.dtype.kind != "f")
+            for e in saved_samples(result).values()
+        ]
+    values, repeats, is_discrete = np.hstack(
+        [
+            np.reshape(np.broadcast_arrays(own.T.astype(float), counts, kind), (3, -1))
+            for own, counts, kind in parts
+        ]
+    )
+    is_seen = ~np.isnan(values) & (repeats > 0)
+    return Sample(values[is_seen], repeats[is_seen].astype(np.int64)), int(
+        repeats[is_seen] @ is_discrete[is_seen]
+    )
+
+
+def _impossible(result: Result) -> Array:
+    """The cells that a fit of units has left out of its score."""
+    if not has_units(result):
+        return np.zeros(0)
+    cells = read_group(result, "cells")
+    return np.flatnonzero(np.isinf(cells["pearson_residual"]) & np.isinf(cells["log_excess"]))
 
 
 def _tables(result: Result) -> list[tuple[Sample, Result]]:

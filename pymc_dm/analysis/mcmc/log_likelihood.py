@@ -5,16 +5,12 @@ from collections.abc import Collection
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import logsumexp
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import compile_for
 from pymc_dm.data.groups import Data
-from pymc_dm.data.sample import Sample
-from pymc_dm.density.cells import as_points
 from pymc_dm.errors import listing
 from pymc_dm.fitting.compiled_model import CompiledModel
-from pymc_dm.model.mixture import Mixture
+from pymc_dm.fitting.log_likelihood import of_rows
 from pymc_dm.model.observations import observed_variables
 from pymc_dm.model.scope import parameters_of
 from pymc_dm.results.container import container
@@ -38,12 +34,12 @@ def likelihood_names(
 
 
 def log_likelihoods(
-    compiled: CompiledModel, data: Data, posterior: xr.Dataset, names: Collection[str]
+    compiled: CompiledModel, data: Data, posterior: xr.Dataset, names: Collection[str], x: Array
 ) -> dict[str, Array]:
-    """(chain, draw, observation) for each name, with any labels summed out."""
+    """(chain, draw, observation) for each name, with any labels summed out. `x` is the fit."""
     model, parameters = compiled.model, compiled.mixture.parameters
     found = {
-        mixture.name: _summed(mixture, sample, posterior)
+        mixture.name: of_rows(mixture, sample, posterior, x)
         for mixture, sample in zip(compiled.mixtures, data.samples, strict=True)
         if mixture.name in names and not parameters.determine(mixture.observed)
     }
@@ -64,19 +60,4 @@ def log_likelihoods(
             progressbar=False,
         )
         found |= {name: computed[name].values for name in others}
-    return found
-
-
-def _summed(mixture: Mixture, sample: Sample, posterior: xr.Dataset) -> Array:
-    parameters, form = mixture.parameters, mixture.row_form()
-    inputs = [parameters.vector, mixture.values, form.covariates]
-    function, _ = compile_for("python", inputs, [form.log_joint])
-    points = as_points(sample.values, discrete=mixture.kind.discrete)
-    values = np.repeat(points[:, None], mixture.n_components, axis=1)
-    covariates = np.zeros((len(values), 0)) if sample.covariates is None else sample.covariates
-    draws = [posterior[each.name].values for each in parameters.variables]
-    found = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(values)))
-    for index in np.ndindex(found.shape[:2]):
-        x = parameters.unconstrain([each[index] for each in draws])
-        found[index] = logsumexp(function(x, values, covariates)[0], axis=1)
     return found

@@ -136,7 +136,7 @@ def sample(
         if likelihoods:
             drawn = read_group(trace, "posterior")
             with compiled.in_use():
-                found = log_likelihoods(compiled, data, drawn, likelihoods)
+                found = log_likelihoods(compiled, data, drawn, likelihoods, fitted.at.x)
             naming = naming.of_rows(name for name, each in found.items() if each.ndim == 3)
             trace["log_likelihood"] = labelled(found, naming, ("chain", "draw"))
     return trace

@@ -85,19 +85,19 @@ class KFit(NamedTuple):
     resmoothed: list[Group] | None
 
 
-def check_one_density(problems: Sequence[Problem]) -> None:
+def check_one_density(problems: Sequence[Problem], least: int) -> None:
     """Refuse orders whose divergences would be measured from different density estimates."""
     if problems[0].is_by_rows:
         return
     first = problems[0].parts[0].density.cells
-    for k, problem in enumerate(problems, start=1):
+    for k, problem in enumerate(problems, start=least):
         cells = problem.parts[0].density.cells
         if not np.array_equal(cells.values, first.values) or not np.allclose(
             cells.mass, first.mass
         ):
             raise UnsupportedModelError(
                 f"build({k}, data) gives {problem.mixture.name!r} another support than "
-                "build(1, data) does, so their divergences cannot be compared. Give all the "
+                f"build({least}, data) does, so their divergences cannot be compared. Give all the "
                 "orders the same bounds and point masses."
             )
 

@@ -8,13 +8,12 @@ import xarray as xr
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
 from pymc_dm.fitting.compiled_model import CompiledModel
-from pymc_dm.fitting.selection.each_k import Candidate
 from pymc_dm.fitting.selection.splits import Split
-from pymc_dm.inference.delta import report
+from pymc_dm.inference.delta import Evaluate, report
 from pymc_dm.inference.fitted import Fitted, fitted_groups
+from pymc_dm.model.naming import Naming
 from pymc_dm.results.container import labelled
 from pymc_dm.solver.descent.loop import Run
-from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
 
 
@@ -47,31 +46,34 @@ def averaged(
 
 def selection_group(
     splits: Sequence[Split],
-    points: Sequence[Array],
-    compiled_models: Sequence[CompiledModel],
-    problems: Sequence[Problem],
-    candidates: Sequence[Candidate],
+    whole: Split,
+    weights: Sequence[Array],
+    estimates: Sequence[dict[str, Array]],
+    n_parameters: Sequence[int],
+    naming: Naming,
+    first: int,
     chosen: int,
-    data: Sequence[Data],
 ) -> xr.Dataset:
-    """The scores, the votes, and each split's estimate, padded to one shape."""
+    """The scores, the votes, and each split's weights and estimates, padded to one shape.
+
+    `first` is the least order, `chosen` counts from it, and `naming` is the largest choice's.
+    """
     choices, by_order = np.array([each.choice for each in splits]), ("split", "n_components")
-    weights, estimates = [], []
-    for k, x in zip(choices, points, strict=True):
-        with compiled_models[k].in_use():
-            weights.append(problems[k].mixture.weights(x)[0])
-            estimates.append(_estimates(compiled_models[k], data[k], x, candidates[k].unused))
     group = xr.Dataset(
         {
             "gdic": (by_order, [each.gdic for each in splits]),
             "divergence": (by_order, [each.divergence for each in splits]),
-            "n_parameters": ("n_components", [each.n_parameters for each in candidates]),
-            "votes": ("n_components", np.bincount(choices, minlength=len(candidates))),
-            "choice": ("split", choices + 1),
-            "selected": chosen + 1,
+            "n_parameters": ("n_components", list(n_parameters)),
+            "votes": ("n_components", np.bincount(choices, minlength=len(n_parameters))),
+            "choice": ("split", choices + first),
+            "selected": chosen + first,
+            "whole_gdic": ("n_components", whole.gdic),
             "mixture_weight": (("split", "mixture_component"), _padded(weights, 0.0)),
         },
-        coords={"split": np.arange(len(splits)), "n_components": 1 + np.arange(len(candidates))},
+        coords={
+            "split": np.arange(len(splits)),
+            "n_components": first + np.arange(len(n_parameters)),
+        },
     )
     arrays = {}
     for name in dict.fromkeys(name for each in estimates for name in each):
@@ -81,14 +83,14 @@ def selection_group(
             for part, each in zip(parts, weights, strict=True)
         )
         arrays[name] = _padded(parts, 0.0 if is_weight else np.nan)
-    variables = labelled(arrays, compiled_models[choices.max()].naming(), ("split",))
+    variables = labelled(arrays, naming, ("split",))
     taken = {name: f"{name}_estimate" for name in variables.variables if name in group.data_vars}
     return group.merge(variables.rename(taken), compat="no_conflicts", join="exact")
 
 
-def _estimates(compiled: CompiledModel, data: Data, x: Array, unused: Array) -> dict[str, Array]:
+def estimates_at(quantities: Evaluate, x: Array, unused: Array) -> dict[str, Array]:
     """Each variable at `x`, or NaN where it moves with coordinates that the density ignores."""
-    values = compiled.quantities(data)(np.stack([x, x + unused * np.linspace(0.3, 1, len(x))]))
+    values = quantities(np.stack([x, x + unused * np.linspace(0.3, 1, len(x))]))
     return {
         name: np.where(np.isclose(here, there, rtol=1e-9, atol=0), here, np.nan)
         for name, (here, there) in values.items()

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_dm.arguments import MOST_REFITS, finite_number, one_of, whole_number
 from pymc_dm.arrays import Array
-from pymc_dm.data.dask_blocks import first_rows
+from pymc_dm.data.dask_blocks import first_rows, is_dask, is_dask_frame
 from pymc_dm.data.design import take_columns
 from pymc_dm.data.groups import Data, Group
 from pymc_dm.data.read import read_data
@@ -20,10 +20,13 @@ from pymc_dm.fitting.finish import result_of
 from pymc_dm.fitting.keywords import Keywords
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.parallel import Executor, check_executor, run_each
+from pymc_dm.fitting.routes import for_incomplete_rows
 from pymc_dm.fitting.selection.each_k import Candidate, KSearch, check_one_density
+from pymc_dm.fitting.selection.of_units import select_units
 from pymc_dm.fitting.selection.one_component import build_one
-from pymc_dm.fitting.selection.pooling import averaged, selection_group
+from pymc_dm.fitting.selection.pooling import averaged, estimates_at, selection_group
 from pymc_dm.fitting.selection.splits import Split, Splitter
+from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.inference.checks import warn_about
 from pymc_dm.model.bambi import is_bambi
 from pymc_dm.model.given import given_model, is_model
@@ -40,6 +43,7 @@ def select_components(
     build: Callable[[int, Any], pm.Model],
     data: Any,
     *,
+    min_components: int = 1,
     max_components: int = 5,
     splits: int | str = "auto",
     penalty: str | float = "bic",
@@ -51,7 +55,8 @@ def select_components(
 
     By default the K with the least ``GDIC = D + p b / n`` on the whole sample is chosen. For
     smoothed data and rows, ``-score / n`` takes the place of D. Each split deals the data into
-    halves at random, chooses K on one, and fits it on the other.
+    halves at random, chooses K on one, and fits it on the other. Where rows share a latent value,
+    n counts the subjects or a chain's steps, and subjects, series or stretches are dealt whole.
 
     Parameters
     ----------
@@ -61,8 +66,8 @@ def select_components(
     data : array_like, dict or DataFrame
         The observations, one a row. From a dict, or a frame with covariates, `build` takes what it
         needs, and its model's observed values are fitted.
-    max_components : int
-        The largest K to try. If that is chosen, try more.
+    min_components, max_components : int
+        The smallest and the largest K to try. If the largest is chosen, try more.
     splits : "auto" or int
         With ``"auto"`` the whole sample decides, and five splits show how stable that is. A number
         of splits decides by vote, as do five with ``refit=False``; a tie goes to the smaller K.
@@ -71,7 +76,7 @@ def select_components(
         ``b``: ``log(n) / 2``, 1, or the number given.
     refit : bool
         Whether to fit the chosen K to all the data. False gives the paper's estimate: the average
-        of the label-aligned fits of the splits that chose it.
+        of the label-aligned fits of the splits that chose it. It is for independent rows only.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the splits. The result does not depend on it.
     **fit_keywords
@@ -95,7 +100,8 @@ def select_components(
     >>> int(idata["selection"]["selected"])
     2
     """
-    max_components = whole_number("max_components", max_components, 1)
+    first = whole_number("min_components", min_components, 1)
+    orders = range(first, whole_number("max_components", max_components, first) + 1)
     is_auto, weight = isinstance(splits, str) and splits == "auto", _penalty_weight(penalty)
     splits = (
         _USUAL_SPLITS if is_auto else whole_number("splits, unless 'auto',", splits, 0, MOST_REFITS)
@@ -110,20 +116,39 @@ def select_components(
     asked = Keywords.of("select_components", fit_keywords, without=without)
     data, frequencies = take_columns(data, (), frequencies=fit_keywords.get("frequencies"))
     options, name = asked.options, name_of(asked.divergence)
-    specs = list(map(asked.spec, _models(build, first_rows(data), max_components)))
+    specs = list(map(asked.spec, _models(build, first_rows(data), orders)))
     seeds = np.random.default_rng(options.random_seed).integers(2**62, size=splits + 1).tolist()
+    is_voted = bool(splits) and not (is_auto and refit)
+    attrs = {
+        "splits": splits,
+        "decided_by": "vote" if is_voted else "whole sample",
+        "penalty": penalty if weight is None else weight,
+        "refit": int(refit),
+    }
+    has_units, with_gaps = _units_among(specs, data, refit=refit)
+    if has_units:
+        result, group = select_units(
+            dict(zip(orders, specs, strict=True)),
+            with_gaps,
+            frequencies,
+            options,
+            weight,
+            seeds,
+            executor,
+            is_voted=is_voted,
+        )
+        return with_groups(result, selection=group.assign_attrs(attrs))
 
     with Progress(options.progressbar) as progress:
         by_order = _read(specs, data, frequencies)
         if splits and min(each.table.n_observations for each in by_order[0].groups) < 2:
             raise InvalidDataError("One observation cannot be split. Pass more, or splits=0.")
         rng, groups = np.random.default_rng(seeds[0]), [each.groups for each in by_order]
-        is_voted = bool(splits) and not (is_auto and refit)
         starts = options.starts or (EACH_K.starts if is_voted else None)
         while True:
-            problems, candidates = _prepared(specs, groups, progress)
+            problems, candidates = _prepared(specs, groups, first, progress)
             k_search, k_fits = KSearch(specs, candidates, weight, name), []
-            progress.stage("Fitting the orders", max_components)
+            progress.stage("Fitting the orders", len(orders))
             for k_fit in k_search.climb(groups, [], starts, rng):
                 k_fits.append(k_fit)
                 progress.advance(k_fit.divergence)
@@ -132,7 +157,7 @@ def select_components(
             sparse = (each.resmoothed for each in k_fits[: whole.choice + 2])
             if (smoothed := next(filter(None, sparse), None)) is None:
                 break
-            groups = [smoothed] * max_components
+            groups = [smoothed] * len(orders)
 
         found = [] if splits else [whole]
         samples = (
@@ -161,17 +186,36 @@ def select_components(
         if not refit:
             agreeing = [x for x, each in zip(points, found, strict=True) if each.choice == chosen]
             fitted = averaged(compiled, read, fitted, agreeing, options.draws, rng)
-        result = result_of(compiled, fitted, read)
-    group = selection_group(
-        found, points or [fitted.at.x], compiled_models, problems, candidates, chosen, by_order
-    ).assign(whole_gdic=("n_components", whole.gdic))
-    group.attrs.update(
-        splits=splits,
-        decided_by="vote" if is_voted else "whole sample",
-        penalty=penalty if weight is None else weight,
-        refit=int(refit),
-    )
-    return with_groups(result, selection=group)
+        result = result_of(compiled, fitted, read, options)
+    weights, estimates = [], []
+    for split, x in zip(found, points or [fitted.at.x], strict=True):
+        own, k = compiled_models[split.choice], split.choice
+        with own.in_use():
+            weights.append(problems[k].mixture.weights(x)[0])
+            estimates.append(estimates_at(own.quantities(by_order[k]), x, candidates[k].unused))
+    naming = compiled_models[max(each.choice for each in found)].naming()
+    sizes = [each.n_parameters for each in candidates]
+    group = selection_group(found, whole, weights, estimates, sizes, naming, first, chosen)
+    return with_groups(result, selection=group.assign_attrs(attrs))
+
+
+def _units_among(specs: list[ModelSpec], data: Any, *, refit: bool) -> tuple[bool, Any]:
+    """Whether the orders are fits of units, and the data if only their gaps make them so."""
+    is_tied = any(isinstance(each.of_either_kind, UnitModel) for each in specs)
+    is_table = not isinstance(data, Mapping | pd.DataFrame)
+    if not (is_tied or (is_table and for_incomplete_rows(specs[-1].compiled, data))):
+        return False, None
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    if any(is_dask(each) or is_dask_frame(each) for each in parts):
+        raise InvalidDataError(
+            "Rows that share a latent value must be in memory, and not on Dask. Compute them first."
+        )
+    if not refit:
+        raise ValueError(
+            "refit=False is the paper's average over halves of independent rows, and these rows "
+            "share a latent value or have missing entries. Leave it out."
+        )
+    return True, None if is_tied else data
 
 
 def _read(specs: list[ModelSpec], data: Any, frequencies: Any) -> list[Data]:
@@ -197,7 +241,7 @@ def _read(specs: list[ModelSpec], data: Any, frequencies: Any) -> list[Data]:
 
 
 def _prepared(
-    specs: list[ModelSpec], groups: list[list[Group]], progress: Progress
+    specs: list[ModelSpec], groups: list[list[Group]], first: int, progress: Progress
 ) -> tuple[list[Problem], list[Candidate]]:
     """Each order's problem on the whole sample."""
     progress.stage("Compiling", len(specs))
@@ -208,9 +252,9 @@ def _prepared(
             problem = prepare(spec.compiled.variables, own)
             candidates.append(Candidate.of(problem, problems[-1] if problems else None))
         problems.append(problem)
-        _check_growth(candidates)
+        _check_growth(candidates, first)
         progress.advance(np.nan)
-    check_one_density(problems)
+    check_one_density(problems, first)
     return problems, candidates
 
 
@@ -224,7 +268,7 @@ def _penalty_weight(penalty: str | float) -> float | None:
     return float(penalty)
 
 
-def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list[pm.Model]:
+def _models(build: Callable[[int, Any], pm.Model], data: Any, orders: range) -> list[pm.Model]:
     if not callable(build):
         raise TypeError(f"build must be a function of (k, data); got {type(build).__name__}.")
     if data is None:
@@ -234,17 +278,16 @@ def _models(build: Callable[[int, Any], pm.Model], data: Any, most: int) -> list
             "Call select_components outside any `with model:` block, or each model that `build` "
             "makes would become a part of that one."
         )
-    models = [build_one(build, data), *(build(k, data) for k in range(2, most + 1))]
-    for k, model in enumerate(models, start=1):
+    models = [build(k, data) if k > 1 else build_one(build, data) for k in orders]
+    for k, model in zip(orders, models, strict=True):
         if not (is_model(model) or is_bambi(model)):
             raise TypeError(f"build({k}, data) must return a pm.Model; got {type(model).__name__}.")
     return list(map(given_model, models))
 
 
-def _check_growth(candidates: list[Candidate]) -> None:
-    if (k := len(candidates)) > 1 and len(candidates[-1].base_point) <= len(
-        candidates[-2].base_point
-    ):
+def _check_growth(candidates: list[Candidate], first: int) -> None:
+    k, sizes = first + len(candidates) - 1, [len(each.base_point) for each in candidates]
+    if k > first and sizes[-1] <= sizes[-2]:
         raise UnsupportedModelError(
             f"build({k}, data) has no more parameters than build({k - 1}, data). It must return "
             "a mixture of k components."

@@ -70,17 +70,15 @@ class Splitter:
             return [
                 [[group._replace(table=t)]] * len(self.groups) for t in halves(group.table, rng)
             ]
-        dealt = [
-            _dealt(
-                np.ones(len(e.values), np.int64) if e.frequencies is None else e.frequencies, rng
-            )
+        by_sample = [
+            dealt(np.ones(len(e.values), np.int64) if e.frequencies is None else e.frequencies, rng)
             for e in self.samples[0]
         ]
         return [
             [
                 [
                     group._replace(table=tabulate_rows(replace(sample, frequencies=counts[side])))
-                    for group, sample, counts in zip(groups, samples, dealt, strict=True)
+                    for group, sample, counts in zip(groups, samples, by_sample, strict=True)
                 ]
                 for groups, samples in zip(self.groups, self.samples, strict=True)
             ]
@@ -90,11 +88,11 @@ class Splitter:
 
 def halves(table: Table, rng: np.random.Generator) -> tuple[Table, Table]:
     """Deal the observations into two tables at random, without expanding the frequencies."""
-    first, second = _dealt(table.counts, rng)
+    first, second = dealt(table.counts, rng)
     return table.recounted(first), table.recounted(second)
 
 
-def _dealt(counts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def dealt(counts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     n = int(counts.sum())
     if n < _LARGEST_URN:
         first = rng.multivariate_hypergeometric(counts, n // 2)
