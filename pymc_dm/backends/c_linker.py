@@ -30,7 +30,16 @@ _QUICK_EXP = """
 #include <math.h>
 static inline double pymc_dm_exp(double x) { return x < -745.2 ? 0 : exp(x); }
 """
-_EXP_CALL = re.compile(r"\bexp\((?=\(npy_float64\))")
+# The same factorials are needed in every pass over counts.
+_QUICK_LGAMMA = """
+static inline double pymc_dm_lgamma(double x) {
+    static double known[1024];
+    if (!(x >= 1 && x < 1024 && x == (int)x)) return lgamma(x);
+    if (x > 2 && known[(int)x] == 0) known[(int)x] = lgamma(x);
+    return known[(int)x];
+}
+"""
+_SLOW_CALL = re.compile(r"\b(exp|lgamma)\((?=\(npy_float64\))")
 
 
 class WholeGraphLinker(CLinker):
@@ -54,7 +63,7 @@ class WholeGraphLinker(CLinker):
         code: str = super().code_gen()
         for pattern, replacement in _HANDLE_USES:
             code = pattern.sub(replacement, code)
-        self.struct_code = code = _EXP_CALL.sub("pymc_dm_exp(", code)
+        self.struct_code = code = _SLOW_CALL.sub(r"pymc_dm_\1(", code)
         return code
 
     def support_code(self) -> list[str]:
@@ -64,7 +73,7 @@ class WholeGraphLinker(CLinker):
             source, guard = path.read_text(encoding="utf-8").strip(), f"PYMC_DM_{path.stem}"
             guarded = f"\n#ifndef {guard}\n#define {guard}\n{source}\n#endif\n"
             texts = [each and each.replace(source, guarded) for each in texts]
-        return [_QUICK_EXP, *texts]
+        return [_QUICK_EXP + _QUICK_LGAMMA, *texts]
 
     def compile_args(self) -> list[str]:
         # The run time is spent in exp, log and lgamma, which a higher level does not speed up.

@@ -59,9 +59,15 @@ def compile_for(
 
 
 @builds_graphs
-def interpret(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
-    """Prepare a graph that is called a few times, and so is not worth rewriting or compiling."""
-    function, dtypes = Interpreter(inputs, outputs), [each.dtype for each in inputs]
+def interpret(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], *, copies: bool = True
+) -> Function:
+    """Prepare a graph that is called a few times, and so is not worth rewriting or compiling.
+
+    Without `copies`, an output may share its memory with an input or a constant.
+    """
+    interpreter, dtypes = Interpreter(inputs, outputs), [each.dtype for each in inputs]
+    function = interpreter if copies else interpreter.values
 
     def call(*arguments: Any) -> list[Array]:
         typed = [np.asarray(*each) for each in zip(arguments, dtypes, strict=True)]

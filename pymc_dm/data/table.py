@@ -123,7 +123,9 @@ def tabulate(sample: Sample) -> Table:
 
 def median(values: Array, weights: Array) -> float:
     """The weighted median, which is one of the values."""
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+    order = np.argsort(values)
+    running = np.cumsum(weights[order], dtype=float)
+    return float(values[order[np.searchsorted(running / running[-1], 0.5)]])
 
 
 def _least_positive(distance: Array) -> float:

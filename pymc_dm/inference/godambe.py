@@ -98,6 +98,8 @@ def _along_axes(objective: Objective, at: Evaluation, corrects_leverage: bool) -
     is_by_rows = isinstance(parts_of(objective)[0], OnRows)
     is_small &= not is_by_rows
     exact = objective.exact_scores(at.x) if is_small else None
+    if isinstance(objective, OnRows):
+        exact = objective.scores(at)
     scores = np.zeros((len(at.log_fitted), len(at.x))) if exact is None else at.scales.slope(exact)
     is_large = objective.is_wide and len(at.x) > _MOST_CENTRAL
     central = not is_large and objective.sample is objective

@@ -8,6 +8,7 @@ from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.objective.on_rows import OnRows
+from pymc_dm.solver.descent.curvature import exact_hessian
 
 # A row with less leverage than the first hides under 1% of its residual. The second keeps a row
 # that determines a coefficient alone from counting without limit.
@@ -36,24 +37,23 @@ def leverage(objective: Objective, at: Evaluation, basis: Array) -> Leverage:
     # A kink has all of its curvature at one value, and no row has a share of it.
     if at.scales.kink_width.any() or not basis.size:
         return Leverage(by_cell, by_direction)
-    basis = at.scales.move(basis)
+    along_axes, basis = basis, at.scales.move(basis)
     steps = basis.T * _STEP / np.sqrt(n)
     for part, cells in zip(parts, end_to_end([len(each.mass) for each in parts]), strict=True):
         if not isinstance(part, OnRows) or part.cells.covariates is None:
             continue
-        weights, rows = at.adjustment_slope[cells], np.arange(len(part.mass))
-        if len(rows) > _MANY_ROWS:
-            probes = np.random.default_rng(0).normal(size=(_PROBES, len(steps))) @ steps
-            rows = rows[weights * _bends(part, at.x, probes) / _PROBES > _LEAST / 5]
-        if not len(rows):
-            continue
-        some = part.subset(rows, objective.mass[cells][rows])
-        hat = weights[rows] * _bends(some, at.x, steps)
-        by_cell[cells][rows] = hat = np.where(hat > _LEAST, hat.clip(max=_MOST), 0)
-        if hat.any():
-            weighted = some.weighted(weights[rows] * hat)
-            here, *moved = (weighted.divergence(at.x + e).gradient for e in (0, *steps))
-            by_direction += (np.array(moved) - here) @ basis * np.sqrt(n) / _STEP
+        weights, mass = at.adjustment_slope[cells], objective.mass[cells]
+        # Along axes, the sums by row would cancel to rounding error.
+        hat = _hat_values(part, at.x, basis / np.sqrt(n), weights, at.scales.axes is None)
+        by_cell[cells] = hat = np.where(hat > _LEAST, hat.clip(max=_MOST), 0)
+        if (rows := np.flatnonzero(hat)).size:
+            weighted = part.subset(rows, mass[rows]).weighted((weights * hat)[rows])
+            here = weighted.rescaled(at.scales).divergence(at.x)
+            if (exact := exact_hessian(here)) is not None:
+                by_direction += along_axes.T @ exact @ along_axes
+            else:
+                moved = np.array([weighted.divergence(at.x + each).gradient for each in steps])
+                by_direction += (moved - here.gradient) @ basis * np.sqrt(n) / _STEP
     return Leverage(by_cell, np.nan_to_num(by_direction + by_direction.T) / 2)
 
 
@@ -76,6 +76,20 @@ def corrected_variability(psi: Array, found: Leverage, n: int) -> Array:
     floor = np.diag(model * (_FEW_ROWS * scarcity).clip(max=1))
     above, turned = np.linalg.eigh(blended - floor)
     return np.asarray(directions @ (floor + (turned * above.clip(0)) @ turned.T) @ directions.T)
+
+
+def _hat_values(part: OnRows, x: Array, root: Array, weights: Array, may_be_exact: bool) -> Array:
+    """Each row's share of the curvature. The columns of `root` are steps of one standard error."""
+    exact = part.traces(x, root) if may_be_exact else None
+    if exact is not None and np.isfinite(exact[weights > 0]).all():
+        return np.where(weights > 0, weights * exact, 0)
+    steps, rows, hat = _STEP * root.T, np.arange(len(weights)), np.zeros(len(weights))
+    if len(rows) > _MANY_ROWS:
+        probes = np.random.default_rng(0).normal(size=(_PROBES, len(steps))) @ steps
+        rows = rows[weights * _bends(part, x, probes) / _PROBES > _LEAST / 5]
+    if len(rows):
+        hat[rows] = weights[rows] * _bends(part.subset(rows), x, steps)
+    return hat
 
 
 def _bends(rows: OnRows, x: Array, steps: Array) -> Array:

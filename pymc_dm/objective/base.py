@@ -1,6 +1,6 @@
 """What the solver and the covariance know of the function that is minimised."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from typing import NamedTuple, Protocol, Self
 
@@ -8,6 +8,13 @@ import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.objective.scales import Scales
+
+
+class ExactHessian(NamedTuple):
+    """Computes a Hessian on demand. It holds for the evaluation with this very gradient."""
+
+    gradient: Array
+    compute: Callable[[], Array]
 
 
 class Evaluation(NamedTuple):
@@ -24,6 +31,16 @@ class Evaluation(NamedTuple):
     # (cell,): log f, and the slope A'(u) of the residual adjustment function.
     log_fitted: Array
     adjustment_slope: Array
+    exact: ExactHessian | None = None
+
+    @property
+    def exact_hessian(self) -> Callable[[], Array] | None:
+        """A copy with another gradient is of another function, and so has none."""
+        is_own = self.exact is not None and self.exact.gradient is self.gradient
+        return self.exact.compute if self.exact is not None and is_own else None
+
+    def with_hessian(self, compute: Callable[[], Array]) -> "Evaluation":
+        return self._replace(exact=ExactHessian(self.gradient, compute))
 
     @property
     def slope(self) -> Array:

@@ -52,14 +52,19 @@ class Differentiable:
         return list(graph_replace(graphs, self._blocks, strict=False))
 
 
-def summed(log_joint: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-    """From (cell, component) log-probabilities, log f and the log responsibilities."""
+def summed(log_joint: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+    """From (cell, component) log-probabilities: log f, the responsibilities, and their logs."""
+    if log_joint.type.shape[1] == 1:
+        return log_joint[:, 0], pt.ones_like(log_joint), pt.zeros_like(log_joint)
     largest = log_joint.max(axis=1)
     # The minimums change nothing, but keep rewrites from mixing these small differences of huge
     # numbers into other sums.
     shifted = pt.minimum(log_joint - largest[:, None], 0)
-    log_total = pt.log(pt.exp(shifted).sum(axis=1))
-    return largest + log_total, pt.minimum(shifted - log_total[:, None], 0)
+    terms = pt.exp(shifted)
+    # Nor does the maximum, without which a rewrite would shift the terms a second time.
+    total = pt.maximum(terms.sum(axis=1), 1)
+    log_total = pt.log(total)
+    return largest + log_total, terms / total[:, None], pt.minimum(shifted - log_total[:, None], 0)
 
 
 def log_add(first: TensorVariable, second: TensorVariable) -> TensorVariable:

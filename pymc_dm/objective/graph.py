@@ -106,7 +106,7 @@ def _graph(
     log_joint = pt.concatenate([raw[:n_own] + log_volume, other_joint])
     log_joint = pt.maximum(log_joint, np.float64(LOG_ZERO))
 
-    log_fitted, log_responsibility = summed(log_joint)
+    log_fitted, _, log_responsibility = summed(log_joint)
     own_target = log_responsibility + log_mass[:, None]
 
     # D is Q with the responsibilities of the same point.

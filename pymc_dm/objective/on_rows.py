@@ -1,6 +1,7 @@
 """Evaluates the weighted likelihood on rows, each of which may have covariates of its own."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import xlogy
@@ -14,6 +15,8 @@ from pymc_dm.objective.scales import Scales
 
 # With more coordinates than this, a search learns the curvature from its own steps.
 _MOST_MEASURED = 30
+# With fewer rows times coordinates than this, differences cost less than derivatives by row.
+_LEAST_EXACT = 50_000
 # A rough fit takes this many rows, or this many for each coordinate.
 _ROUGH_ROWS, _ROUGH_ROWS_A_COORDINATE = 300, 20
 # The same for a rough curvature.
@@ -41,6 +44,9 @@ class OnRows(Objective):
         self._baseline = float(self._weighted_mass @ cells.log_volume.max(axis=1))
         self._no_weight, self._no_floor = np.zeros(n), np.full(n, 2 * LOG_ZERO)
         self._nothing = np.zeros((n, k))
+        is_large = self.is_wide or n * compiled.n_coordinates >= _LEAST_EXACT
+        self.derivatives = compiled.derivatives if is_large else None
+        self.rows = self._values, self.covariates
 
     def on(self, cells: Cells) -> "OnRows":
         """The plain likelihood of other rows."""
@@ -50,19 +56,28 @@ class OnRows(Objective):
         return OnRows(self.compiled, self.cells, self.scales, weights)
 
     def divergence(self, x: Array) -> Evaluation:
-        return self._evaluate(x, self._weighted_mass, self._no_floor, self._nothing, self._baseline)
+        at = self._evaluate(x, self._weighted_mass, self._no_floor, self._nothing, self._baseline)
+        return self._with_hessian(at, lambda: self._no_weight)
 
     def with_noise(self, x: Array, log_noise: Array) -> Evaluation:
-        return self._evaluate(x, self.mass, log_noise, self._nothing, self._entropy)
+        at = self._evaluate(x, self.mass, log_noise, self._nothing, self._entropy)
+
+        def of_loss() -> Array:
+            kept = at.omega.sum(axis=1)
+            return np.asarray(kept * (kept / self.mass - 1))
+
+        return self._with_hessian(at, of_loss)
 
     def surrogate(self, x: Array, log_target: Array) -> Evaluation:
         target = np.exp(log_target)
         omega = self.weights[:, None] * target
         entropy = float(self.weights @ xlogy(target, target / self.mass[:, None]).sum(axis=1))
-        return self._evaluate(x, self._no_weight, self._no_floor, omega, self._baseline + entropy)
+        at = self.weighted_loss(x, omega)
+        return at._replace(value=at.value + (self._baseline + entropy))
 
     def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
-        return self._evaluate(x, self._no_weight, self._no_floor, np.ascontiguousarray(omega), 0.0)
+        at = self._evaluate(x, self._no_weight, self._no_floor, np.ascontiguousarray(omega), 0.0)
+        return self._with_hessian(at, lambda: None)
 
     def model_at(self, x: Array) -> Evaluation:
         return self.weighted_loss(x, self._nothing)
@@ -86,6 +101,12 @@ class OnRows(Objective):
         parameters, points = self.compiled.mixture.parameters, self.points
         if points.ndim == 1 or points.dtype.kind != "f" or len(self.scales.unit) < parameters.size:
             return []
+        return self.locations_and_spreads
+
+    @property
+    def locations_and_spreads(self) -> list[Array]:
+        """Masks of the coordinates that have no transform, and of those that one changes."""
+        parameters = self.compiled.mixture.parameters
         return [parameters.untransformed_coordinates, ~parameters.identity_coordinates]
 
     @property
@@ -123,7 +144,22 @@ class OnRows(Objective):
         found = self.compiled.log_probabilities(x, self._values, self.covariates).log_weights
         return np.broadcast_to(found, self._nothing.shape)
 
+    def scores(self, at: Evaluation) -> Array | None:
+        """(row, coordinate): the gradient of log f, if derivatives by row give it."""
+        if self.derivatives is None:
+            return None
+        found = self.derivatives.scores(at.x, self.rows, _shares(at))
+        return found if np.isfinite(found).all() else None
+
+    def traces(self, x: Array, steps: Array) -> Array | None:
+        """Each row's second derivatives of -log f along the columns of `steps`, summed."""
+        if self.derivatives is None:
+            return None
+        return self.derivatives.traces(x, self.rows, _shares(self.model_at(x)), steps)
+
     def exact_scores(self, x: Array) -> Array | None:
+        if (scores := self.scores(self.model_at(x))) is not None:
+            return scores
         scores = np.zeros((len(self.mass), len(x)))
         for row in range(len(scores)):
             if (at := self.subset(slice(row, row + 1)).divergence(x)).value < np.inf:
@@ -167,6 +203,13 @@ class OnRows(Objective):
             )
         )
 
+    def _with_hessian(self, at: Evaluation, of_loss: Callable[[], Array | None]) -> Evaluation:
+        """`of_loss` gives each row's second derivative in log f, or None if omega is held."""
+        if self.derivatives is None:
+            return at
+        hessian = partial(self.derivatives.hessian, at.x, self.rows, at.omega)
+        return at.with_hessian(lambda: hessian(of_loss()))
+
     def _evaluate(
         self, x: Array, weight: Array, log_floor: Array, omega: Array, baseline: float
     ) -> Evaluation:
@@ -196,3 +239,8 @@ class OnRows(Objective):
         safe, omega = np.where(is_idle, likeliest, self._values[rows]), np.where(idle, 0, out.omega)
         others = self.covariates, self._log_volume, self._no_weight, self._no_floor, omega
         return self.compiled(x, safe, *(each[rows] for each in others)).gradient
+
+
+def _shares(at: Evaluation) -> Array:
+    """The responsibilities, with none for a row that no component can produce."""
+    return np.where(at.is_impossible[:, None], 0, np.exp(at.log_responsibility))

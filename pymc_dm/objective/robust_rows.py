@@ -26,7 +26,10 @@ class RobustRows(OnRows):
         at = self.weighted_loss(x, omega)
         value = -float(self.mass @ self._row_loss.rho(log_f, self.log_excess))
         is_valid = at.value < np.inf and abs(value) < -LOG_ZERO * 1e-25
-        return at._replace(value=value if is_valid else np.inf, adjustment_slope=weights)
+        at = at._replace(value=value if is_valid else np.inf, adjustment_slope=weights)
+        return self._with_hessian(
+            at, lambda: -self.mass * self._row_loss.slope(log_f, self.log_excess)
+        )
 
     def losses(self, at: Evaluation) -> Array:
         return -self._row_loss.rho(self.log_density(at), self.log_excess)

@@ -18,7 +18,8 @@ from pymc_dm.backends.lock import builds_graphs, graph_property
 from pymc_dm.density.cells import as_points
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture, RowForm
-from pymc_dm.objective.gradient import Differentiable, in_part, log_add, summed
+from pymc_dm.objective.by_row.derivatives import RowDerivatives
+from pymc_dm.objective.gradient import Differentiable, in_part, summed
 from pymc_dm.objective.row_loss import RowLoss
 
 # The temporary arrays for about this many numbers stay in the processor's cache.
@@ -45,7 +46,9 @@ class CompiledRows:
     def __init__(self, mixture: Mixture, form: LogForm, backend: str) -> None:
         self.mixture, self._rows = mixture, mixture.row_form()
         self.n_components, self.n_coordinates = mixture.n_components, mixture.parameters.size
-        self._function, self.backend = compile_for(backend, *_graph(mixture, self._rows))
+        graphs = Differentiable(mixture, self._rows.log_joint, self._rows.log_weights)
+        self._function, self.backend = compile_for(backend, *_graph(mixture, self._rows, graphs))
+        self._graphs = graphs
         log_u = pt.dvector("log_u")
         self._per_observation = interpret([log_u], [form._terms(Masses(0 * log_u, -log_u))[1]])
 
@@ -61,7 +64,7 @@ class CompiledRows:
     ) -> RowOutputs:
         """``-sum(weight * log(f + floor)) - sum(omega * log_joint)``, and its gradient."""
         by_row = values, covariates, log_volume, weight, log_floor, omega
-        if (blocks := min(values.size // _BLOCK, len(values) // 2)) > 1:
+        if (blocks := min((values.size + covariates.size // 2) // _BLOCK, len(values) // 2)) > 1:
             return self._in_blocks(x, by_row, blocks)
         if len(values) != 1:
             return RowOutputs(*self._function(x, *by_row))
@@ -76,6 +79,12 @@ class CompiledRows:
         shared = log_weights[:1] if len(log_weights[0]) == 1 else log_weights
         sums = (np.sum(each, axis=0) for each in (total, gradient))
         return RowOutputs(*sums, *map(np.concatenate, (*by_cell, shared)))
+
+    @graph_property
+    def derivatives(self) -> RowDerivatives | None:
+        """Exact scores and Hessians, if the graph has few predictors."""
+        (log_joint,) = self._graphs.of_vector([self._graphs.log_joint])
+        return RowDerivatives.of(self.mixture, log_joint, self._rows.covariates)
 
     def first(self, k: int) -> "CompiledRows":
         """The first k components alone. A fit then takes the weight of the others to zero."""
@@ -94,7 +103,7 @@ class CompiledRows:
             found = whole(x, values, covariates, log_volume, weight, log_floor, padded(omega))
             return [each[:, :k] if each.ndim == 2 else each for each in found]
 
-        other._function, other.n_components = function, k
+        other._function, other.n_components, other.derivatives = function, k, None
         other.mixture = replace(
             mixture,
             n_components=k,
@@ -107,6 +116,7 @@ class CompiledRows:
     def restricted(self, filled: Callable[[Array], Array], free: Array) -> "CompiledRows":
         """The function of the masked coordinates, which `filled` makes into a whole vector."""
         other = copy(self)
+        other.derivatives = None
         other._function, other.n_coordinates = (
             in_part(self._function, filled, free),
             int(free.sum()),
@@ -169,15 +179,18 @@ class CompiledRows:
         return in_numpy(inputs, graphs), find_rng_nodes(graphs)
 
 
-def _graph(mixture: Mixture, rows: RowForm) -> tuple[list[TensorVariable], list[TensorVariable]]:
+def _graph(
+    mixture: Mixture, rows: RowForm, graphs: Differentiable
+) -> tuple[list[TensorVariable], list[TensorVariable]]:
     weight, log_floor = pt.dvector("weight"), pt.dvector("log_floor")
     log_volume, given = (rows.log_joint.type() for _ in range(2))
-    graphs = Differentiable(mixture, rows.log_joint, rows.log_weights)
     log_joint = pt.maximum(graphs.log_joint + log_volume, np.float64(LOG_ZERO))
-    log_fitted, log_responsibility = summed(log_joint)
-    log_explained = log_add(log_fitted, log_floor)
-    log_kept = pt.minimum(log_fitted - log_explained, 0)
-    omega = given + weight[:, None] * pt.exp(log_responsibility + log_kept[:, None])
+    log_fitted, responsibility, _ = summed(log_joint)
+    # The lesser of f and the floor, over the greater. The minimum saves a second exp.
+    ratio = pt.minimum(pt.exp(-pt.abs(log_fitted - log_floor)), 1)
+    log_explained = pt.maximum(log_fitted, log_floor) + pt.log1p(ratio)
+    kept = pt.switch(log_fitted < log_floor, ratio, 1) / (1 + ratio)
+    omega = given + (weight * kept)[:, None] * responsibility
     total = -(weight * log_explained).sum() - (given * log_joint).sum()
     gradient = graphs.gradient(
         graphs.log_joint, -pt.specify_shape(omega, graphs.log_joint.type.shape)

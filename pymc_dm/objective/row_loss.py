@@ -43,6 +43,12 @@ class RowLoss:
         inside = self._weight(ratio.clip(_KNOTS[0], _KNOTS[-1])).clip(0, 1)
         return np.where(ratio < _KNOTS[-1], inside, 1.0)
 
+    def slope(self, log_f: Array, log_excess: Array) -> Array:
+        """The derivative of W in log f."""
+        ratio = log_f - log_excess
+        inside = ratio.clip(_KNOTS[0], _KNOTS[-1])
+        return np.where(ratio == inside, self._weight(inside, nu=1), 0)
+
     def rho(self, log_f: Array, log_excess: Array) -> Array:
         """It is log f itself where f is far above the noise."""
         ratio = log_f - log_excess

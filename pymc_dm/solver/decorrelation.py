@@ -15,8 +15,10 @@ from pymc_dm.objective.base import Objective
 _COLLINEAR, _REDUNDANT = 0.02, 1e-12
 
 
-def is_nearly_collinear(covariates: Array) -> bool:
+def needs_axes(covariates: Array, is_free: Array) -> bool:
     """Whether the columns and a constant nearly depend on one another, but not exactly."""
+    if is_free.sum() < 2:
+        return False
     finite = covariates[:, np.isfinite(covariates).all(axis=0)]
     columns = np.column_stack([np.ones(len(finite)), finite])
     lengths = np.linalg.svd(_normalised(columns)[0], compute_uv=False)
@@ -36,15 +38,8 @@ def sketched_scores(objective: Objective, x: Array, is_used: Array, count: int) 
     return np.asarray(np.nan_to_num(sums, posinf=0, neginf=0))
 
 
-def independent_axes(
-    objective: Objective, x: Array, covariates: Array, is_used: Array, is_free: Array
-) -> Array | None:
-    """(coordinate, axis): each free coordinate, with the earlier ones set against it.
-
-    None if the `covariates` are such that the plain axes will do.
-    """
-    if is_free.sum() < 2 or not is_nearly_collinear(covariates):
-        return None
+def independent_axes(objective: Objective, x: Array, is_used: Array, is_free: Array) -> Array:
+    """(coordinate, axis): each free coordinate, with the earlier ones set against it."""
     scores, lengths = _normalised(sketched_scores(objective, x, is_used, 2 * is_free.sum() + 8))
     kept = np.flatnonzero(is_free)
     kept = kept[np.abs(_triangular(scores[:, kept]).diagonal()) > _REDUNDANT]

@@ -10,10 +10,12 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.noise import IGNORED_BELOW
+from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
+from pymc_dm.solver.descent.curvature import exact_hessian
 from pymc_dm.solver.descent.loop import Reason
 from pymc_dm.solver.row_part import RowPart, with_atoms
 from pymc_dm.solver.unsmoothed import HeldNoise
@@ -74,17 +76,15 @@ def summed_block(
     rows = rows if noise is None else RobustRows(rows, log_excess)
     at = rows.divergence(x)
     weight, ratio = at.adjustment_slope, expit(rows.log_density(at) - log_excess)
-    moved = [rows.divergence(x + _DIFFERENCE * each) for each in basis.T]
-    is_counted = (weight > 0) & ~at.is_impossible
-    scores = np.array([np.where(is_counted, e.log_fitted - at.log_fitted, 0) for e in moved])
-    scores /= _DIFFERENCE
+    scores, curvature = _derivatives(rows, at, basis)
+    scores = np.where((weight > 0) & ~at.is_impossible, scores, 0)
     weighted = scores * (table.counts * weight)
     sums = Sums(
         np.array(n),
         table.counts @ at.is_impossible,
         np.array(n * at.value),
         n * at.gradient @ basis,
-        n * np.array([each.gradient - at.gradient for each in moved]) @ basis / _DIFFERENCE,
+        n * curvature,
         weighted @ scores.T,
         (weighted * weight) @ scores.T,
     )
@@ -92,6 +92,17 @@ def summed_block(
     shares = np.where(at.is_impossible[:, None], np.nan, np.exp(at.log_responsibility))
     by_row = positions, table.values, table.counts, weight, ratio, shares
     return sums, Ignored(*(each[low] for each in by_row))
+
+
+def _derivatives(rows: OnRows, at: Evaluation, basis: Array) -> tuple[Array, Array]:
+    """The (direction, row) scores and the Hessian, both along the basis."""
+    if (exact := exact_hessian(at)) is not None and (scores := rows.scores(at)) is not None:
+        steps = at.scales.step(basis)
+        return (scores @ basis).T, steps.T @ exact @ steps
+    moved = [rows.divergence(at.x + _DIFFERENCE * each) for each in basis.T]
+    scores = np.array([each.log_fitted - at.log_fitted for each in moved])
+    curvature = np.array([each.gradient - at.gradient for each in moved]) @ basis
+    return scores / _DIFFERENCE, curvature / _DIFFERENCE
 
 
 class Passed(NamedTuple):

@@ -10,7 +10,7 @@ from pymc_dm.density.row_partitions import central_rows
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.scales import Scales
-from pymc_dm.solver.decorrelation import independent_axes, sketched_scores
+from pymc_dm.solver.decorrelation import independent_axes, needs_axes, sketched_scores
 from pymc_dm.solver.descent.curvature import hessian
 from pymc_dm.solver.descent.limited_memory import information
 from pymc_dm.solver.descent.lowest import lowest
@@ -36,9 +36,10 @@ def pooled_fit(
     omega *= np.exp(at.log_responsibility) if is_near else 1
     omega /= omega.sum() + 1e-300
     is_usual = central_rows(few, by_value=False)
+    is_collinear = needs_axes(objective.covariates[is_usual], is_free)
 
     def axes_at(x: Array) -> Array | None:
-        return independent_axes(objective, x, objective.covariates[is_usual], is_usual, is_free)
+        return independent_axes(objective, x, is_usual, is_free) if is_collinear else None
 
     def scales_at(x: Array, *, is_final: bool = False) -> Scales:
         scales = at.scales._replace(axes=axes_at(x))
@@ -73,14 +74,13 @@ def _locations_and_spreads(objective: OnRows, x: Array, omega: Array) -> Array:
 
     A column in small units shows only once the others are fitted, so this takes a few rounds.
     """
-    parameters = objective.compiled.mixture.parameters
     fewer, omega = objective.condensed(omega)
     loss = partial(fewer.weighted_loss, omega=omega)
     # Without a Hessian, a search cannot cope with entries whose units are far apart.
     fit = minimise if objective.stages else partial(lowest, fewer)
     for _ in range(_MOST_ROUNDS):
         before = loss(x).value
-        for free in (parameters.untransformed_coordinates, ~parameters.identity_coordinates):
+        for free in objective.locations_and_spreads:
             x = fit(loss, x, tol=_ROUGH, free=free)
         if not before - loss(x).value > 1:
             break

@@ -23,7 +23,7 @@ from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
 from pymc_dm.objective.support import find_support
-from pymc_dm.solver.decorrelation import independent_axes
+from pymc_dm.solver.decorrelation import independent_axes, needs_axes
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.row_part import row_part
@@ -150,9 +150,11 @@ def _with_axes(problem: Problem, groups: Sequence[Group]) -> Problem:
     at, is_free = problem.base_point, problem.mixture.parameters.identity_coordinates
     for variable in {each.variable for each in groups if each.inputs}:
         rows = np.array([each.inputs[0] for each in groups if each.variable == variable])
-        every = np.ones(len(at.log_fitted), dtype=bool)
-        if (axes := independent_axes(problem.subsample, at.x, rows, every, is_free)) is not None:
-            scales = at.scales._replace(axes=axes)
+        if needs_axes(rows, is_free):
+            every = np.ones(len(at.log_fitted), dtype=bool)
+            scales = at.scales._replace(
+                axes=independent_axes(problem.subsample, at.x, every, is_free)
+            )
             return replace(
                 problem,
                 objective=problem.objective.rescaled(scales),

@@ -1,4 +1,4 @@
-"""Second derivatives, as differences of the exact gradient, which need no further compile."""
+"""Second derivatives: exact where an evaluation has them, and else differences of the gradient."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,9 @@ from pymc_dm.objective.base import Evaluation
 
 Function = Callable[[Array], Evaluation]
 
+# The share of an exact curvature that may be rounding error once it is turned to the axes.
+_LARGEST_ERROR = 1e-7
+
 
 def hessian(
     function: Function, at: Evaluation, *, central: bool = False, scores: Array | None = None
@@ -18,6 +21,8 @@ def hessian(
 
     The same differences fill in any (cell, axis) `scores`: the gradient of log f.
     """
+    if scores is None and (exact := exact_hessian(at)) is not None:
+        return exact
     if at.scales.axes is not None:
         function, at = along_axes(function, at)
     columns = np.zeros((len(at.x), len(at.x)))
@@ -37,6 +42,17 @@ def hessian(
     trust = steps[None, :] / (steps[None, :] + steps[:, None])
     weighted = columns * trust
     return weighted + weighted.T
+
+
+def exact_hessian(at: Evaluation) -> Array | None:
+    """The Hessian along the axes from derivatives by row, if that keeps its digits."""
+    if (compute := at.exact_hessian) is None or not np.isfinite(found := compute()).all():
+        return None
+    if (axes := at.scales.axes) is None:
+        return found
+    turned = axes.T @ found @ axes
+    error = EPS * (np.sqrt(np.abs(found.diagonal())) @ np.abs(axes)) ** 2
+    return turned if (error <= _LARGEST_ERROR * np.abs(turned.diagonal())).all() else None
 
 
 def along_axes(function: Function, at: Evaluation) -> tuple[Function, Evaluation]:
@@ -107,6 +123,8 @@ def _moved(function: Function, at: Evaluation, index: int, step: float) -> Evalu
 
 def is_finite(few: Array) -> bool:
     """For a handful of numbers, this takes a third of NumPy's time."""
+    if few.size > 50:
+        return bool(np.isfinite(few).all())
     return all(map(math.isfinite, few.ravel().tolist()))
 
 

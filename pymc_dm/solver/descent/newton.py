@@ -218,6 +218,8 @@ def _minimise_block(function: Function, x: Array, free: Array, tol: float, maxit
 
     def restricted(part: Array) -> Evaluation:
         whole = function(filled(part))
-        return whole._replace(x=part, gradient=whole.gradient[free], scales=whole.scales.part(free))
+        at = whole._replace(x=part, gradient=whole.gradient[free], scales=whole.scales.part(free))
+        exact = whole.exact_hessian
+        return at if exact is None else at.with_hessian(lambda: exact()[np.ix_(free, free)])
 
     return filled(minimise(restricted, x[free], tol=tol, maxiter=maxiter))
