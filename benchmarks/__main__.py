@@ -24,17 +24,17 @@ LARGEST_GAP = 0.5
 QUICK_SIZE = 5_000
 
 
-def compare(name: str, row: Row, clock: str, scratch: Path) -> bool:
+def compare(name: str, row: Row, clock: str, seed: int, scratch: Path) -> bool:
     """Print one row, and return whether every contender reached its optimum."""
     print(f"\n{name}: {row.title}, n = {row.n:,}", flush=True)
     sides = [row.ours, *(peer for peer in row.peers if is_installed(peer.package))]
-    found = [measure(each, each.family.sample(row.n), row.cache, scratch) for each in sides]
-    gaps = _gaps(row, sides, found)
+    found = [measure(each, each.family.sample(row.n, seed), row.cache, scratch) for each in sides]
+    gaps = _gaps(row, seed, sides, found)
     targets = row.target if isinstance(row.target, tuple) else [row.target] * len(row.peers)
     for side, each, gap in zip(sides, found, gaps, strict=True):
         line = f"  {side.label:20}{each.wall:9.4f} s wall{each.cpu:9.4f} s CPU"
         line += f"{each.peak:6.0f} MB peak{each.added:5.0f} MB added"
-        if side.objective is not None:
+        if side.objective is not None and not row.has_errors:
             line += f"  gap {gap:.3f}" + ("" if gap <= LARGEST_GAP else " NOT AT OPTIMUM")
         print(line + (f"  {each.work:.0f} effective draws" if each.work != 1 else ""))
         if side is not row.ours:
@@ -45,17 +45,17 @@ def compare(name: str, row: Row, clock: str, scratch: Path) -> bool:
     for peer in row.peers:
         if peer not in sides:
             print(f"  {peer.label:20}skipped: {peer.package} is not installed")
-    return all(gap <= LARGEST_GAP for gap in gaps)
+    return row.has_errors or all(gap <= LARGEST_GAP for gap in gaps)
 
 
-def _gaps(row: Row, sides: list[Side], found: list[Measurement]) -> list[float]:
+def _gaps(row: Row, seed: int, sides: list[Side], found: list[Measurement]) -> list[float]:
     if isinstance(design := row.ours.family, Design):
-        data = design.sample(row.n)
+        data = design.sample(row.n, seed)
         reached = [design.log_likelihood(data, each.estimate) for each in found]
         size = sum(map(np.size, found[0].estimate))
         return [(max(reached) - each) / size for each in reached]
     return [
-        Judge(side.family, side.family.sample(row.n)).gap(side.objective, each.estimate)
+        Judge(side.family, side.family.sample(row.n, seed)).gap(side.objective, each.estimate)
         if side.objective
         else 0.0
         for side, each in zip(sides, found, strict=True)
@@ -91,6 +91,7 @@ def main() -> None:
     parser.add_argument(
         "--clock", choices=("wall", "cpu"), default="wall", help="cpu is better on a busy machine"
     )
+    parser.add_argument("--seed", type=int, default=0, help="of the simulated data")
     options = parser.parse_args()
     if unknown := [name for name in options.rows if name not in ROWS]:
         parser.error(f"there is no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
@@ -99,7 +100,9 @@ def main() -> None:
     print(f"PyMC {version('pymc')}, Python {platform.python_version()}, {options.clock} time")
     with tempfile.TemporaryDirectory() as scratch:
         rows = {name: quick(ROWS[name]) if options.quick else ROWS[name] for name in names}
-        reached = [compare(*each, options.clock, Path(scratch)) for each in rows.items()]
+        reached = [
+            compare(*each, options.clock, options.seed, Path(scratch)) for each in rows.items()
+        ]
     if not options.rows:
         theirs, ours = import_times()
         print(f"\nimport: pymc {theirs:.2f} s, then pymc_dm {ours:.2f} s")

@@ -94,12 +94,20 @@ def refit_vectors(data: NDArray, k: int) -> Contender:
     return contender._replace(estimate=lambda idata: _as_vectors(idata["estimate"]))
 
 
-def refit_lines(data: NDArray) -> Contender:
+def refit_lines(data: NDArray, k: int = 2) -> Contender:
     contender = _refit(
-        models.lines(2, data[:100, 1:], data[:100, 0]), {"x": data[:, 1:], "y": data[:, 0]}
+        models.lines(k, data[:100, 1:], data[:100, 0]), {"x": data[:, 1:], "y": data[:, 0]}
     )
     names = "w", "beta", "sigma"
     return contender._replace(estimate=lambda idata: [idata["estimate"][e] for e in names])
+
+
+def refit_linear(data: NDArray) -> Contender:
+    with pm.Model() as model:
+        x, beta = pm.Data("x", data[:100, 1:]), pm.Normal("beta", 0, 5, shape=data.shape[1] - 1)
+        pm.Normal("y", x @ beta, pm.HalfNormal("sigma", 5), observed=data[:100, 0])
+    contender = _refit(model, {"x": data[:, 1:], "y": data[:, 0]})
+    return contender._replace(estimate=lambda idata: [[1], *map(np.atleast_1d, _fitted(idata))])
 
 
 def refit_regression(data: NDArray) -> Contender:

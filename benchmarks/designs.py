@@ -16,8 +16,8 @@ class Design(NamedTuple):
     # From a sample and the components' parameters to (row, component) log-densities.
     log_density: Callable[..., NDArray]
 
-    def sample(self, n: int) -> NDArray:
-        return self.draw(np.random.default_rng(0), n)
+    def sample(self, n: int, seed: int = 0) -> NDArray:
+        return self.draw(np.random.default_rng(seed), n)
 
     def log_likelihood(self, data: NDArray, estimate: list[Any]) -> float:
         weights, *parameters = map(np.array, estimate)
@@ -56,13 +56,35 @@ def _lines(rng: np.random.Generator, n: int) -> NDArray:
     return np.column_stack([rng.normal(np.where(is_second, 1 + x, 9 - x / 2)), np.ones(n), x])
 
 
+def _many_lines(rng: np.random.Generator, n: int) -> NDArray:
+    x, line = rng.uniform(0, 10, n), rng.integers(20, size=n)
+    return np.column_stack(
+        [rng.normal(10 * line + rng.normal(0, 0.3, 20)[line] * x), np.ones(n), x]
+    )
+
+
+def _linear_rows(p: int, rng: np.random.Generator, n: int) -> NDArray:
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, p - 1))])
+    return np.column_stack([rng.normal(x @ rng.normal(size=p)), x])
+
+
+def linear(p: int) -> Design:
+    return Design(partial(_linear_rows, p), _line_density)
+
+
 def _line_density(data: NDArray, beta: NDArray, sigma: NDArray) -> NDArray:
     return _normal_density(data[:, 0], data[:, 1:] @ beta.reshape(len(sigma), -1).T, sigma)
 
 
-def _poisson_rows(rng: np.random.Generator, n: int) -> NDArray:
-    x = np.column_stack([np.ones(n), rng.normal(size=(n, 9))])
-    return np.column_stack([rng.poisson(np.exp(x @ np.r_[1, np.linspace(-0.3, 0.3, 9)])), x])
+def _poisson_rows(p: int, error_share: float, rng: np.random.Generator, n: int) -> NDArray:
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, p - 1))])
+    y = rng.poisson(np.exp(x @ np.r_[1, np.linspace(-0.9, 0.9, p - 1) / np.sqrt(p - 1)]))
+    is_error = rng.random(n) < error_share
+    return np.column_stack([np.where(is_error, rng.integers(50, 200, n), y), x])
+
+
+def poisson(p: int, error_share: float = 0) -> Design:
+    return Design(partial(_poisson_rows, p, error_share), _poisson_density)
 
 
 def _poisson_density(data: NDArray, beta: NDArray) -> NDArray:
@@ -78,5 +100,5 @@ def _censored_density(data: NDArray, mu: NDArray, sigma: NDArray) -> NDArray:
 
 
 IRIS, CLUSTERS = Design(_iris, _vector_density), Design(_clusters, _vector_density)
-LINES, POISSON_ROWS = Design(_lines, _line_density), Design(_poisson_rows, _poisson_density)
+LINES, MANY_LINES = Design(_lines, _line_density), Design(_many_lines, _line_density)
 CENSORED = Design(lambda rng, n: _separated(2, rng, n).clip(max=LIMIT), _censored_density)

@@ -6,7 +6,7 @@ y <- readBin(arguments[2], "double", file.size(arguments[2]) / 8)
 repeats <- as.integer(arguments[3])
 rows <- as.integer(arguments[4])
 if (length(y) > rows) y <- matrix(y, rows, byrow = TRUE)
-package <- switch(name, mclust = "mclust", glmrob = "robustbase", "flexmix")
+package <- switch(name, mclust = "mclust", glmrob = , lmrob = "robustbase", "flexmix")
 suppressMessages(library(package, character.only = TRUE))
 
 # Each of these prepares a call, untimed.
@@ -45,6 +45,7 @@ contenders <- list(
     function() stepFlexmix(y ~ x, data = rows, k = 2, nrep = 5, verbose = FALSE)
   },
   glmrob = function(y) function() glmrob(y[, 1] ~ y[, -(1:2)], family = poisson),
+  lmrob = function(y) function() lmrob(y[, 1] ~ y[, -(1:2)], setting = "KS2014"),
   mclust = function(y) {
     control <- emControl(tol = 1e-8)
     function() Mclust(y, G = 2, modelNames = "V", control = control, verbose = FALSE)
@@ -53,6 +54,7 @@ contenders <- list(
 
 estimate <- function(fit) {
   if (name == "lines") return(list(prior(fit), c(parameters(fit)[1:2, ]), parameters(fit)[3, ]))
+  if (name == "lmrob") return(list(1, coef(fit), fit$scale))
   if (name == "glmrob") return(list(1, coef(fit)))
   if (endsWith(name, "glm")) return(list(prior(fit), exp(parameters(fit))))
   if (endsWith(name, "mvpois")) return(list(prior(fit), parameters(fit)))

@@ -33,6 +33,8 @@ class Row(NamedTuple):
     cache: str | None = None
     # The most memory that our calls may add to the process, in MB.
     most_added: float | None = None
+    # With gross errors, a robust fit and a plain one have no optimum in common to be judged by.
+    has_errors: bool = False
 
 
 def _flexmix(label: str, contender: str, repeats: int) -> list[Side]:
@@ -88,13 +90,48 @@ ROWS = {
         "Refit, two lines",
         5_000,
         *_beside(_ours("refit_lines", designs.LINES), ("flexmix", "lines", "flexmix")),
-        5,
+        2,
     ),
+    "long_lines": Row(
+        "Refit, two lines", 1_000_000, _ours("refit_lines", designs.LINES, repeats=1), [], None
+    ),
+    "many_lines": Row(
+        "Refit, 20 lines", 5_000, _ours("refit_lines", designs.MANY_LINES, 20, 1), [], None
+    ),
+    "linear": Row(
+        "Refit, linear regression with 4 coefficients",
+        200,
+        *_beside(
+            _ours("refit_linear", designs.linear(4)), ("lmrob, KS2014", "lmrob", "robustbase")
+        ),
+        1,
+    ),
+    "wide_linear": Row(
+        "Refit, linear regression with 500 coefficients",
+        5_000,
+        _ours("refit_linear", designs.linear(500), repeats=1),
+        [],
+        None,
+    ),
+    **{
+        f"errors{p}": Row(
+            f"Refit, Poisson regression with {p} coefficients and 5% gross errors",
+            n,
+            *_beside(
+                _ours("refit_regression", designs.poisson(p, 0.05), repeats=1),
+                ("statsmodels", "statsmodels_glm", "statsmodels"),
+                repeats=1,
+            ),
+            target,
+            has_errors=True,
+        )
+        for p, n, target in [(10, 500_000, 1), (200, 20_000, 1 / 3)]
+    },
     "glm": Row(
         "Refit, Poisson regression with 10 coefficients",
         500_000,
         *_beside(
-            _ours("refit_regression", designs.POISSON_ROWS, repeats=1),
+            _ours("refit_regression", designs.poisson(10), repeats=1),
             ("statsmodels", "statsmodels_glm", "statsmodels"),
             ("glmrob", "glmrob", "robustbase"),
             repeats=1,

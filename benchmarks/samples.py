@@ -21,8 +21,8 @@ class Family(NamedTuple):
     # From a column of values and the parameters to (value, component) log-densities.
     log_density: Callable[..., NDArray]
 
-    def sample(self, n: int) -> NDArray:
-        rng, parameters = np.random.default_rng(0), np.array(self.parameters)
+    def sample(self, n: int, seed: int = 0) -> NDArray:
+        rng, parameters = np.random.default_rng(seed), np.array(self.parameters)
         sizes = np.diff([*range(0, n, _CHUNK), n])
         labels = ((rng.random(size) >= self.weight).astype(int) for size in sizes)
         return np.concatenate([self.draw(rng, *parameters[:, each]) for each in labels])

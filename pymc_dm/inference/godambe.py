@@ -109,10 +109,10 @@ def _along_axes(objective: Objective, at: Evaluation, corrects_leverage: bool) -
     if isinstance(objective, WithPrior):
         return _laplace(objective, at, sensitivity, scores)
     psi = psi_of(at.adjustment_slope, scores)
-    by_observation, mass = objective.around_observations(psi - objective.mass @ psi)
-    centred = by_observation * np.sqrt(mass)[:, None]
-    # Each of these is as large as the rows times the parameters.
-    del by_observation
+    # In place, since it is as large as the rows times the parameters.
+    psi -= objective.mass @ psi
+    centred, mass = objective.around_observations(psi)
+    centred *= np.sqrt(mass)[:, None]
     weight = np.abs(at.omega.sum(axis=1))
     information = _gram(np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores)
     variability = _gram(centred)
@@ -192,7 +192,9 @@ def _laplace(objective: Objective, at: Evaluation, sensitivity: Array, scores: A
 def psi_of(slope: Array, scores: Array) -> Array:
     """(cell, parameter): psi, the score times the slope of the residual adjustment function."""
     # An outlier's score can be huge, but its slope is then exactly zero.
-    return np.where(slope[:, None] == 0, 0, slope[:, None] * scores)
+    return np.multiply(
+        slope[:, None], scores, out=np.zeros(scores.shape), where=slope[:, None] != 0
+    )
 
 
 def _in_units(matrix: Array, unit: Array) -> Array:

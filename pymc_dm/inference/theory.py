@@ -10,6 +10,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import Function, hessian
+from pymc_dm.solver.descent.limited_memory import lacks_hessian
 
 _POWER_STEPS, _SETTLED = 30, 1e-5
 
@@ -41,7 +42,8 @@ def local_theory(
 
 def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple[float, float]:
     """The spectral radius of ``I - H_Q^-1 H``, and the least eigenvalue of H."""
-    if (sample := objective.sample) is not objective and not objective.is_wide:
+    is_costly = lacks_hessian(objective, at)
+    if (sample := objective.sample) is not objective and not is_costly:
         objective, at = sample, sample.divergence(at.x)
         sensitivity = hessian(sample.divergence, at)
     else:
@@ -49,7 +51,7 @@ def _curvatures(objective: Objective, at: Evaluation, godambe: Godambe) -> tuple
         sensitivity = axes.T @ godambe.sensitivity @ axes
     # Q has the same value and gradient as D here.
     surrogate = partial(objective.surrogate, log_target=objective.log_target(at))
-    if objective.is_wide:
+    if is_costly:
         return _by_iteration(surrogate, at, godambe)
     unit, flat = godambe.unit, godambe.flat
     basis = unit[:, None] * (null_space(flat.T) if flat.size else np.eye(len(unit)))

@@ -10,6 +10,7 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.data.rare import sampled_rows
 from pymc_dm.density.cells import Cells
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
+from pymc_dm.objective.by_row.derivatives import RowDerivatives
 from pymc_dm.objective.row_graph import CompiledRows, RowOutputs
 from pymc_dm.objective.scales import Scales
 
@@ -17,6 +18,8 @@ from pymc_dm.objective.scales import Scales
 _MOST_MEASURED = 30
 # With fewer rows times coordinates than this, differences cost less than derivatives by row.
 _LEAST_EXACT = 50_000
+# The same for the rows alone, if they are normal vectors.
+_LEAST_QUADRATIC = 8000
 # A rough fit takes this many rows, or this many for each coordinate.
 _ROUGH_ROWS, _ROUGH_ROWS_A_COORDINATE = 300, 20
 # The same for a rough curvature.
@@ -45,7 +48,8 @@ class OnRows(Objective):
         self._no_weight, self._no_floor = np.zeros(n), np.full(n, 2 * LOG_ZERO)
         self._nothing = np.zeros((n, k))
         is_large = self.is_wide or n * compiled.n_coordinates >= _LEAST_EXACT
-        self.derivatives = compiled.derivatives if is_large else None
+        quadratic = compiled.quadratic_derivatives if n >= _LEAST_QUADRATIC else None
+        self.derivatives = quadratic or (compiled.derivatives if is_large else None)
         self.rows = self._values, self.covariates
 
     def on(self, cells: Cells) -> "OnRows":
@@ -111,10 +115,11 @@ class OnRows(Objective):
 
     @property
     def sample(self) -> Objective:
-        return self if self._sample_rows is None else self._sampled(*self._sample_rows)
+        return self if self.sample_rows is None else self._sampled(*self.sample_rows)
 
     @cached_property
-    def _sample_rows(self) -> tuple[Array, Array] | None:
+    def sample_rows(self) -> tuple[Array, Array] | None:
+        """The rows of `sample` and their masses; None if it has all the rows."""
         count = max(_SAMPLE_ROWS, _SAMPLE_ROWS_A_COORDINATE * self.compiled.n_coordinates)
         if len(self.mass) < 3 * count:
             return None
@@ -153,7 +158,7 @@ class OnRows(Objective):
 
     def traces(self, x: Array, steps: Array) -> Array | None:
         """Each row's second derivatives of -log f along the columns of `steps`, summed."""
-        if self.derivatives is None:
+        if not isinstance(self.derivatives, RowDerivatives):
             return None
         return self.derivatives.traces(x, self.rows, _shares(self.model_at(x)), steps)
 

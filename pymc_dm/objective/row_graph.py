@@ -19,6 +19,7 @@ from pymc_dm.density.cells import as_points
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture, RowForm
 from pymc_dm.objective.by_row.derivatives import RowDerivatives
+from pymc_dm.objective.by_row.quadratic import QuadraticDerivatives
 from pymc_dm.objective.gradient import Differentiable, in_part, summed
 from pymc_dm.objective.row_loss import RowLoss
 
@@ -86,6 +87,21 @@ class CompiledRows:
         (log_joint,) = self._graphs.of_vector([self._graphs.log_joint])
         return RowDerivatives.of(self.mixture, log_joint, self._rows.covariates)
 
+    @cached_property
+    def quadratic_derivatives(self) -> QuadraticDerivatives | None:
+        """The same, if the rows are vectors with quadratic log-densities."""
+        mixture, (_, *shape) = self.mixture, self.mixture.values.type.shape
+        is_plain = mixture.covariates is None and not mixture.kinked_coordinates.any()
+        if mixture.kind.discrete or mixture.kind.dimension is None or not is_plain:
+            return None
+
+        def evaluate(x: Array, values: Array, omega: Array) -> tuple[Array, Array]:
+            nothing = np.zeros(len(values))
+            found = self(x, values, np.zeros((len(values), 0)), 0 * omega, nothing, nothing, omega)
+            return found.log_joint, found.gradient
+
+        return QuadraticDerivatives.of(evaluate, np.zeros(self.n_coordinates), shape)
+
     def first(self, k: int) -> "CompiledRows":
         """The first k components alone. A fit then takes the weight of the others to zero."""
         other, whole, mixture = copy(self), self._function, self.mixture
@@ -103,7 +119,8 @@ class CompiledRows:
             found = whole(x, values, covariates, log_volume, weight, log_floor, padded(omega))
             return [each[:, :k] if each.ndim == 2 else each for each in found]
 
-        other._function, other.n_components, other.derivatives = function, k, None
+        other._function, other.n_components = function, k
+        other.derivatives = other.quadratic_derivatives = None
         other.mixture = replace(
             mixture,
             n_components=k,
@@ -116,7 +133,7 @@ class CompiledRows:
     def restricted(self, filled: Callable[[Array], Array], free: Array) -> "CompiledRows":
         """The function of the masked coordinates, which `filled` makes into a whole vector."""
         other = copy(self)
-        other.derivatives = None
+        other.derivatives = other.quadratic_derivatives = None
         other._function, other.n_coordinates = (
             in_part(self._function, filled, free),
             int(free.sum()),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.wrapper import Wrapper
@@ -17,8 +17,15 @@ class WithNoise(Wrapper):
     def __init__(self, of: OnCells | OnRows, log_noise: Array) -> None:
         """`log_noise` is a density at each cell."""
         super().__init__(of)
-        self.cells = of.cells
+        self.cells, self._log_density = of.cells, log_noise
         self.log_noise = log_noise.clip(2 * LOG_ZERO) + of.cells.log_volume.max(axis=1)
+
+    @property
+    def sample(self) -> Objective:
+        if not isinstance(self.of, OnRows) or self.of.sample_rows is None:
+            return self
+        rows, mass = self.of.sample_rows
+        return WithNoise(self.of.subset(rows, mass), self._log_density[rows])
 
     def divergence(self, x: Array) -> Evaluation:
         return self.of.with_noise(x, self.log_noise)

@@ -19,6 +19,7 @@ from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
+from pymc_dm.solver.descent.curvature import hessian
 
 N, P, LEVELS = 60, 32, 33
 _rng = np.random.default_rng(0)
@@ -130,10 +131,15 @@ CASES = [
 def on_rows(family, design):
     with pm.Model() as model:
         family(design())
+    return rows_of(model)
+
+
+def rows_of(model):
     (mixture,) = read_mixtures(model)
     compiled = CompiledRows(mixture, log_form(dm.NED()), "python")
     values = model.rvs_to_values[model["y"]].eval()
-    table = Table(values, 1 + COUNTS, mixture.covariates.matrix({}))
+    covariates = mixture.covariates and mixture.covariates.matrix({})
+    table = Table(values, 1 + np.resize(COUNTS, len(values)), covariates)
     cells = Cells.of(table, discrete=mixture.kind.discrete)
     return OnRows(compiled, cells, Scales.standard(mixture.parameters.size))
 
@@ -169,6 +175,38 @@ def test_derivatives_equal_differences(family, design, seed):
     assert_allclose(traces, -difference(along_step, x, step), rtol=1e-5, atol=1e-6)
 
 
+def vectors(component):
+    rng = np.random.default_rng(2)
+    y = rng.normal(3 * rng.integers(2, size=(8000, 1)), [1, 2, 0.5])
+    y[:3] = [[1e6], [-40], [1e200]]
+    with pm.Model() as model:
+        mu, sd = pm.Normal("mu", shape=(2, 3)), pm.HalfNormal("sd", shape=(2, 3))
+        below = pt.zeros((3, 3))[np.tril_indices(3, -1)].set(pm.Normal("below", shape=3))
+        parts = [component(mu=mu[k], chol=below + pt.diag(sd[k])) for k in (0, 1)]
+        pm.Mixture("y", pm.Dirichlet("w", np.ones(2)), parts, observed=y)
+    return rows_of(model)
+
+
+@np.errstate(all="ignore")
+def test_normal_vectors_equal_differences():
+    rows, rng = vectors(pm.MvNormal.dist), np.random.default_rng(0)
+    x, step = rng.normal(0.3, 0.4, (2, rows.compiled.n_coordinates))
+    log_noise = np.full(len(rows.mass), -9.0)
+    for function in (
+        partial(rows.weighted_loss, omega=rows.with_noise(x, log_noise).omega),
+        partial(rows.with_noise, log_noise=log_noise),
+        RobustRows(rows, log_noise).divergence,
+    ):
+        expected = difference(lambda x, of=function: of(x).gradient, x, step)
+        assert_allclose(function(x).exact_hessian() @ step, expected, rtol=1e-6, atol=1e-7)
+    expected = difference(lambda x: rows.model_at(x).log_fitted, x, step)
+    assert_allclose(rows.scores(rows.model_at(x)) @ step, expected, rtol=1e-6, atol=1e-6)
+
+
+def test_heavy_tailed_vectors_are_not_taken_for_normal():
+    assert vectors(partial(pm.MvStudentT.dist, 500)).derivatives is None
+
+
 def by_hand(eta):
     """The value and the slope of a Poisson's log-probability, with no curvature."""
     held = disconnected_grad(eta)
@@ -183,10 +221,14 @@ def kinked(eta):
     pm.Laplace("y", eta, spread(), observed=REALS)
 
 
-@pytest.mark.parametrize("family", [by_hand, kinked])
-def test_differences_remain_where_second_derivatives_would_mislead(family):
-    rows = on_rows(family, product)
-    assert rows.divergence(np.zeros(rows.compiled.n_coordinates)).exact_hessian is None
+def test_a_gradient_that_is_written_by_hand_gets_its_true_curvature():
+    function, x = on_rows(by_hand, product).divergence, np.linspace(-1, 1, P)
+    expected = on_rows(poisson, product).divergence(x).exact_hessian()
+    assert_allclose(hessian(function, function(x), central=True), expected, atol=1e-8)
+
+
+def test_kinks_keep_their_differences():
+    assert on_rows(kinked, product).divergence(np.zeros(P + 1)).exact_hessian is None
 
 
 def test_a_copy_with_another_gradient_has_no_hessian():
@@ -205,5 +247,5 @@ def test_wide_regression_has_least_squares_and_its_sandwich(offset):
         idata = dm.fit("kl", backend="python", **QUIET)
     solver = np.linalg.pinv(centred)
     errors = np.linalg.norm(solver * (y - centred @ solver @ y), axis=1)
-    assert_allclose(idata["estimate"]["b"][1:], (solver @ y)[1:], atol=1e-6)
+    assert (np.abs(idata["estimate"]["b"] - solver @ y) < errors / 1000)[1:].all()
     assert_allclose(idata["standard_error"]["b"][1:], errors[1:], rtol=1e-4)

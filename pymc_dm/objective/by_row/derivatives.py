@@ -99,8 +99,8 @@ class RowDerivatives:
                     kept = own.sum(axis=1)
                     scores = _scores(entries, own / (kept[:, None] + 1e-300), size)
                     total += (scores.T * (kept + of_loss[block])) @ scores
-                for each in pairs:
-                    _add_pair(total, each, each.products(weights) - each.bend)
+                for pair in pairs:
+                    _add_pair(total, pair, pair.products(weights) - pair.bend)
             jacobian, bends = self._sources.derivatives(x, slope)
         found = jacobian.T @ (jacobian.T @ total).T + bends
         return np.asarray(found + found.T) / 2

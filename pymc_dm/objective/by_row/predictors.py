@@ -79,7 +79,8 @@ def find_predictors(
         [vector, *rows], [each.shape for each in (*outputs, *(s for _, s in meetings))]
     )
     whole, fewer = shapes(*example), shapes(example[0], *(each[2:] for each in example[1:]))
-    mixed, found = _mixed(nodes, log_joint), {}
+    mixed = _mixed(nodes, log_joint)
+    found: dict[TensorVariable, Predictor] = {}
     for index, (node, source) in enumerate(meetings):
         axes = np.flatnonzero(whole[index] - fewer[index])
         if len(axes) != 1 or whole[index][axes[0]] != len(example[1]):

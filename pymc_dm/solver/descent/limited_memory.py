@@ -20,6 +20,11 @@ _STEPS_A_SCALING, _PROBES = 60, 10
 STEPS_AN_ITERATION = 8
 
 
+def lacks_hessian(objective: Objective, at: Evaluation) -> bool:
+    """Whether a Hessian at `at` would cost more than the passes over the rows that it saves."""
+    return objective.is_wide and (at.exact_hessian is None or objective.sample is objective)
+
+
 def information(objective: Objective, at: Evaluation) -> Array:
     """Roughly the diagonal of the information, from gradients with random signs on the cells."""
     if (sample := objective.sample) is not objective:

@@ -8,7 +8,12 @@ from typing import NamedTuple
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.solver.descent.curvature import hessian, made_positive
 from pymc_dm.solver.descent.kinks import NEGLIGIBLE_GAIN, lower_neighbour
-from pymc_dm.solver.descent.limited_memory import STEPS_AN_ITERATION, descent, scaled_slope
+from pymc_dm.solver.descent.limited_memory import (
+    STEPS_AN_ITERATION,
+    descent,
+    lacks_hessian,
+    scaled_slope,
+)
 from pymc_dm.solver.descent.newton import Iterate, leave_saddle, rounding_error
 from pymc_dm.solver.descent.steps import Step, accelerated
 
@@ -70,7 +75,7 @@ def explore(
     until: Callable[[Evaluation], object] = lambda at: False,
 ) -> Run:
     """Iterate until D has nearly settled: enough to tell one local minimum from another."""
-    if objective.is_wide and step is accelerated:
+    if step is accelerated and lacks_hessian(objective, run.at):
         return _without_hessian(objective, run, maxiter, report, settled**0.5)._replace(
             reason=Reason.MAXITER
         )
@@ -97,7 +102,7 @@ def finish(
     report: Callable[[float], None],
 ) -> Run:
     """Iterate until the point is a minimum, or the run has `maxiter` iterations in all."""
-    if objective.is_wide and step is accelerated:
+    if step is accelerated and lacks_hessian(objective, run.at):
         return _without_hessian(objective, run, maxiter, report, max(tol, _LAST_STEP / 10))
     if run.at.scales.kink_width.any():
         return _finish_at_kinks(step, objective, run, maxiter, report)
