@@ -81,7 +81,7 @@ class Contamination:
 
     def _centres(self, state: State) -> dict[str, Array]:
         family, shares = self.family, state.posterior.shares.mean(axis=1)
-        if (function := family.conditional.centres) is None:
+        if not family.is_whole or (function := family.conditional.centres) is None:
             return {}
         effects = [state.normals[k].centre if state.normals else None for k in range(len(shares))]
         by_class = [

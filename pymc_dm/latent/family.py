@@ -33,6 +33,8 @@ class Family:
     # The slot of each observation of each outcome, and then of each entry of each prior term.
     owners: list[Array]
     n_classes: int = 1
+    # False for a subsample, to which the model's own covariates do not belong.
+    is_whole: bool = True
 
     def with_values(self, values: list[Array]) -> "Family":
         """The same units and covariates, with other outcomes."""

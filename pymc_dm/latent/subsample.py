@@ -69,6 +69,7 @@ def _cut(family: Family, axis: int, chosen: Array, slots: Array, is_time: bool) 
         family,
         values=list(map(cut, family.values)),
         arrays=arrays,
+        is_whole=False,
         label_shape=resized(family.label_shape),
         effect_shapes=list(map(resized, family.effect_shapes)),
         owners=[np.searchsorted(slots, cut(each)) for each in family.owners],
