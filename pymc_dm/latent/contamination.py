@@ -21,8 +21,8 @@ _WIDTHS = (6.0, 40.0)
 # A slot is far if the log-density of each of its observations is this much below the usual one.
 _FAR = 2.0
 _MOST_STRAYS = 0.5
-# Rounds of moving a subject's nodes from another start.
-_ROUNDS = 12
+# Rounds of moving a subject's nodes from another start, without noise and then with it.
+_ROUNDS, _NOISY_ROUNDS = 10, 4
 
 
 @dataclass(frozen=True)
@@ -147,14 +147,14 @@ def relocated(criterion: Criterion, state: State) -> State:
         starts = [
             normals,
             normals._replace(centre=_of_prior(criterion, state, k).centre),
-            adapted(partial(plain.integrand, state.x, k), normals, _ROUNDS),
+            adapted(partial(plain.integrand, state.x, k), normals, _ROUNDS, 0.0),
         ]
         found.append(_best_peak(partial(criterion.integrand, state.x, k), starts)[0])
     return state._replace(normals=found)
 
 
 def _best_peak(integrand: partial[Array], starts: list[Normals]) -> tuple[Normals, Array]:
-    best, *others = (adapted(integrand, each, _ROUNDS) for each in starts)
+    best, *others = (adapted(integrand, each, _NOISY_ROUNDS, 0.0) for each in starts)
     log_integral = best.laplace(integrand)
     for other in others:
         is_higher = (own := other.laplace(integrand)) > log_integral + 0.1
@@ -192,7 +192,7 @@ def _with_wide_priors(criterion: Criterion, state: State) -> Iterator[Array]:
             log_volume = prior.log_volume + family.n_effects * np.log(width)
             wide, starts = Normals(prior.centre, width * prior.root, log_volume), [normals]
             if criterion.row_noise is not None:
-                starts.append(adapted(partial(integrand, plain, k, wide), normals, _ROUNDS))
+                starts.append(adapted(partial(integrand, plain, k, wide), normals, _ROUNDS, 0.0))
             by_class.append(_best_peak(partial(integrand, criterion, k, wide), starts)[1])
         yield logsumexp(by_class, axis=0) - np.log(len(by_class))
 

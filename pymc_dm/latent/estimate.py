@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.latent.criterion import COLD_ROUNDS, Criterion, State
+from pymc_dm.latent.criterion import Criterion, State
 from pymc_dm.latent.quadrature import LADDERS
 from pymc_dm.optimise.curvature import STEP, hessian, positive
-from pymc_dm.optimise.descent import Run, Space, descend, escaped, newton_step
+from pymc_dm.optimise.descent import Run, Space, descend, escaped, newton_step, updated
 from pymc_dm.solver.descent.loop import Reason
 
 # In standard errors: how far more nodes may move the estimate, without noise and with it. Noise
@@ -19,6 +19,7 @@ _NEGLIGIBLE_SHIFT, _SMALL_SHIFT = 0.002, 0.05
 _SETTLED, _SETTLED_AT_KINKS = 0.02, 0.5
 # A difference across kinks spans this many standard errors, to show more than single ones.
 _ACROSS_KINKS = 2.0
+_POLISHING_STEPS = 25
 
 
 class Estimate(NamedTuple):
@@ -42,11 +43,15 @@ def refined(
     """Descend with ever more nodes, until the next number of them would move nothing."""
     ladder = [each for each in LADDERS[criterion.family.n_effects] if each > criterion.n_nodes]
     is_plain = criterion.row_noise is None
-    gain, shift = max(gain, 1e-5 if is_plain else 1e-3) if run.at.normals else gain, 0.0
+    # The value and the gradient differ by the quadrature's error, so the last steps are left out.
+    gain, shift = max(gain, 1e-3 if is_plain else 0.05) if run.at.normals else gain, 0.0
     run = descend(criterion, run, space, gain, steps)
     for count in ladder if run.at.value < np.inf and run.curvature is not None else ():
-        finer = replace(criterion, n_nodes=count)
-        here, there = criterion(run.at.x, run.at), finer(run.at.x, run.at)
+        finer, anchored = (
+            replace(criterion, n_nodes=count),
+            replace(criterion, anchor=run.at.normals),
+        )
+        here, there = anchored(run.at.x), replace(anchored, n_nodes=count)(run.at.x)
         if not there.value < np.inf:
             break
         assert run.curvature is not None
@@ -66,9 +71,10 @@ def finish(criterion: Criterion, run: Run, space: Space, gain: float, steps: int
     for is_last in (False, False, False, True):
         criterion, run, shift = refined(criterion, run, space, gain, steps)
         has_time = len(run.history) <= steps
+        smooth = replace(criterion, anchor=run.at.normals)
         if has_time and run.curvature is not None and not has_kinks:
-            run = _polished(criterion, run, space, gain)
-        curvature, scores, following = _derivatives(criterion, run, space)
+            run = _polished(smooth, run, space, gain)
+        curvature, scores, following = _derivatives(smooth, run, space)
         left = _distance(run.at.gradient @ space.axes, positive(curvature))
         is_settled = left < max(_SETTLED_AT_KINKS if has_kinks else _SETTLED, 2 * gain**0.5)
         lower = escaped(criterion, run.at, space, curvature) if has_time else None
@@ -92,17 +98,19 @@ def _polished(criterion: Criterion, run: Run, space: Space, gain: float) -> Run:
 
     With effects the two also differ by the quadrature's error.
     """
-    at, curvature = run.at, run.curvature
+    at, curvature = criterion(run.at.x) if run.at.normals else run.at, run.curvature
     assert curvature is not None
-    left = _distance(at.gradient @ space.axes, curvature)
-    for _ in range(8):
-        if left**2 < max(2 * gain, 1e-8 * bool(at.normals)):
+    slope = at.gradient @ space.axes
+    for _ in range(_POLISHING_STEPS):
+        if (left := _distance(slope, curvature)) ** 2 < max(2 * gain, 1e-7 * bool(at.normals)):
             break
-        trial = criterion(at.x + space.axes @ newton_step(at.gradient @ space.axes, curvature), at)
-        before, left = left, _distance(trial.gradient @ space.axes, curvature)
-        if not (trial.value < at.value + 1 and left < 0.9 * before):
+        step = newton_step(slope, curvature)
+        trial = criterion(at.x + space.axes @ step, at)
+        if not trial.value < at.value + 1:
             break
-        at = trial
+        curvature = updated(curvature, step, (own := trial.gradient @ space.axes) - slope)
+        if _distance(own, curvature) < 1.5 * left:
+            at, slope = trial, own
     return Run(at, curvature, (*run.history[:-1], min(at.value, run.history[-1])))
 
 
@@ -118,9 +126,7 @@ def _derivatives(criterion: Criterion, run: Run, space: Space) -> tuple[Array, A
 
     diagonal = np.full(p, space.size) if run.curvature is None else run.curvature.diagonal()
     step, longest = (_ACROSS_KINKS, 1.0) if family.conditional.has_kinks else (STEP, 0.1)
-    # One round of moving the nodes is a smooth function of the point, and differences need that.
-    smooth = (
-        replace(criterion, n_rounds=1) if step == STEP else replace(criterion, n_rounds=COLD_ROUNDS)
+    curvature = hessian(
+        criterion, at, space.axes, diagonal, step=step, longest=longest, watcher=watch
     )
-    curvature = hessian(smooth, at, space.axes, diagonal, step=step, longest=longest, watcher=watch)
     return curvature, scores, following

@@ -60,40 +60,46 @@ def rule(count: int, d: int) -> tuple[Array, Array]:
     return points[index], (np.log(weights) + points**2 / 2)[index].sum(axis=1)
 
 
-def adapted(integrand: Integrand, normals: Normals, most_rounds: int) -> Normals:
+def adapted(
+    integrand: Integrand, normals: Normals, most_rounds: int, unsettled: float = 0.02
+) -> Normals:
     """Move each normal to its integrand, by Newton's steps on differences over one sd.
 
-    Differences so long follow the bulk of a skewed integrand better than its mode would.
+    Differences so long follow the bulk of a skewed integrand better than its mode would. It stops
+    once the share of the subjects that still move is `unsettled`, since one with two peaks may
+    swing for ever. If that is 1, its one round is a smooth function of the integrand.
     """
 
     def height(effects: Array) -> Array:
         return np.fmax(integrand(effects), -1e150)
 
     here = height(normals.centre)
-    for left in reversed(range(most_rounds)):
+    for _ in range(most_rounds):
         slope, bend = _differences(height, normals, here)
         bends, turns = _eigen(bend)
         along = np.einsum("sij,si->sj", turns, slope)
         # Where it is not concave, look twice as far.
         along = np.where(bends > 0, along / bends.clip(1e-4), along.clip(-2, 2))
-        step, stretch = np.einsum("sij,sj->si", turns, along), _stretch(bends)
-        is_last = np.abs(step).max() < _SETTLED and np.abs(np.log(stretch)).max() < _SETTLED
+        stretch = np.where(bends > 0, bends.clip(1e-2, 1e2) ** -0.5, 2.0)
+        is_moving = np.maximum(np.abs(along), np.abs(np.log(stretch))).max(axis=1) > _SETTLED
+        if is_last := is_moving.mean() <= unsettled:
+            # A last step goes unchecked, so it stays short.
+            along = (np.einsum("sij,si->sj", turns, slope) / bends.clip(0.25)).clip(-2, 2)
+            stretch = bends.clip(0.25, 16) ** -0.5
+        step = np.einsum("sij,sj->si", turns, along)
         for _ in range(0 if is_last else 12):
             there = height(normals.at(step))
             if not (is_lower := there < here - 0.5).any():
                 break
             step[is_lower] /= 4
-        here = here if is_last else there
         # The symmetric root keeps the nodes from turning between rounds.
-        root = np.einsum("sij,sjk,sk,slk->sil", normals.root, turns, stretch, turns)
+        turn = stretch[..., None] if step.shape[1] == 1 else (turns * stretch[:, None]) @ turns.mT
+        root = normals.root * turn if step.shape[1] == 1 else normals.root @ turn
         normals = Normals(normals.at(step), root, normals.log_volume + np.log(stretch).sum(axis=1))
-        if is_last or not left:
+        if is_last:
             break
+        here = there
     return normals
-
-
-def _stretch(bends: Array) -> Array:
-    return np.where(bends > 0, bends.clip(1e-2, 1e2) ** -0.5, 2.0)
 
 
 def _eigen(matrices: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """How a divergence weighs a row, and the loss rho whose slope that weight is."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +13,7 @@ from pymc_dm.divergences.base import LogForm, Masses
 
 # Values of log(f / (g - f)). Beyond the ends the weight no longer changes.
 _KNOTS = np.concatenate([-np.geomspace(200, 15, 200)[:-1], np.linspace(-15, 40, 2751)])
+_STEP = 2.0**-7
 
 
 class RowLoss:
@@ -34,8 +36,25 @@ class RowLoss:
             return cls(lambda at: np.nan_to_num(adjustment(at)[0] + np.exp(-at)).clip(0, 1))
 
     def softened(self, log_f: Array, log_excess: Array) -> tuple[Array, Array]:
-        """rho and W together."""
-        return self.rho(log_f, log_excess), self.weight(log_f, log_excess)
+        """rho and W together. Even steps make it several times as quick as either alone."""
+        ratio = log_f - log_excess
+        place = (np.fmax(ratio, _KNOTS[0]).clip(max=_KNOTS[-1]) - _KNOTS[0]) * (1 / _STEP)
+        knot = place.astype(np.intp)
+        place -= knot
+        weight, rise, excess, slope = (each.take(knot) for each in self._table)
+        rise *= place
+        rho = np.maximum(log_f, log_excess) + excess + _STEP * place * (slope + rise / 2)
+        if self._weights[0]:
+            rho += self._weights[0] * (ratio - _KNOTS[0]).clip(max=0)
+        return rho, weight + rise
+
+    @cached_property
+    def _table(self) -> list[Array]:
+        """At even steps: W, its next rise, rho less max(log f, log excess), and its slope."""
+        ratios = np.arange(round(_KNOTS[0] / _STEP), round(_KNOTS[-1] / _STEP) + 1) * _STEP
+        weights = self.weight(ratios, np.zeros(1))
+        rises, slopes = np.diff(weights, append=1), weights - (ratios >= 0)
+        return [weights, rises, -_STEP * np.cumsum((slopes + rises / 2)[::-1])[::-1], slopes]
 
     def weight(self, log_f: Array, log_excess: Array) -> Array:
         """W, which is exactly 1 where there is no noise."""

@@ -86,7 +86,7 @@ def descend(
             continue
         is_held_back = space.is_unbounded & (length * np.abs(step) > limit / 3)
         limit = np.where(is_held_back, 3 * limit, limit)
-        curvature = _updated(curvature, length * step, lower.gradient @ space.axes - slope)
+        curvature = updated(curvature, length * step, lower.gradient @ space.axes - slope)
         at, age = lower, age + 1
         history.append(at.value)
     return Run(at, curvature, tuple(history))
@@ -133,7 +133,7 @@ def _line_search(
     return None, 0.0
 
 
-def _updated(curvature: Array, step: Array, change: Array) -> Array:
+def updated(curvature: Array, step: Array, change: Array) -> Array:
     """The BFGS update, with Powell's damping, which keeps the curvature positive."""
     expected = curvature @ step
     seen, predicted = float(step @ change), float(step @ expected)
