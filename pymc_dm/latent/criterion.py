@@ -13,8 +13,8 @@ from pymc_dm.latent.family import IMPOSSIBLE, Family
 from pymc_dm.latent.quadrature import Normals, adapted, rule
 from pymc_dm.latent.structures import Posterior, Softening, Strays, Structure, as_mixture
 
-# The most rounds of moving the nodes: from those of a point nearby, and from afar.
-_WARM_ROUNDS, COLD_ROUNDS = 6, 40
+# The most rounds of moving the nodes from afar.
+COLD_ROUNDS = 40
 
 
 class RowNoise(NamedTuple):
@@ -66,6 +66,8 @@ class Criterion:
     strays: Strays | None = None
     # Maps a vector to the log prior and its gradient.
     log_prior: Function | None = None
+    # The most rounds of moving the nodes from those of a point nearby.
+    n_rounds: int = 6
     # Nodes from which to take one smooth step at every point, for a function that repeats itself.
     anchor: list[Normals] | None = None
 
@@ -147,7 +149,7 @@ class Criterion:
             return [adapted(*pair, 1, 1.0) for pair in zip(integrands, self.anchor, strict=True)]
         if near is not None:
             return [
-                adapted(*pair, _WARM_ROUNDS) for pair in zip(integrands, near.normals, strict=True)
+                adapted(*pair, self.n_rounds) for pair in zip(integrands, near.normals, strict=True)
             ]
         standard = Normals.standard(family.n_slots, family.n_effects)
         return [adapted(each, standard, COLD_ROUNDS, 0.0) for each in integrands]
