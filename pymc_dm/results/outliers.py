@@ -11,7 +11,9 @@ from pymc_dm.data.table import tabulate
 from pymc_dm.density.lookup import nearest, positions
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read_units import unit_outliers
 from pymc_dm.results.read import (
+    has_units,
     View,
     has_all_rows,
     has_covariates,
@@ -44,6 +46,9 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
         value. A vector's ``value`` is a tuple. With covariates or groups, and in any fit by rows,
         each row has a line of its own, with its position as ``row``. If the data had an index,
         that is its ``label``. A model with groups has a first column ``group``.
+        Where rows share a latent value, ``unit`` is the subject or the step, ``column`` the place
+        in a table, and ``kind`` says what is wrong: the ``"value"``, the whole ``"subject"``, or a
+        ``"stretch"`` of a chain.
 
     Examples
     --------
@@ -53,6 +58,8 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
     """
     if not 0 <= finite_number("threshold", threshold) <= 1:
         raise ValueError(f"threshold is a weight, from 0 to 1; got {threshold}.")
+    if has_units(idata):
+        return unit_outliers(idata, threshold)
     if is_by_rows(idata):
         return _rows_below(idata, threshold)
     tables = views(idata)

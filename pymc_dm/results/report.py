@@ -14,7 +14,8 @@ from pymc_dm.errors import listing
 from pymc_dm.model.naming import element_labels
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
-from pymc_dm.results.read import has_all_rows, has_covariates, has_groups, observed_names
+from pymc_dm.results.read_units import described, outcome_names, whole_units
+from pymc_dm.results.read import has_units, has_all_rows, has_covariates, has_groups, observed_names
 from pymc_dm.results.summary import summary
 
 _MOST_ROWS = 20
@@ -68,6 +69,8 @@ def _estimates(idata: Result, likelihood: pd.Series | str) -> _Section:
     table = table[_is_shown(idata, read_group(idata, "estimate"))]
     if table["se"].isna().any():
         text += " NaN marks what the data do not identify."
+    if _effects(idata):
+        text += " dm.summary has each subject's effects."
     if isinstance(likelihood, str):
         return _shortened("Estimates", f"{text} {likelihood}".strip(), table, "dm.summary")
     text += " The last column is the estimate if every observation counts in full."
@@ -100,17 +103,24 @@ def _is_shown(idata: Result, estimates: xr.Dataset) -> Array:
     n_rows = min(n_rows, 1000) if has_all_rows(idata) else 0
     # No free variable is this long.
     too_long = max(n_rows, read_group(idata, "fit").sizes["rows"] + 2)
-    masks = []
+    masks, effects = [], _effects(idata)
     for name, each in estimates.items():
         values = each.values
         # The packed factor of pm.LKJCholeskyCov says nothing that these two do not.
         is_packed = f"{name}_corr" in estimates and f"{name}_stds" in estimates
         mask = np.full(values.shape, max(values.shape, default=0) < too_long and not is_packed)
+        mask &= name not in effects
         is_square = values.ndim > 1 and values.shape[-1] == values.shape[-2] > 1
         if is_square and np.allclose(values, values.swapaxes(-1, -2), rtol=1e-12, atol=0):
             mask = np.triu(mask, int(np.allclose(values.diagonal(0, -1, -2), 1, rtol=1e-12)))
         masks.append(mask.ravel())
     return np.concatenate(masks)
+
+
+def _effects(idata: Result) -> list[str]:
+    """The variables that have an entry for each subject."""
+    has_latent = has_units(idata) and "latent" in idata
+    return read_group(idata, "latent").attrs.get("effects", "").splitlines() if has_latent else []
 
 
 def _shortened(heading: str, text: str, table: pd.DataFrame, source: str) -> _Section:
@@ -130,23 +140,36 @@ def _counted(count: int, noun: str) -> str:
 def _model(idata: Result) -> str:
     fit, k = read_group(idata, "fit"), read_group(idata, "cells").sizes["component"]
     what = "One distribution" if k == 1 else f"A mixture of {k} components"
-    groups = ""
-    if has_covariates(idata):
+    groups, names = "", outcome_names(idata) if has_units(idata) else observed_names(idata)
+    if has_units(idata):
+        what = f"{described(idata)},"
+    elif has_covariates(idata):
         what = "A regression" if k == 1 else f"A mixture of {k} regressions"
     elif has_groups(idata):
         groups = f", in {read_group(idata, 'tables').sizes['group']:,} groups"
     unused = " The model's other components are not in use." * ("components_in_use" in fit.attrs)
     return (
         f"{what} with {_counted(int(fit['n_parameters']), 'parameter')}, fitted to "
-        f"{int(fit['n_observations']):,} observations of {listing(observed_names(idata))}"
+        f"{_n_observations(idata):,} observations of {listing(names)}"
         f"{groups}.{unused}"
     )
+
+
+def _n_observations(idata: Result) -> int:
+    if not has_units(idata):
+        return int(read_group(idata, "fit")["n_observations"])
+    latent = read_group(idata, "latent")
+    return int((latent["frequency"] * latent["n_observations"]).sum())
 
 
 def _method(idata: Result) -> str:
     has_priors = read_group(idata, "fit").attrs.get("priors")
     text = f"{_weighting(idata)} The priors {'are included' if has_priors else 'were not used'}."
     design = read_group(idata, "design") if "design" in idata else {}
+    if has_units(idata):
+        design = {"weights": 1} if "n_effective" in read_group(idata, "fit") else {}
+        if "cluster" in (latent := read_group(idata, "latent")):
+            design["clusters"] = latent["cluster"]
     if "weights" in design:
         text += " The rows have sampling weights."
     if "clusters" in design:
@@ -160,8 +183,11 @@ def _weighting(idata: Result) -> str:
     if name == "kl" and density in ("empirical", "rows"):
         return "The likelihood. Every observation counts in full, so outliers pull the estimate."
     if density == "rows":
+        what = "A row"
+        if has_units(idata):
+            what = f"A value or a whole {'stretch' if settings['units'] == 'chain' else 'subject'}"
         return (
-            f"A weighted likelihood, with the divergence {name}. A row loses weight if it is far "
+            f"A weighted likelihood, with the divergence {name}. {what} loses weight if it is far "
             "likelier to be noise than to come from the model."
         )
     data = "frequencies" if density == "empirical" else "smoothed density"
@@ -176,16 +202,19 @@ def _ignored(idata: Result) -> str:
     if not len(table):
         return "Nothing: every observation has a weight of 0.2 or more."
     count, values = int(table["count"].sum()), table["value"]
-    share = count / int(fit["n_observations"])
+    share = count / max(_n_observations(idata), count)
     text = f"The weight is below 0.2 for {_counted(count, 'observation')}, {share:.1%} of all"
     if values.dtype != object or not values.map(np.ndim).any():
         low, high = (f"{float(each):.6g}" for each in (values.min(), values.max()))
         text += f": all at {low}" if low == high else f": from {low} to {high}"
-    if "row" in table:
+    if "kind" in table:
+        text = ". ".join([text, *whole_units(table, idata)])
+    elif "row" in table:
         names = table["label" if "label" in table else "row"].tolist()
         text += f". {'Labels' if 'label' in table else 'Rows'}: {listing(names, 8)}"
     if members := int(fit.get("n_ignored_in_class", 0)):
-        text += f". About {members:,} of them look like one more component, so try more components"
+        which = "whole units" if "kind" in table else "of them"
+        text += f". About {members:,} {which} look like one more component, so try more components"
     return f"{text}. dm.outliers lists them."
 
 

@@ -91,6 +91,8 @@ def latent_group(fit: UnitFit, design: Design, path: Array | None, naming: Namin
         "sampling_weight": by_unit(design.weights),
     }
     attrs: dict[str, str | float] = {"n_nodes": criterion.n_nodes}
+    if fit.effects:
+        attrs["effects"] = "\n".join(fit.effects)
     if path is not None:
         variables["path"] = by_unit(path)
     if design.clusters is not None:

@@ -13,6 +13,8 @@ from pymc_dm.analysis.plots.regression import draw_regression
 from pymc_dm.analysis.plots.rows import Points, Rows, as_table, chosen_rows, is_regression
 from pymc_dm.analysis.plots.shown import Observed, joint_density, weights_of
 from pymc_dm.analysis.plots.style import Axes
+from pymc_dm.analysis.plots.units import draw_units
+from pymc_dm.results.read import has_units
 from pymc_dm.analysis.plots.window import Window
 from pymc_dm.analysis.predictive import Predictive
 from pymc_dm.analysis.restore import Restored, restore
@@ -38,6 +40,9 @@ def plot_fit(
     their fitted means. Binomial counts with covariates are shown as proportions.
     Values too far away to show are counted in a corner.
 
+    A fit of subjects shows their paths by class, a chain its series with the likeliest states, and
+    latent classes their means of each item. These need no model.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
@@ -60,6 +65,8 @@ def plot_fit(
     --------
     >>> ax = dm.plot_fit(dm.fit(model=model, data=[*counts, 10**9]))
     """
+    if has_units(idata):
+        return draw_units(idata, group, ax)
     if is_regression(idata, group):
         return _plot_regression(idata, model, group, ax)
     if is_by_rows(idata):

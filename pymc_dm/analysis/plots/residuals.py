@@ -16,7 +16,8 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import chosen_view, is_by_rows
+from pymc_dm.results.read import chosen_view, has_units, is_by_rows
+from pymc_dm.results.read_units import outcome_names
 
 # Larger residuals, which reach infinity at a far outlier, are drawn here.
 _CEILING = 1e4
@@ -62,7 +63,15 @@ def plot_residuals(
     --------
     >>> ax = dm.plot_residuals(dm.fit(model=model), kind="qq", model=model)
     """
-    if one_of("kind", kind, ("auto", "fitted", "qq", "pearson")) == "auto":
+    one_of("kind", kind, ("auto", "fitted", "qq", "pearson"))
+    if has_units(idata) and kind in ("fitted", "qq"):
+        raise ValueError(
+            "Quantile residuals are for independent, complete rows, and those of this fit share a "
+            "latent value or have missing entries. Use kind='pearson', or dm.plot_fit."
+        )
+    if has_units(idata):
+        return _draw_pearson(idata, group, ax)
+    if kind == "auto":
         # Of a regression's tables, "pearson" could show only one.
         has_model = model is not None or given_model(None) is not None or not is_by_rows(idata)
         kind = "fitted" if has_model and is_regression(idata, group) else "pearson"
@@ -116,7 +125,10 @@ def _draw_points(
 
 
 def _draw_pearson(idata: Result, group: object, ax: "Axes | None") -> Axes:
-    if is_by_rows(idata):
+    if has_units(idata):
+        cells, data = read_group(idata, "cells"), None
+        cells = cells.isel(cell=np.isin(cells["observed_variable"], outcome_names(idata, group)))
+    elif is_by_rows(idata):
         cells, data = Rows.of(idata, group).cells, None
     else:
         idata = chosen_view(idata, group).result
@@ -127,7 +139,7 @@ def _draw_pearson(idata: Result, group: object, ax: "Axes | None") -> Axes:
     if data is None:
         x = cells["position"].values
         ax.set_xlabel("Row")
-        if cells["value"].ndim == 1:
+        if cells["value"].ndim == 1 and not has_units(idata):
             note(ax, "With model=, this plot can show quantile residuals", 0, is_outlier=False)
         style.whole_ticks(ax.xaxis)
     elif data.values.ndim > 1:

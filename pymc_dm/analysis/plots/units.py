@@ -1,0 +1,187 @@
+"""Pictures of a fit of units: a series with its regimes, subjects' paths, or item profiles."""
+
+from itertools import cycle
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_dm.analysis.plots import style
+from pymc_dm.analysis.plots.style import Axes
+from pymc_dm.analysis.plots.window import Window, note
+from pymc_dm.arrays import Array
+from pymc_dm.density.noise import IGNORED_BELOW
+from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read_units import is_chain, outcome_names
+
+_MOST_PATHS = 300
+# A class has a mean path if its subjects were seen at no more distinct times than this.
+_MOST_TIMES = 30
+_MOST_TICKS = 30
+
+
+def draw_units(result: Result, group: object, ax: "Axes | None") -> Axes:
+    """The picture that suits the layout of the data."""
+    names, observed = outcome_names(result, group), read_group(result, "observed_data")
+    latent, settings = read_group(result, "latent"), read_group(result, "fit").attrs
+    numbers = [_numbers(result, name) for name in names]
+    has_one_line = all((each["unit"] == each["position"]).all() for each in numbers)
+    ax = style.axes(ax)
+    if has_one_line and not (is_chain(result) or settings["marginalized"]):
+        _draw_profiles(ax, pd.concat(numbers, ignore_index=True), observed, latent)
+    elif is_chain(result):
+        _draw_series(ax, numbers[0], latent)
+    else:
+        _draw_paths(ax, numbers[0], result)
+    style.legend_below_notes(ax)
+    return ax
+
+
+def _numbers(result: Result, name: str) -> pd.DataFrame:
+    """A line for each number that was seen of one variable. A vector has one for each entry."""
+    cells, whole = read_group(result, "cells"), read_group(result, "observed_data")[name]
+    own = cells.isel(cell=cells["observed_variable"].values == name)
+    values = own["value"].values.reshape(own.sizes["cell"], -1).astype(float)
+    cell, entry = np.nonzero(~np.isnan(values))
+    column = own["column"].values[cell] if "column" in own.coords else 0
+    found = {each: own[each].values[cell] for each in ("unit", "position", "weight")}
+    found |= {"name": name, "value": values[cell, entry], "entry": entry}
+    found["column"] = column * (whole.shape[-1] if entry.any() else 1) + entry
+    return pd.DataFrame(found).assign(is_outlier=found["weight"] < IGNORED_BELOW)
+
+
+def _class_labels(latent: xr.Dataset, noun: str) -> list[str]:
+    mass = (latent["weight"] * latent["sampling_weight"]).values.ravel()
+    shares = mass @ latent["probability"].values.reshape(len(mass), -1) / mass.sum()
+    return [f"{noun} {k} ({each:.0%})" for k, each in enumerate(shares)]
+
+
+def _draw_series(ax: Axes, numbers: pd.DataFrame, latent: xr.Dataset) -> None:
+    """Several series go end to end. Of a table or of vectors, the first column is shown."""
+    path = latent["path"]
+    numbers = numbers[numbers["entry"] == 0].drop_duplicates("unit")
+    steps, states = path[path.dims[-1]].values, path.values.ravel()
+    is_timed = path.ndim == 1 and steps.dtype.kind in "iufM" and (steps[1:] > steps[:-1]).all()
+    times = steps if is_timed else np.arange(path.size)
+    unit, y, is_outlier = (numbers[each].to_numpy() for each in ("unit", "value", "is_outlier"))
+    line = np.full(path.size, np.nan)
+    line[unit[~is_outlier]] = y[~is_outlier]
+    for x, each in zip(*(e.reshape(-1, len(steps)) for e in (times, line)), strict=True):
+        ax.plot(x[~np.isnan(each)], each[~np.isnan(each)], color=style.GUIDE, linewidth=0.5)
+    for start in times[len(steps) :: len(steps)]:
+        ax.axvline(start - 0.5, color="black", linewidth=0.8)
+    # Each step is shaded halfway to its neighbours.
+    edges = np.concatenate([times[:1], times[:-1] + np.diff(times) / 2, times[-1:]]).repeat(2)[1:-1]
+    shade = {"alpha": 0.13, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+    for k, colour in zip(range(latent.sizes["component"]), cycle(style.COLOURS)):
+        ax.fill_between(edges, 0, 1, where=(states == k).repeat(2), color=colour, **shade)
+    state = latent["probability"].values.argmax(axis=-1).ravel()
+    state = np.where(states < 0, state, states)[unit]
+    size = float(np.clip(4000 / len(y), 2, 16))
+    labels = _class_labels(latent, "State")
+    style.points_by_component(ax, times[unit], y, state, is_outlier, labels, size)
+    is_named = is_timed and "_dim_" not in str(path.dims[0])
+    xlabel = "Step" if path.ndim == 1 else "Step, with the series end to end"
+    ax.set(xlabel=path.dims[0] if is_named else xlabel, ylabel=numbers["name"].iloc[0])
+    _frame(ax, y, is_outlier)
+
+
+def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
+    latent = read_group(result, "latent")
+    numbers = numbers[numbers["entry"] == 0]
+    xlabel, x = _times(numbers, result)
+    numbers = numbers.assign(x=x).sort_values(["unit", "x"])
+    shares = latent["probability"].values.reshape(-1, latent.sizes["component"])
+    is_stray, kept = latent["is_outlier"].values.ravel(), numbers[~numbers["is_outlier"]]
+    units = numbers["unit"].unique()
+    shown = np.random.default_rng(0).permutation(units)[:_MOST_PATHS]
+    look = {"linewidth": 0.8, "alpha": float(np.clip(12 / len(shown), 0.15, 0.6))}
+    for unit, own in numbers[numbers["unit"].isin(shown)].groupby("unit"):
+        if is_stray[unit]:
+            ax.plot(own["x"], own["value"], color=style.OUTLIER, linewidth=0.8, alpha=0.6)
+            continue
+        own = own[~own["is_outlier"]]
+        colour = style.COLOURS[shares[unit].argmax() % len(style.COLOURS)]
+        ax.plot(own["x"], own["value"], ".-", markersize=3, color=colour, **look)
+    labels = _class_labels(latent, "Class") if shares.shape[1] > 1 else ["Subjects"]
+    has_means = kept["x"].nunique() <= _MOST_TIMES
+    for k, (label, each) in enumerate(zip(labels, style.line_styles(len(labels)), strict=True)):
+        if has_means:
+            ax.plot(_means(kept, "x", latent, k), linewidth=3, label=f"{label}: mean", **each)
+        else:
+            ax.plot([], color=each["color"], label=label)
+    ignored = numbers[numbers["is_outlier"]]
+    style.crosses(ax, ignored["x"].to_numpy(), ignored["value"].to_numpy())
+    if len(shown) < len(units):
+        note(ax, f"Paths of {len(shown):,} of {len(units):,} subjects", 0, is_outlier=False)
+    if x.dtype.kind == "i":
+        style.whole_ticks(ax.xaxis)
+    ax.set(xlabel=xlabel, ylabel=numbers["name"].iloc[0])
+    _frame(ax, numbers["value"].to_numpy(), numbers["is_outlier"].to_numpy())
+
+
+def _times(numbers: pd.DataFrame, result: Result) -> tuple[str, Array]:
+    """The pm.Data that best tells a subject's rows apart; or else their order."""
+    whole, unit = read_group(result, "observed_data")[numbers["name"].iloc[0]], numbers["unit"]
+    saved = read_group(result, "constant_data") if "constant_data" in result else {}
+    best, most = ("Observation of the subject", unit.groupby(unit).cumcount().to_numpy()), 1.0
+    if whole.ndim == 2 and (unit == numbers["position"]).all():
+        best = best[0], numbers["column"].to_numpy()
+    for name, each in saved.items():
+        if each.shape != whole.shape[-1:] or np.array_equal(each, whole):
+            continue
+        x = each.values[numbers["position" if whole.ndim == 1 else "column"]]
+        if (distinct := pd.Series(x).groupby(unit.to_numpy()).nunique().mean()) > most:
+            best, most = (str(name), x), distinct
+    return best
+
+
+def _draw_profiles(
+    ax: Axes, numbers: pd.DataFrame, observed: xr.Dataset, latent: xr.Dataset
+) -> None:
+    """Each class's mean of each item. Items in different units are standardised."""
+    items = numbers.groupby([pd.factorize(numbers["name"])[0], "column"])
+    numbers, first = numbers.assign(x=items.ngroup()), items[["name", "column"]].first()
+    kept = numbers[~numbers["is_outlier"]]
+    by_item = kept.groupby("x")["value"]
+    is_binary = kept["value"].isin([0, 1]).all()
+    ylabel = "Share of ones in the class" if is_binary else "Mean in the class"
+    spreads = by_item.std()
+    if not is_binary and (numbers["name"].nunique() > 1 or spreads.max() > 5 * spreads.min()):
+        centred = numbers["value"] - numbers["x"].map(by_item.mean())
+        numbers["value"] = (centred / numbers["x"].map(spreads.replace(0, 1))).fillna(0)
+        kept, ylabel = numbers[~numbers["is_outlier"]], f"{ylabel}, in sds from the item's mean"
+    labels = _class_labels(latent, "Class")
+    for k, (label, look) in enumerate(zip(labels, style.line_styles(len(labels)), strict=True)):
+        ax.plot(_means(kept, "x", latent, k), marker="o", label=label, **look)
+    ignored = numbers[numbers["is_outlier"]]
+    jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(ignored))
+    style.crosses(ax, ignored["x"].to_numpy() + jitter, ignored["value"].to_numpy())
+    ticks = [_item_name(observed[name], column) for name, column in first.to_numpy()]
+    every = -(-len(ticks) // _MOST_TICKS)
+    slant = {"rotation": 40, "ha": "right"} if sum(map(len, ticks)) > 45 else {}
+    ax.set_xticks(range(0, len(ticks), every), ticks[::every], **slant)
+    ax.set_ylabel(ylabel)
+    _frame(ax, numbers["value"].to_numpy(), numbers["is_outlier"].to_numpy())
+
+
+def _item_name(whole: xr.DataArray, column: int) -> str:
+    if whole.ndim == 1:
+        return str(whole.name)
+    label = str(whole[whole.dims[1]].values[column] if whole.ndim == 2 else column)
+    return f"{whole.name}[{label}]" if label.isdigit() else label
+
+
+def _means(kept: pd.DataFrame, by: str, latent: xr.Dataset, k: int) -> pd.Series:
+    """The means of the values, each counted by its subject's probability of class k."""
+    by_unit = (latent["probability"].isel(component=k) * latent["sampling_weight"]).values.ravel()
+    mass = kept["weight"] * by_unit[kept["unit"]]
+    return (mass * kept["value"]).groupby(kept[by]).sum() / mass.groupby(kept[by]).sum()
+
+
+def _frame(ax: Axes, y: Array, is_outlier: Array) -> None:
+    """Keep far values from flattening the others, and leave room for the legend."""
+    window = Window.around(y, np.ones(len(y), dtype=int), is_outlier)
+    margin = 0.05 * (window.high - window.low) or 0.5
+    ax.set_ylim(window.low - margin, window.high + 4 * margin)
+    window.note_unseen(ax, y, is_outlier)
