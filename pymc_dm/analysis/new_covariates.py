@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pymc import Model
 from pytensor.graph.traversal import ancestors
 
 from pymc_dm.analysis.predictive import Predictive
@@ -46,13 +47,7 @@ def named_covariates(fitted: Predictive) -> dict[str, Any]:
 def new_covariates(fitted: Predictive, data: Any) -> tuple[Array, pd.Index]:
     """The matrix of new rows, and their labels."""
     needed, covariates = named_covariates(fitted), fitted.mixture.covariates
-    if not isinstance(data, Mapping | pd.DataFrame):
-        raise InvalidDataError(
-            f"data must be a pandas DataFrame or a dict, with the covariates by name"
-            f"{_in_brackets(needed)}; got {type(data).__name__}."
-        )
-    given = {name: _column(fitted, data, name, needed) for name in needed}
-    check_indexes(given)
+    given = by_name(fitted.compiled.model, data, needed)
     if isinstance(data, Mapping):
         _check_keys(fitted, data, needed)
     if covariates is None:
@@ -67,17 +62,33 @@ def new_covariates(fitted: Predictive, data: Any) -> tuple[Array, pd.Index]:
             rows = covariates.of_new_rows(given)
     if not len(rows):
         raise InvalidDataError("data is empty. Pass at least one row.")
+    return rows, index_of(data, len(rows))
+
+
+def by_name(model: Model, data: Any, needed: Mapping[str, Any]) -> dict[str, Any]:
+    """What `data` gives for each covariate."""
+    if not isinstance(data, Mapping | pd.DataFrame):
+        raise InvalidDataError(
+            f"data must be a pandas DataFrame or a dict, with the covariates by name"
+            f"{_in_brackets(needed)}; got {type(data).__name__}."
+        )
+    given = {name: _column(model, data, name, needed) for name in needed}
+    check_indexes(given)
+    return given
+
+
+def index_of(data: Any, n: int) -> pd.Index:
+    """The labels of its n rows, or else their positions."""
     labelled = data.values() if isinstance(data, Mapping) else [data]
     indexes = [e.index for e in labelled if isinstance(e, pd.Series | pd.DataFrame)]
-    return rows, next((e for e in indexes if len(e) == len(rows)), pd.RangeIndex(len(rows)))
+    return next((e for e in indexes if len(e) == n), pd.RangeIndex(n))
 
 
-def _column(fitted: Predictive, data: Any, name: str, needed: Mapping[str, Any]) -> Any:
+def _column(model: Model, data: Any, name: str, needed: Mapping[str, Any]) -> Any:
     """One covariate. A design matrix whose coords name its columns is taken from those."""
     if name in data:
         values = data[name]
         return values if np.ndim(values) else [values]
-    model = fitted.compiled.model
     dims = model.named_vars_to_dims.get(name, ())
     columns = model.coords.get(dims[1]) if len(dims) == 2 else None
     if columns is None or not all(each in data for each in columns):

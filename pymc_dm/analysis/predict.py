@@ -10,18 +10,25 @@ import pymc as pm
 from scipy.special import stdtrit
 
 from pymc_dm.analysis.new_covariates import fitted_covariates, new_covariates
-from pymc_dm.analysis.predictive import Predictive, in_blocks
+from pymc_dm.analysis.new_units import as_fitted, extended, place_of
+from pymc_dm.analysis.predictive import Predictive, Uncertain, in_blocks
+from pymc_dm.analysis.restore_units import restore_units
+from pymc_dm.analysis.unit_predictive import UnitPredictive
 from pymc_dm.arguments import Seed
 from pymc_dm.arrays import Array
 from pymc_dm.data.rows import distinct_rows
+from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.inference.delta import value_range
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.design import freedom_of
-from pymc_dm.results.read import entry_names
+from pymc_dm.results.read import entry_names, has_units
+from pymc_dm.results.read_units import outcome_names
 from pymc_dm.results.summary import check_level, shifted
 
 _COLUMNS = ["mean", "lower", "upper", "predictive_lower", "predictive_upper"]
-_PARAMETER_DRAWS = 400
+_PARAMETER_DRAWS, _PARAMETER_DRAWS_OF_UNITS = 400, 100
+# So many numbers of a fit of units are simulated at once.
+_BLOCK = 2000
 # The step of a derivative, in standard errors.
 _STEP = 1e-3
 
@@ -38,6 +45,9 @@ def predict(
     """Predict the outcome of each row: its mean, and the range in which a new value should fall.
 
     Both describe the fitted model, so they leave out outliers like those that the fit ignored.
+
+    Where rows share a latent value, a subject that was seen gets its own classes and effects, and
+    one with a new label, or -1, gets the population's. For a chain, new rows are the next steps.
 
     Parameters
     ----------
@@ -73,6 +83,8 @@ def predict(
     [2.0, 3.0]
     """
     check_level(level)
+    if has_units(idata):
+        return _of_units(idata, data, model, level, group, np.random.default_rng(random_seed))
     fitted, rng = Predictive(idata, model, group), np.random.default_rng(random_seed)
     rows, index = fitted_covariates(fitted) if data is None else new_covariates(fitted, data)
     table = _table(fitted, rows, level, rng)
@@ -86,9 +98,7 @@ def predict(
 def _table(fitted: Predictive, rows: Array, level: float, rng: np.random.Generator) -> Array:
     """(row, column, ...): the table for a matrix of covariates."""
     first, kind = distinct_rows(rows)
-    # Pairs of opposite draws have exactly the estimate as their mean.
-    normal = rng.standard_normal((_PARAMETER_DRAWS // 2, len(fitted.x)))
-    points = fitted.x + np.vstack([normal, -normal]) @ fitted.root.T
+    points = _points(fitted, _PARAMETER_DRAWS, rng)
     # A few rows can afford more draws.
     repeats = int(np.clip(5000 // len(first), 10, 400))
 
@@ -107,8 +117,73 @@ def _table(fitted: Predictive, rows: Array, level: float, rng: np.random.Generat
         return in_blocks(of_block, rows[first])[kind]
 
 
+def _of_units(
+    idata: Result, data: Any, model: Any, level: float, group: object, rng: np.random.Generator
+) -> pd.DataFrame:
+    name, *others = outcome_names(idata, group)
+    if others:
+        raise ValueError(f"group must be one of {listing(map(repr, [name, *others]))}; got None.")
+    fit = restore_units(idata, model)
+    if data is None:
+        rows = as_fitted(idata, fit, place_of(fit, name))
+    else:
+        rows = extended(fit, data, place_of(fit, name), takes_outcomes=False)
+    with rows.compiled.in_use():
+        try:
+            fitted = UnitPredictive(idata, rows)
+            table = _unit_table(fitted, level, rng)
+        except NotImplementedError as error:
+            raise UnsupportedModelError(
+                f"This needs random values of {name!r}. Give its pm.CustomDist a `random` or a "
+                "`dist`."
+            ) from error
+    # The model does not describe a subject or a stretch that the fit set aside.
+    is_aside = np.zeros(fitted.family.label_shape, dtype=bool)
+    saved = read_group(idata, "latent")
+    is_aside[..., : saved["weight"].shape[-1]] = saved["weight"].values < 0.5
+    table[:, is_aside.ravel()[fitted.slots]] = np.nan
+    if len(fitted.shape) == 1:
+        return pd.DataFrame(table.T, rows.index, _COLUMNS)
+    observed = read_group(idata, "observed_data")[name]
+    across = [observed[dim].values.astype(str) for dim in np.delete(observed.dims, rows.axis)]
+    table = table.reshape(len(_COLUMNS), len(rows.index), -1).swapaxes(0, 1)
+    columns = pd.MultiIndex.from_product([_COLUMNS, *across])
+    return pd.DataFrame(table.reshape(len(rows.index), -1), rows.index, columns)
+
+
+def _unit_table(fitted: UnitPredictive, level: float, rng: np.random.Generator) -> Array:
+    """(column, entry)"""
+    points, blocks = _points(fitted, _PARAMETER_DRAWS_OF_UNITS, rng), []
+    for start in range(0, len(fitted.slots), _BLOCK):
+        weights, means, new = fitted.simulated(points, slice(start, start + _BLOCK), rng)
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        ends = partial(np.quantile, q=tails, axis=0, weights=weights, method="inverted_cdf")
+        average = np.average(new, axis=0, weights=weights)
+        blocks.append([*ends(means), *ends(new), average, new.min(axis=0), new.max(axis=0)])
+    own_lower, own_upper, low, high, average, *reach = np.concatenate(blocks, axis=1)
+    mean, lower, upper = with_limits(fitted, fitted.mean, level, np.array(reach))
+    # A subject's own mean is uncertain through its class and effects as well.
+    is_own = (fitted.family.sizes[fitted.slots] > 0) & ~np.isnan(lower)
+    lower = np.where(is_own, np.minimum(own_lower, mean), lower)
+    upper = np.where(is_own, np.maximum(own_upper, mean), upper)
+    is_discrete = fitted.family.conditional.ties.outcomes[fitted.rows.place].is_discrete
+    table = np.array(
+        [np.where(np.isnan(mean) & is_discrete, average, mean), lower, upper, low, high]
+    )
+    if fitted.is_unused.any():
+        moved = fitted.mean(_moved(fitted.x, fitted.is_unused))
+        table[:, ~np.isclose(moved, mean, rtol=1e-6, atol=0)] = np.nan
+    return table
+
+
+def _points(fitted: Uncertain, count: int, rng: np.random.Generator) -> Array:
+    """Draws of the parameters. Pairs of opposite ones have exactly the estimate as their mean."""
+    normal = rng.standard_normal((count // 2, len(fitted.x)))
+    return np.asarray(fitted.x + np.vstack([normal, -normal]) @ fitted.root.T)
+
+
 def with_limits(
-    fitted: Predictive, mean_at: Callable[[Array], Array], level: float, new: Array | None = None
+    fitted: Uncertain, mean_at: Callable[[Array], Array], level: float, new: Array | None = None
 ) -> list[Array]:
     """A mean and its limits, as `summary` would give them for a Deterministic."""
     x, mean = fitted.x, mean_at(fitted.x)

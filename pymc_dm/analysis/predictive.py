@@ -31,13 +31,32 @@ _DRAWS = 4000
 _BLOCK_ROWS = 250
 
 
-class Predictive:
+class Uncertain:
+    """An estimate as a vector `x`, with its covariance."""
+
+    def __init__(self, result: Result, initial: Array) -> None:
+        """`initial` stands in for any coordinate that has no estimate."""
+        self.result, fit = result, read_group(result, "fit")
+        saved = fit["mean_vector"].values
+        self.x, self.is_unused = np.where(np.isnan(saved), initial, saved), np.isnan(saved)
+        covariance = fit["covariance_matrix"].values
+        # The coordinates that have no standard error, and a square root of the others' covariance.
+        self.is_unknown = unknown = ~np.isfinite(np.diag(covariance))
+        self.root = _root(np.where(unknown | unknown[:, None], 0, covariance))
+
+    @property
+    def has_exact_mean(self) -> bool:
+        """Whether a mean holds at any `x`, and not only near the estimate."""
+        return False
+
+
+class Predictive(Uncertain):
     """Its methods take a parameter vector `x`, and a matrix with a row of covariates for each."""
 
     def __init__(self, result: Result, model: Any, name: object = None) -> None:
         """`name` is that of the observed variable, which may be left out if there is only one."""
         fit = read_group(result, "fit")
-        self.result, self.formula = result, model if is_bambi(model) else None
+        self.formula = model if is_bambi(model) else None
         self.restored = restore(result, model) if has_all_rows(result) else None
         self.compiled = self.restored.compiled if self.restored else _for_dask(result, model)
         names = [str(each.observed.name) for each in self.compiled.mixtures]
@@ -48,12 +67,8 @@ class Predictive:
         self._k = int(fit.attrs.get("components_in_use", self.mixture.n_components))
         with self.in_use():
             self._form = self.mixture.row_form()
-            saved, initial = fit["mean_vector"].values, self.mixture.parameters.initial_vector()
-        self.x, self.is_unused = np.where(np.isnan(saved), initial, saved), np.isnan(saved)
-        covariance = fit["covariance_matrix"].values
-        # The coordinates that have no standard error, and a square root of the others' covariance.
-        self.is_unknown = unknown = ~np.isfinite(np.diag(covariance))
-        self.root = _root(np.where(unknown | unknown[:, None], 0, covariance))
+            initial = self.mixture.parameters.initial_vector()
+        super().__init__(result, initial)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -175,7 +190,7 @@ class Predictive:
 
     @graph_property
     def _means(self) -> Function | None:
-        return self._of_components(_mean)
+        return self._of_components(exact_mean)
 
     @graph_property
     def _trials(self) -> Function | None:
@@ -206,7 +221,8 @@ def _root(covariance: Array) -> Array:
     return np.asarray(sd[:, None] * vectors * np.sqrt(values.clip(0)))
 
 
-def _mean(component: TensorVariable) -> TensorVariable:
+def exact_mean(component: TensorVariable) -> TensorVariable:
+    """PyMC's formula for the mean. It raises NotImplementedError where there is none."""
     try:
         return mean_of(component).astype("float64")
     except UndefinedMomentException as error:

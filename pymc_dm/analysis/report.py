@@ -1,19 +1,24 @@
 """`report`, which fits the likelihood too where that would differ."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_dm.analysis.restore import restore
+from pymc_dm.analysis.restore_units import restore_units
 from pymc_dm.arguments import FitOptions
 from pymc_dm.data.groups import gather
 from pymc_dm.divergences.families import KL
 from pymc_dm.errors import InvalidDataError, held_warnings
 from pymc_dm.fitting.finish import whole_fit
 from pymc_dm.fitting.model_spec import ModelSpec
+from pymc_dm.fitting.unit_result import fit_units
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import has_all_rows, is_by_rows
+from pymc_dm.results.read import has_all_rows, has_units, is_by_rows
 from pymc_dm.results.report import Report, report_of
 from pymc_dm.results.summary import summary
 
@@ -54,18 +59,38 @@ def report(idata: Result, *, model: pm.Model | None = None) -> Report:
 
 def _likelihood(idata: Result, model: pm.Model | None) -> pd.Series | str:
     """The estimates of maximum likelihood on the same data, or why there are none."""
-    restored = restore(idata, model)
-    robust, saved = restored.compiled, restored.data
-    # A table is too small to be worth a compile.
-    backend = robust.backend if is_by_rows(idata) else "python"
-    options = FitOptions(draws=0, random_seed=0, progressbar=False)
+    refit = (_of_units if has_units(idata) else _of_rows)(idata, model)
     with held_warnings():
-        compiled = ModelSpec(KL(), robust.model, backend=backend, priors=robust.priors).compiled
-        data = gather(compiled.mixtures, saved.samples, "auto", saved.given)
         try:
-            result = whole_fit(compiled, saved if is_by_rows(idata) else data, options)
+            result = refit(FitOptions(draws=0, random_seed=0, progressbar=False))
         except InvalidDataError as error:
             return f"Maximum likelihood cannot fit these data. {error}"
     if not read_group(result, "optimizer_result")["success"]:
         return "Maximum likelihood does not converge on these data."
     return summary(result)["estimate"]
+
+
+def _of_rows(idata: Result, model: pm.Model | None) -> Callable[[FitOptions], Result]:
+    restored = restore(idata, model)
+    robust, saved = restored.compiled, restored.data
+    # A table is too small to be worth a compile.
+    backend = robust.backend if is_by_rows(idata) else "python"
+    with held_warnings():
+        compiled = ModelSpec(KL(), robust.model, backend=backend, priors=robust.priors).compiled
+        data = gather(compiled.mixtures, saved.samples, "auto", saved.given)
+    return partial(whole_fit, compiled, saved if is_by_rows(idata) else data)
+
+
+def _of_units(idata: Result, model: pm.Model | None) -> Callable[[FitOptions], Result]:
+    restored, cells = restore_units(idata, model), read_group(idata, "cells")
+    robust, design, data = restored.compiled, restored.units.design, restored.data
+    if (design.weights[cells["unit"]] != 1).any():
+        # Each row takes those of its unit.
+        unit = np.zeros(len(data.values[0]), dtype=int)
+        unit[cells["position"]] = cells["unit"]
+        weights = design.weights / np.maximum(design.repeats, 1)
+        data = data._replace(frequencies=design.repeats[unit], weights=weights[unit])
+    settings = {name: getattr(robust, name) for name in ("backend", "priors", "marginalize")}
+    with held_warnings():
+        compiled = ModelSpec(KL(), robust.model, **settings).of_units
+    return partial(fit_units, compiled, data, drops_empty=True)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_dm.analysis.new_covariates import named_covariates, new_covariates
 from pymc_dm.analysis.new_rows import new_rows
+from pymc_dm.analysis.new_units import unit_responsibilities
 from pymc_dm.analysis.predictive import Predictive
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import LOG_ZERO, Array
@@ -29,6 +30,7 @@ from pymc_dm.results.read import (
     entry_names,
     group_index,
     has_groups,
+    has_units,
     is_by_rows,
     observed_names,
     read_sample,
@@ -63,7 +65,8 @@ def responsibilities(
     xarray.DataArray
         With dims ``observation`` and ``component``. Numbers are kept as the coordinate ``value``.
         Rows by name add their index as ``label``, and groups add ``group``. Several observed
-        variables follow one another.
+        variables follow one another. Where rows share a label, the dims are the label's own in
+        place of ``observation``: there is a line for each subject, or for each step of a chain.
 
     Examples
     --------
@@ -74,6 +77,8 @@ def responsibilities(
     array([[1., 0.],
            [0., 1.]])
     """
+    if has_units(idata):
+        return unit_responsibilities(idata, values, model, group)
     if isinstance(values, Mapping | pd.DataFrame) and not _is_vectors(idata, values):
         names = observed_names(idata)
         given = [name for name in names if name in values]

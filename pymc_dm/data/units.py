@@ -50,7 +50,7 @@ def read_units(
         source = data_source(model, model.named_vars[outcome.variable.name])
         with as_if_set(model, given):
             own = outcome.own_values(model)
-        values.append(_checked(outcome, outcomes.get(outcome.name, own), own.shape))
+        values.append(checked_outcome(outcome, outcomes.get(outcome.name, own), own.shape))
         if outcome.name in outcomes and source.name in settable_data(model):
             if source in used and np.isnan(values[-1]).any():
                 raise InvalidDataError(
@@ -146,7 +146,10 @@ def _warn_of_fixed_labels(
         )
 
 
-def _checked(outcome: Outcome, given: Any, shape: tuple[int, ...]) -> Array:
+def checked_outcome(
+    outcome: Outcome, given: Any, shape: tuple[int, ...], *, allows_empty: bool = False
+) -> Array:
+    """Floats with as many axes as `shape` has, and NaN where they are missing."""
     rules = Rules(f"The data for {outcome.name!r}", outcome.is_discrete)
     try:
         array = given if np.ma.isMaskedArray(given) else np.asarray(given)
@@ -168,7 +171,7 @@ def _checked(outcome: Outcome, given: Any, shape: tuple[int, ...]) -> Array:
     if offences:
         raise offences[0].error()
     values = np.where(missing, np.nan, values.astype(float)).reshape(array.shape)
-    if np.isnan(values).all():
+    if np.isnan(values).all() and not allows_empty:
         raise InvalidDataError(f"{rules.what} hold no observations. Pass at least one value.")
     return values
 

@@ -27,11 +27,16 @@ class Bound(NamedTuple):
     is_impossible: list[Array]
 
 
-def bind(conditional: Conditional, values: list[Array], initial: Array) -> Bound:
-    """The family on these outcomes, and on the model's covariates as they are now."""
+def bind(
+    conditional: Conditional, values: list[Array], initial: Array, slots: tuple[int, ...] = ()
+) -> Bound:
+    """The family on these outcomes, and on the model's covariates as they are now.
+
+    `slots` is a shape for the labels in place of the model's own, to make room for new units.
+    """
     names = listing(repr(each.name) for each in conditional.ties.outcomes)
     try:
-        family = _unowned(conditional, values)
+        family = _unowned(conditional, values, slots)
         _check_labels(family, names)
         family, x = _at_valid_point(family, initial, names)
     except (InvalidDataError, UnsupportedModelError):
@@ -59,7 +64,7 @@ def bind(conditional: Conditional, values: list[Array], initial: Array) -> Bound
     return Bound(replace(family, owners=_owners(family, x)), x, is_impossible)
 
 
-def _unowned(conditional: Conditional, values: list[Array]) -> Family:
+def _unowned(conditional: Conditional, values: list[Array], slots: tuple[int, ...]) -> Family:
     shapes, ties = [each.shape for each in values], conditional.ties
     label_shape, effect_shapes = conditional.latent_shapes(shapes)
     # A latent array that was as long as the data stays so.
@@ -71,6 +76,11 @@ def _unowned(conditional: Conditional, values: list[Array]) -> Family:
     if label_shape == conditional.label_shape and effect_shapes == conditional.effect_shapes:
         label_shape = tuple(lengths.get(each, each) for each in label_shape)
         effect_shapes = [tuple(lengths.get(e, e) for e in each) for each in effect_shapes]
+    if slots:
+        effect_shapes = [
+            tuple(slots[0] if e == max(own) else e for e in own) for own in effect_shapes
+        ]
+        label_shape = slots
     if any((max(each),) != label_shape for each in effect_shapes):
         raise _crossed(conditional)
     family = Family(conditional, values, [], label_shape, effect_shapes, []).with_values(values)

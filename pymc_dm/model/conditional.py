@@ -17,7 +17,7 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import Function, compile_for, interpret
+from pymc_dm.backends.functions import Function, compile_for, in_numpy, interpret
 from pymc_dm.backends.lifting import lift
 from pymc_dm.backends.lock import builds_graphs, graph_property
 from pymc_dm.backends.rewrites import before_gradient
@@ -247,6 +247,15 @@ class Conditional:
     def _interpreted(self, graphs: list[TensorVariable]) -> Function:
         inputs = [self.ties.parameters.vector, *self.latents, *self._values]
         return interpret(inputs, substituted(graphs, {e: e for e in inputs[1:]}, inputs[:1]))
+
+    @builds_graphs
+    def function_of(
+        self, place: int, of: Callable[[Any], TensorVariable]
+    ) -> tuple[Function, list[Any]]:
+        """A function like `centres`, for `of` one outcome; and its random generators."""
+        graphs = replace_rng_nodes([self._of_outcomes(of)[place]])
+        inputs = [self.ties.parameters.vector, *self.latents, *self._values]
+        return in_numpy(inputs, graphs), find_rng_nodes(graphs)
 
     @graph_property
     def centres(self) -> Function | None:

@@ -11,12 +11,11 @@ from pymc_dm.data.table import tabulate
 from pymc_dm.density.lookup import nearest, positions
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read_units import unit_outliers
 from pymc_dm.results.read import (
-    has_units,
     View,
     has_all_rows,
     has_covariates,
+    has_units,
     is_by_rows,
     observed_names,
     read_sample,
@@ -24,6 +23,7 @@ from pymc_dm.results.read import (
     saved_rows,
     views,
 )
+from pymc_dm.results.read_units import unit_outliers
 
 
 def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:

@@ -83,7 +83,7 @@ def described(result: Result) -> str:
     if effects := settings["marginalized"].splitlines():
         parts.append(f"{'random' if parts else 'Random'} effects ({listing(effects)})")
     if not parts:
-        return f"{'One distribution' if k == 1 else f'A mixture of {k} components'} of vectors"
+        return "One normal distribution" if k == 1 else f"A mixture of {k} normal distributions"
     return f"{' and '.join(parts)} for each of {int(latent['frequency'].sum()):,} subjects"
 
 

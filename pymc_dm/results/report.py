@@ -14,8 +14,8 @@ from pymc_dm.errors import listing
 from pymc_dm.model.naming import element_labels
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.outliers import outliers
+from pymc_dm.results.read import has_all_rows, has_covariates, has_groups, has_units, observed_names
 from pymc_dm.results.read_units import described, outcome_names, whole_units
-from pymc_dm.results.read import has_units, has_all_rows, has_covariates, has_groups, observed_names
 from pymc_dm.results.summary import summary
 
 _MOST_ROWS = 20

@@ -14,14 +14,13 @@ from pymc_dm.analysis.plots.rows import Points, Rows, as_table, chosen_rows, is_
 from pymc_dm.analysis.plots.shown import Observed, joint_density, weights_of
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.units import draw_units
-from pymc_dm.results.read import has_units
 from pymc_dm.analysis.plots.window import Window
 from pymc_dm.analysis.predictive import Predictive
 from pymc_dm.analysis.restore import Restored, restore
 from pymc_dm.arrays import Array
 from pymc_dm.model.given import given_model
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import chosen_view, is_by_rows
+from pymc_dm.results.read import chosen_view, has_units, is_by_rows
 
 # Enough for a bar at each grey level.
 _MOST_BARS = 260

@@ -17,7 +17,8 @@ from pymc_dm.analysis.restore import restore
 from pymc_dm.arrays import Array
 from pymc_dm.errors import listing
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import chosen_view, entry_names, is_by_rows
+from pymc_dm.analysis.plots.units import complete_vectors
+from pymc_dm.results.read import has_units, chosen_view, entry_names, is_by_rows
 
 _USUAL_COLUMNS = 6
 
@@ -102,6 +103,8 @@ def _classified(
     idata: Result, model: pm.Model | None, group: object
 ) -> tuple[Observed, Array, Array]:
     """The rows, the likeliest component of each, and the components' weights."""
+    if has_units(idata):
+        return complete_vectors(idata, group)
     if is_by_rows(idata):
         rows = Rows.of(idata, group)
         data, cells, restored = rows.one_by_one(), rows.cells, None

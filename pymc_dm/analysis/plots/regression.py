@@ -57,7 +57,10 @@ def draw_regression(
     margin = 0.05 * (window.high - window.low) or 0.5
     ax.set(ylim=(window.low - margin, window.high + 2 * margin), xlabel=name)
     ax.set_ylabel(points.name if trials is None else f"{points.name}, as a proportion")
-    window.note_unseen(ax, y, points.is_outlier)
+    if beyond := int((~window.holds(y)).sum()):
+        ignored = int((~window.holds(y) & points.is_outlier).sum())
+        text = f"{beyond:,} more beyond the axis{how_many_ignored(beyond, ignored)}"
+        note(ax, text, 1, is_outlier=2 * ignored > beyond)
     style.legend_below_notes(ax)
     return ax
 

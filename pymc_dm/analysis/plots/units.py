@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_dm.analysis.plots import style
+from pymc_dm.analysis.plots.shown import Observed
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window, note
 from pymc_dm.arrays import Array
@@ -37,6 +38,20 @@ def draw_units(result: Result, group: object, ax: "Axes | None") -> Axes:
     return ax
 
 
+def complete_vectors(result: Result, group: object) -> tuple[Observed, Array, Array]:
+    """For `plot_pairs`: the rows with no gap, the likeliest class of each, and the weights."""
+    name, latent = outcome_names(result, group)[0], read_group(result, "latent")
+    values, rows = read_group(result, "observed_data")[name].values, _numbers(result, name)
+    if values.ndim != 2 or not (rows["unit"] == rows["position"]).all():
+        raise ValueError(f"{name!r} is no table with a line for each unit. Use dm.plot_fit.")
+    is_whole = ~np.isnan(values).any(axis=1)
+    if not is_whole.any():
+        raise ValueError(f"No row of {name!r} is complete. Use dm.plot_fit.")
+    is_outlier = np.isin(np.arange(len(values)), rows.loc[rows["is_outlier"], "position"])
+    data = Observed(name, values[is_whole], np.ones(is_whole.sum(), int), is_outlier[is_whole])
+    return data, latent["probability"].values[is_whole].argmax(axis=1), _class_shares(latent)
+
+
 def _numbers(result: Result, name: str) -> pd.DataFrame:
     """A line for each number that was seen of one variable. A vector has one for each entry."""
     cells, whole = read_group(result, "cells"), read_group(result, "observed_data")[name]
@@ -50,10 +65,13 @@ def _numbers(result: Result, name: str) -> pd.DataFrame:
     return pd.DataFrame(found).assign(is_outlier=found["weight"] < IGNORED_BELOW)
 
 
-def _class_labels(latent: xr.Dataset, noun: str) -> list[str]:
+def _class_shares(latent: xr.Dataset) -> Array:
     mass = (latent["weight"] * latent["sampling_weight"]).values.ravel()
-    shares = mass @ latent["probability"].values.reshape(len(mass), -1) / mass.sum()
-    return [f"{noun} {k} ({each:.0%})" for k, each in enumerate(shares)]
+    return np.asarray(mass @ latent["probability"].values.reshape(len(mass), -1) / mass.sum())
+
+
+def _class_labels(latent: xr.Dataset, noun: str) -> list[str]:
+    return [f"{noun} {k} ({each:.0%})" for k, each in enumerate(_class_shares(latent))]
 
 
 def _draw_series(ax: Axes, numbers: pd.DataFrame, latent: xr.Dataset) -> None:
@@ -78,12 +96,11 @@ def _draw_series(ax: Axes, numbers: pd.DataFrame, latent: xr.Dataset) -> None:
     state = latent["probability"].values.argmax(axis=-1).ravel()
     state = np.where(states < 0, state, states)[unit]
     size = float(np.clip(4000 / len(y), 2, 16))
-    labels = _class_labels(latent, "State")
+    labels, y = _class_labels(latent, "State"), _framed(ax, y, is_outlier)
     style.points_by_component(ax, times[unit], y, state, is_outlier, labels, size)
     is_named = is_timed and "_dim_" not in str(path.dims[0])
     xlabel = "Step" if path.ndim == 1 else "Step, with the series end to end"
     ax.set(xlabel=path.dims[0] if is_named else xlabel, ylabel=numbers["name"].iloc[0])
-    _frame(ax, y, is_outlier)
 
 
 def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
@@ -110,14 +127,14 @@ def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
             ax.plot(_means(kept, "x", latent, k), linewidth=3, label=f"{label}: mean", **each)
         else:
             ax.plot([], color=each["color"], label=label)
-    ignored = numbers[numbers["is_outlier"]]
-    style.crosses(ax, ignored["x"].to_numpy(), ignored["value"].to_numpy())
+    is_outlier = numbers["is_outlier"].to_numpy()
+    y = _framed(ax, numbers["value"].to_numpy(), is_outlier)
+    style.crosses(ax, numbers["x"].to_numpy()[is_outlier], y[is_outlier])
     if len(shown) < len(units):
         note(ax, f"Paths of {len(shown):,} of {len(units):,} subjects", 0, is_outlier=False)
     if x.dtype.kind == "i":
         style.whole_ticks(ax.xaxis)
     ax.set(xlabel=xlabel, ylabel=numbers["name"].iloc[0])
-    _frame(ax, numbers["value"].to_numpy(), numbers["is_outlier"].to_numpy())
 
 
 def _times(numbers: pd.DataFrame, result: Result) -> tuple[str, Array]:
@@ -156,13 +173,16 @@ def _draw_profiles(
         ax.plot(_means(kept, "x", latent, k), marker="o", label=label, **look)
     ignored = numbers[numbers["is_outlier"]]
     jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(ignored))
-    style.crosses(ax, ignored["x"].to_numpy() + jitter, ignored["value"].to_numpy())
+    means = np.concatenate([np.asarray(each.get_ydata()) for each in ax.lines[-len(labels) :]])
+    reach = 0.0 if is_binary else 0.3 * (np.nanmax(means) - np.nanmin(means))
+    window = Window(0, 1) if is_binary else Window(np.nanmin(means) - reach, np.nanmax(means) + reach)
+    y = _framed(ax, ignored["value"].to_numpy(), ignored["is_outlier"].to_numpy(), window)
+    style.crosses(ax, ignored["x"].to_numpy() + jitter, y)
     ticks = [_item_name(observed[name], column) for name, column in first.to_numpy()]
     every = -(-len(ticks) // _MOST_TICKS)
     slant = {"rotation": 40, "ha": "right"} if sum(map(len, ticks)) > 45 else {}
     ax.set_xticks(range(0, len(ticks), every), ticks[::every], **slant)
     ax.set_ylabel(ylabel)
-    _frame(ax, numbers["value"].to_numpy(), numbers["is_outlier"].to_numpy())
 
 
 def _item_name(whole: xr.DataArray, column: int) -> str:
@@ -179,9 +199,11 @@ def _means(kept: pd.DataFrame, by: str, latent: xr.Dataset, k: int) -> pd.Series
     return (mass * kept["value"]).groupby(kept[by]).sum() / mass.groupby(kept[by]).sum()
 
 
-def _frame(ax: Axes, y: Array, is_outlier: Array) -> None:
-    """Keep far values from flattening the others, and leave room for the legend."""
-    window = Window.around(y, np.ones(len(y), dtype=int), is_outlier)
+def _framed(ax: Axes, y: Array, is_outlier: Array, window: Window | None = None) -> Array:
+    """Keep far values from flattening the others. It returns them moved to the edges."""
+    window = window or Window.around(y, np.ones(len(y), dtype=int), is_outlier)
     margin = 0.05 * (window.high - window.low) or 0.5
     ax.set_ylim(window.low - margin, window.high + 4 * margin)
-    window.note_unseen(ax, y, is_outlier)
+    if beyond := int((~window.holds(y)).sum()):
+        note(ax, f"{beyond:,} far value(s) drawn at the edge", 1, is_outlier=is_outlier.any())
+    return y.clip(window.low - margin / 2, window.high + margin / 2)

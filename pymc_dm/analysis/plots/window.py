@@ -37,13 +37,6 @@ class Window(NamedTuple):
     def holds(self, values: Array) -> Array:
         return (self.low <= values) & (values <= self.high)
 
-    def note_unseen(self, ax: Axes, y: Array, is_outlier: Array) -> None:
-        """Count the points that are above or below the axes."""
-        if beyond := int((~self.holds(y)).sum()):
-            ignored = int((~self.holds(y) & is_outlier).sum())
-            text = f"{beyond:,} more beyond the axis{how_many_ignored(beyond, ignored)}"
-            note(ax, text, 1, is_outlier=2 * ignored > beyond)
-
     def note_beyond(
         self, ax: Axes, values: Array, counts: Array, is_outlier: Array, noun: str = "value"
     ) -> None:

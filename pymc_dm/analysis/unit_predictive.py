@@ -1,0 +1,82 @@
+"""The fitted distribution of rows that share a latent value, given their unit's other rows."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import reseed_rngs
+from pytensor.tensor import TensorVariable
+
+from pymc_dm.analysis.new_units import Extended
+from pymc_dm.analysis.predictive import Uncertain, exact_mean
+from pymc_dm.arrays import Array
+from pymc_dm.backends.functions import Function
+from pymc_dm.latent.criterion import COLD_ROUNDS
+from pymc_dm.latent.quadrature import LADDERS
+from pymc_dm.model.graphs import random_ancestors, without_shapes_of_draws
+from pymc_dm.model.substitution import SHAPE_ERRORS
+from pymc_dm.results.container import Result
+
+# Draws of the latent values at each draw of the parameters.
+_REPEATS = 20
+# Effects are drawn this much wider than their normal approximation, and then reweighted.
+_WIDER = 1.3
+
+
+class UnitPredictive(Uncertain):
+    """Its arrays have an entry for each number of the rows in question, flattened."""
+
+    def __init__(self, result: Result, rows: Extended) -> None:
+        super().__init__(result, rows.at.x)
+        self.rows, self.family = rows, rows.criterion.family
+        conditional, values = self.family.conditional, self.family.values[rows.place]
+        self._means = conditional.function_of(rows.place, _mean_or_nan)[0]
+        self._draws, self._generators = conditional.function_of(rows.place, lambda each: each)
+        owners = self.family.owners[rows.place]
+        owners = np.broadcast_to(
+            owners[..., None] if values.ndim > owners.ndim else owners, values.shape
+        )
+        self.shape, self.slots = rows.rows(owners).shape, rows.rows(owners).ravel()
+
+    def mean(self, x: Array) -> Array:
+        """The mean over all that is unknown of the latent values. NaN if PyMC has no formula."""
+        state = self.rows.criterion(x, self.rows.at, with_gradient=False)
+        total = np.zeros(len(self.slots))
+        for k, node, latents in self.rows.criterion.states(state.normals):
+            chance = (state.posterior.shares[k] * state.at_nodes[k, node])[self.slots]
+            total += np.where(chance > 0, chance * self._given(self._means, x, latents), 0)
+        return total
+
+    def simulated(self, points: Array, block: slice, rng: np.random.Generator) -> Array:
+        """(3, draw, entry): weights, means given the latent values, and new values."""
+        family, slots, found = self.family, self.slots[block], []
+        coarse = LADDERS[family.n_effects][:2][-1]
+        criterion = replace(self.rows.criterion, n_nodes=coarse)
+        classes = np.arange(family.n_classes).repeat(-(-_REPEATS // family.n_classes))
+        for x in points:
+            state = criterion(x, self.rows.at, with_gradient=False)
+            for k in classes if state.value < np.inf else ():
+                weights, effects = state.posterior.shares[k], None
+                if state.normals:
+                    standard = rng.standard_normal(state.normals[k].centre.shape)
+                    effects = state.normals[k].at(_WIDER * standard)
+                    log_q = -(standard**2 + np.log(2 * np.pi * _WIDER**2)).sum(axis=1) / 2
+                    log_ratio = criterion.integrand(x, k, effects) - state.log_lik[k] - log_q
+                    weights = weights * np.exp(log_ratio + state.normals[k].log_volume)
+                reseed_rngs(self._generators, int(rng.integers(2**62)))
+                latents = family.latents(k, effects)
+                means, values = (self._given(e, x, latents)[block] for e in (self._means, self._draws))
+                found.append([np.nan_to_num(weights[slots]), means, values])
+        return np.array(found).swapaxes(0, 1)
+
+    def _given(self, function: Function, x: Array, latents: list[Array]) -> Array:
+        return self.rows.rows(function(x, *latents, *self.family.filled)[0]).ravel()
+
+
+def _mean_or_nan(outcome: TensorVariable) -> TensorVariable:
+    with suppress(NotImplementedError, *SHAPE_ERRORS):
+        if not random_ancestors([mean := without_shapes_of_draws(exact_mean(outcome))]):
+            return mean
+    return without_shapes_of_draws(pt.full(tuple(outcome.shape), np.nan, dtype="float64"))
