@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,14 +62,41 @@ def coverage(name: str, samples: int) -> pd.DataFrame:
     return pd.DataFrame(100 * np.mean(covered, axis=0), ["mean", "new value"], NEW["x"])
 
 
+def coverage_by_subject(samples: int) -> pd.DataFrame:
+    """Random intercepts. The new rows are of 20 subjects that were seen, and of new ones."""
+    subject = np.repeat(np.arange(60), 5)
+    new = pd.DataFrame({"subject": [*range(20), -1, -1, -1], "x": [1.0] * 20 + NEW["x"].tolist()})
+    is_seen, covered = new["subject"].to_numpy() >= 0, []
+    with pm.Model() as model:
+        own = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("tau"), shape=60)
+        mu = own[pm.Data("subject", subject)] + pm.Normal("b") * pm.Data("x", 1.0 * subject)
+        pm.Normal("y", mu, pm.HalfNormal("sd"), observed=np.zeros(len(subject)))
+    fitter = dm.DMFit(model=model, marginalize=True)
+    for sample in range(samples):
+        rng = np.random.default_rng([len(SETTINGS), sample])
+        x, u = rng.normal(size=len(subject)), rng.normal(size=60)
+        y = rng.normal(1 + 2 * x + u[subject])
+        y[rng.choice(len(y), len(y) // 20, replace=False)] = rng.integers(200, 1000, len(y) // 20)
+        idata = fitter.fit({"x": x, "y": y}, draws=0, random_seed=rng, progressbar=False)
+        _, lower, upper, low, high = dm.predict(idata, new, model=model, random_seed=rng).values.T
+        mean = 1 + 2 * new["x"].to_numpy() + np.where(is_seen, u[new["subject"]], 0)
+        values = rng.normal(mean, np.where(is_seen, 1, 2**0.5), (NEW_VALUES, len(new)))
+        holds_value = ((low <= values) & (values <= high)).mean(axis=0)
+        covered.append([(lower <= mean) & (mean <= upper), holds_value])
+    columns = np.where(is_seen, "seen", "new, x = " + new["x"].astype(str))
+    table = pd.DataFrame(100 * np.mean(covered, axis=0).T, columns, ["mean", "new value"])
+    return table.groupby(level=0, sort=False).mean().T
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("settings", nargs="*", default=list(SETTINGS))
+    parser.add_argument("settings", nargs="*", default=[*SETTINGS, "intercepts"])
     parser.add_argument("--samples", type=int, default=400, help="samples in each setting")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", dm.AmbiguityWarning)
     for name in arguments.settings:
-        print(name, coverage(name, arguments.samples).round(1), sep="\n", flush=True)
+        run = coverage_by_subject if name == "intercepts" else partial(coverage, name)
+        print(name, run(arguments.samples).round(1), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -145,7 +145,8 @@ def _of_units(
     if len(fitted.shape) == 1:
         return pd.DataFrame(table.T, rows.index, _COLUMNS)
     observed = read_group(idata, "observed_data")[name]
-    across = [observed[dim].values.astype(str) for dim in np.delete(observed.dims, rows.axis)]
+    dims = [dim for axis, dim in enumerate(observed.dims) if axis != rows.axis]
+    across = [observed[dim].values.astype(str) for dim in dims]
     table = table.reshape(len(_COLUMNS), len(rows.index), -1).swapaxes(0, 1)
     columns = pd.MultiIndex.from_product([_COLUMNS, *across])
     return pd.DataFrame(table.reshape(len(rows.index), -1), rows.index, columns)

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +12,6 @@ from pymc_dm.analysis.new_units import Extended
 from pymc_dm.analysis.predictive import Uncertain, exact_mean
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
-from pymc_dm.latent.criterion import COLD_ROUNDS
 from pymc_dm.latent.quadrature import LADDERS
 from pymc_dm.model.graphs import random_ancestors, without_shapes_of_draws
 from pymc_dm.model.substitution import SHAPE_ERRORS
@@ -54,7 +52,7 @@ class UnitPredictive(Uncertain):
         family, slots, found = self.family, self.slots[block], []
         coarse = LADDERS[family.n_effects][:2][-1]
         criterion = replace(self.rows.criterion, n_nodes=coarse)
-        classes = np.arange(family.n_classes).repeat(-(-_REPEATS // family.n_classes))
+        classes = np.arange(family.n_classes).repeat(-(-_REPEATS // family.n_classes)).tolist()
         for x in points:
             state = criterion(x, self.rows.at, with_gradient=False)
             for k in classes if state.value < np.inf else ():
@@ -67,7 +65,9 @@ class UnitPredictive(Uncertain):
                     weights = weights * np.exp(log_ratio + state.normals[k].log_volume)
                 reseed_rngs(self._generators, int(rng.integers(2**62)))
                 latents = family.latents(k, effects)
-                means, values = (self._given(e, x, latents)[block] for e in (self._means, self._draws))
+                means, values = (
+                    self._given(e, x, latents)[block] for e in (self._means, self._draws)
+                )
                 found.append([np.nan_to_num(weights[slots]), means, values])
         return np.array(found).swapaxes(0, 1)
 

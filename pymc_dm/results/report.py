@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from html import escape
 from textwrap import fill
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -165,7 +165,7 @@ def _n_observations(idata: Result) -> int:
 def _method(idata: Result) -> str:
     has_priors = read_group(idata, "fit").attrs.get("priors")
     text = f"{_weighting(idata)} The priors {'are included' if has_priors else 'were not used'}."
-    design = read_group(idata, "design") if "design" in idata else {}
+    design: Any = read_group(idata, "design") if "design" in idata else {}
     if has_units(idata):
         design = {"weights": 1} if "n_effective" in read_group(idata, "fit") else {}
         if "cluster" in (latent := read_group(idata, "latent")):

@@ -12,13 +12,13 @@ from pymc_dm.analysis.plots.plane import some_of
 from pymc_dm.analysis.plots.rows import Rows
 from pymc_dm.analysis.plots.shown import Observed, joint_density, weights_of
 from pymc_dm.analysis.plots.style import Axes
+from pymc_dm.analysis.plots.units import complete_vectors
 from pymc_dm.analysis.plots.window import Window, how_many_ignored
 from pymc_dm.analysis.restore import restore
 from pymc_dm.arrays import Array
 from pymc_dm.errors import listing
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.analysis.plots.units import complete_vectors
-from pymc_dm.results.read import has_units, chosen_view, entry_names, is_by_rows
+from pymc_dm.results.read import chosen_view, entry_names, has_units, is_by_rows
 
 _USUAL_COLUMNS = 6
 

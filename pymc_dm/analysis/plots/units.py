@@ -1,6 +1,7 @@
 """Pictures of a fit of units: a series with its regimes, subjects' paths, or item profiles."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,9 @@ def _numbers(result: Result, name: str) -> pd.DataFrame:
     values = own["value"].values.reshape(own.sizes["cell"], -1).astype(float)
     cell, entry = np.nonzero(~np.isnan(values))
     column = own["column"].values[cell] if "column" in own.coords else 0
-    found = {each: own[each].values[cell] for each in ("unit", "position", "weight")}
+    found: dict[str, Any] = {
+        each: own[each].values[cell] for each in ("unit", "position", "weight")
+    }
     found |= {"name": name, "value": values[cell, entry], "entry": entry}
     found["column"] = column * (whole.shape[-1] if entry.any() else 1) + entry
     return pd.DataFrame(found).assign(is_outlier=found["weight"] < IGNORED_BELOW)
@@ -90,7 +93,7 @@ def _draw_series(ax: Axes, numbers: pd.DataFrame, latent: xr.Dataset) -> None:
         ax.axvline(start - 0.5, color="black", linewidth=0.8)
     # Each step is shaded halfway to its neighbours.
     edges = np.concatenate([times[:1], times[:-1] + np.diff(times) / 2, times[-1:]]).repeat(2)[1:-1]
-    shade = {"alpha": 0.13, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+    shade: dict[str, Any] = {"alpha": 0.13, "linewidth": 0, "transform": ax.get_xaxis_transform()}
     for k, colour in zip(range(latent.sizes["component"]), cycle(style.COLOURS)):
         ax.fill_between(edges, 0, 1, where=(states == k).repeat(2), color=colour, **shade)
     state = latent["probability"].values.argmax(axis=-1).ravel()
@@ -112,7 +115,7 @@ def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
     is_stray, kept = latent["is_outlier"].values.ravel(), numbers[~numbers["is_outlier"]]
     units = numbers["unit"].unique()
     shown = np.random.default_rng(0).permutation(units)[:_MOST_PATHS]
-    look = {"linewidth": 0.8, "alpha": float(np.clip(12 / len(shown), 0.15, 0.6))}
+    look: dict[str, Any] = {"linewidth": 0.8, "alpha": float(np.clip(12 / len(shown), 0.15, 0.6))}
     for unit, own in numbers[numbers["unit"].isin(shown)].groupby("unit"):
         if is_stray[unit]:
             ax.plot(own["x"], own["value"], color=style.OUTLIER, linewidth=0.8, alpha=0.6)
@@ -175,12 +178,14 @@ def _draw_profiles(
     jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(ignored))
     means = np.concatenate([np.asarray(each.get_ydata()) for each in ax.lines[-len(labels) :]])
     reach = 0.0 if is_binary else 0.3 * (np.nanmax(means) - np.nanmin(means))
-    window = Window(0, 1) if is_binary else Window(np.nanmin(means) - reach, np.nanmax(means) + reach)
+    window = (
+        Window(0, 1) if is_binary else Window(np.nanmin(means) - reach, np.nanmax(means) + reach)
+    )
     y = _framed(ax, ignored["value"].to_numpy(), ignored["is_outlier"].to_numpy(), window)
     style.crosses(ax, ignored["x"].to_numpy() + jitter, y)
     ticks = [_item_name(observed[name], column) for name, column in first.to_numpy()]
     every = -(-len(ticks) // _MOST_TICKS)
-    slant = {"rotation": 40, "ha": "right"} if sum(map(len, ticks)) > 45 else {}
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, ticks)) > 45 else {}
     ax.set_xticks(range(0, len(ticks), every), ticks[::every], **slant)
     ax.set_ylabel(ylabel)
 
@@ -205,5 +210,5 @@ def _framed(ax: Axes, y: Array, is_outlier: Array, window: Window | None = None)
     margin = 0.05 * (window.high - window.low) or 0.5
     ax.set_ylim(window.low - margin, window.high + 4 * margin)
     if beyond := int((~window.holds(y)).sum()):
-        note(ax, f"{beyond:,} far value(s) drawn at the edge", 1, is_outlier=is_outlier.any())
+        note(ax, f"{beyond:,} far value(s) drawn at the edge", 1, is_outlier=bool(is_outlier.any()))
     return y.clip(window.low - margin / 2, window.high + margin / 2)
