@@ -17,7 +17,7 @@ from pymc_dm.data.sample import Sample, check_sample
 from pymc_dm.data.table import Table, tabulate
 from pymc_dm.errors import ConvergenceWarning, listing, warn
 from pymc_dm.results.container import Result, labelled, read_group
-from pymc_dm.results.read import group_index, is_by_rows
+from pymc_dm.results.read import group_index, has_units, is_by_rows
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.progress import Progress
@@ -73,7 +73,7 @@ def contamination_curve(
     array([10., 10., 10.])
     """
     fractions = _checked(fractions)
-    if "n_effective" in read_group(idata, "fit"):
+    if "n_effective" in read_group(idata, "fit") and not has_units(idata):
         raise ValueError("This cannot add rows to a fit with sampling weights. Use dm.influence.")
     options = FitOptions(random_seed=random_seed, progressbar=progressbar)
     covariates = None

@@ -1,28 +1,40 @@
 """The Wald and Godambe-Wilks tests."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from scipy import linalg, special
 
 from pymc_dm.analysis.chi_square import weighted_tail
 from pymc_dm.analysis.null import read_null
 from pymc_dm.analysis.null_fit import Restriction, Surface
 from pymc_dm.analysis.restore import Restored, restore
+from pymc_dm.analysis.restore_units import RestoredUnits, restore_units
 from pymc_dm.arrays import Array
 from pymc_dm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from pymc_dm.inference.delta import linearised
 from pymc_dm.inference.design import under_design
 from pymc_dm.inference.godambe import Godambe, godambe
+from pymc_dm.inference.of_units import covariance_of_units
+from pymc_dm.latent.criterion import COLD_ROUNDS
+from pymc_dm.latent.estimate import finish
+from pymc_dm.objective.base import Evaluation
+from pymc_dm.objective.scales import Scales
+from pymc_dm.optimise.descent import Run
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.design import freedom_of
+from pymc_dm.results.read import has_units
 from pymc_dm.solver.descent.newton import minimise
 
 # A far null is approached in stages of this many standard errors, so that no component is lost.
 _STAGE = 6
 _MOST_STAGES = 10
+# In standard errors.
+_TOLERANCE = 1e-4
 
 
 class Verdict(NamedTuple):
@@ -102,25 +114,19 @@ def wilks_test(
     True
     """
     names, labels, matrix, values, wald = read_null(idata, null)
-    restored = restore(idata, model)
-    n = restored.problem.n_observations
-    tol, tested = 1e-4 / n**0.5, listing(names)
-    fit = read_group(idata, "fit")
-    # The test should agree with the result's own standard errors.
-    is_corrected = fit.attrs["format_version"] >= 3 and not restored.compiled.is_likelihood
+    restored = restore_units(idata, model) if has_units(idata) else restore(idata, model)
+    tested = listing(names)
 
     with restored.compiled.in_use():
-        objective = restored.sharpened(fit["covariance_matrix"].values)
-        # An average over splits is not quite the minimum.
-        at = objective.divergence(minimise(objective.divergence, restored.at.x, tol=tol))
-        covariance = godambe(objective, at, corrects_leverage=is_corrected)
-        covariance = under_design(
-            covariance, restored.data, restored.problem, objective, at, restored.quantities
+        divergence, at, covariance, n, is_relabelled = (
+            _minimum_of_units(restored)
+            if isinstance(restored, RestoredUnits)
+            else _minimum(restored, read_group(idata, "fit"))
         )
-
+        tol = _TOLERANCE / n**0.5
         restriction = _restriction(restored, labels, matrix, covariance)
         estimate, jacobian = restriction(at.x)
-        surface = Surface(objective, restriction, at, covariance.unit)
+        surface = Surface(divergence, restriction, at, covariance.unit)
         stages = int(np.clip(np.ceil(wald**0.5 / _STAGE), 1, _MOST_STAGES))
         for target in np.linspace(estimate, values, stages + 1)[1:]:
             if (lowest := surface.lowest(target, tol)) is None:
@@ -128,7 +134,7 @@ def wilks_test(
                     f"No parameters near the estimate give {tested} those values. Check that the "
                     "null is possible under the model's constraints."
                 )
-        relabelled = restored.problem.aligned(surface.x, at.x)
+        has_swapped = is_relabelled(surface.x)
     assert lowest is not None
     statistic, excess = 2 * n * (lowest[0] - at.value), 2 * n * lowest[1]
     if statistic < -0.01:
@@ -136,7 +142,7 @@ def wilks_test(
             f"The divergence is lower with {tested} at the null than at the estimate, which is "
             "therefore not the minimum. Fit again, with the null among the `initvals`."
         )
-    if not np.array_equal(relabelled, surface.x):
+    if has_swapped:
         warn(
             f"With {tested} at the null, the components change places, so this tests whether any "
             "component has those values. To test this one, use dm.wald_test.",
@@ -149,7 +155,7 @@ def wilks_test(
             "large. Compare dm.wald_test.",
             ConvergenceWarning,
         )
-    statistic, factor = max(statistic, 0.0), jacobian @ covariance.root
+    statistic, factor = max(float(statistic), 0.0), jacobian @ covariance.root
     weights = linalg.eigvalsh(n * factor @ factor.T, jacobian @ covariance.inverse @ jacobian.T)
     if np.isinf(freedom := freedom_of(idata, labels).mean()):
         return Verdict(statistic, len(names), weighted_tail(statistic, weights.clip(0)))
@@ -160,8 +166,69 @@ def wilks_test(
     )
 
 
+class _Minimum(NamedTuple):
+    """The function that a fit minimised, and what is known of it at the estimate."""
+
+    divergence: Callable[[Array], Evaluation]
+    at: Evaluation
+    covariance: Godambe
+    n: float
+    # Whether the components have other places at some point than at the estimate.
+    is_relabelled: Callable[[Array], bool]
+
+
+def _minimum(restored: Restored, fit: xr.Dataset) -> _Minimum:
+    problem, objective = restored.problem, restored.sharpened(fit["covariance_matrix"].values)
+    n = problem.n_observations
+    # An average over splits is not quite the minimum.
+    at = objective.divergence(
+        minimise(objective.divergence, restored.at.x, tol=_TOLERANCE / n**0.5)
+    )
+    # The test should agree with the result's own standard errors.
+    is_corrected = fit.attrs["format_version"] >= 3 and not restored.compiled.is_likelihood
+    covariance = godambe(objective, at, corrects_leverage=is_corrected)
+    covariance = under_design(
+        covariance, restored.data, problem, objective, at, restored.quantities
+    )
+    return _Minimum(
+        objective.divergence,
+        at,
+        covariance,
+        n,
+        lambda x: not np.array_equal(problem.aligned(x, at.x), x),
+    )
+
+
+def _minimum_of_units(restored: RestoredUnits) -> _Minimum:
+    near, relabeller, design = restored.at, restored.relabeller, restored.units.design
+    criterion, space = replace(restored.criterion, n_rounds=COLD_ROUNDS), relabeller.space
+    estimate = finish(restored.criterion, Run(near), space, gain=0, steps=0)
+    covariance = covariance_of_units(estimate, space, design.repeats.clip(1), design.clusters)
+    scales = Scales.standard(len(near.x))._replace(
+        origin=near.x * space.is_unbounded,
+        unit=covariance.unit,
+        is_linear=space.is_unbounded,
+        axes=covariance.axes,
+    )
+    has_kinks = criterion.family.conditional.has_kinks
+    scales = scales.with_kinks(space.is_unbounded * has_kinks, round(space.size), is_smoothed=False)
+    # The descent reads the cells only to see whether a long step has changed the density.
+    omega = (near.posterior.shares * near.posterior.kept * design.weights).T / space.size
+
+    def divergence(x: Array) -> Evaluation:
+        at = criterion(x, near)
+        value, gradient, terms = at.value / space.size, at.gradient / space.size, at.posterior.terms
+        return Evaluation(x, value, gradient, scales, at.log_lik.T, omega, terms, at.posterior.kept)
+
+    def is_relabelled(x: Array) -> bool:
+        at = criterion(x, near)
+        return relabeller.aligned(criterion, at, near.posterior.shares) is not at
+
+    return _Minimum(divergence, divergence(near.x), covariance, space.size, is_relabelled)
+
+
 def _restriction(
-    restored: Restored, labels: list[str], matrix: Array, covariance: Godambe
+    restored: Restored | RestoredUnits, labels: list[str], matrix: Array, covariance: Godambe
 ) -> Restriction:
     """The matrix times the quantities with these labels, and its Jacobian, by the parameters."""
     naming, evaluate = restored.compiled.naming(), restored.quantities

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from pymc_dm.arrays import EPS, Array
-from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.base import Evaluation
 from pymc_dm.solver.descent.curvature import along_axes
 from pymc_dm.solver.descent.newton import measured, minimise
 
@@ -22,9 +22,13 @@ class Surface:
     """
 
     def __init__(
-        self, objective: Objective, restriction: Restriction, at: Evaluation, unit: Array
+        self,
+        divergence: Callable[[Array], Evaluation],
+        restriction: Restriction,
+        at: Evaluation,
+        unit: Array,
     ) -> None:
-        self._divergence, turned = along_axes(objective.divergence, at)
+        self._divergence, turned = along_axes(divergence, at)
         self._at, self._turned, self._position = at, turned, turned.x
         self._restriction = restriction
         self._target, jacobian = self._restricted(turned.x)

@@ -127,8 +127,9 @@ def restore(result: Result, model: pm.Model | None) -> Restored:
     """Prepare the result's problem again, and check that this model gives the same fit."""
     if has_units(result):
         raise UnsupportedModelError(
-            "This call is for independent, complete rows, and those of this fit share a latent "
-            "value or have missing entries."
+            "This call is about one more independent, complete row, which has no meaning here: the "
+            "rows of this fit share a latent value or have missing entries. Use dm.outliers for "
+            "the weight of each value, or change some values and fit again with `data=`."
         )
     return joined(result, model, _restored)
 

@@ -1,6 +1,7 @@
 """Joins a fit of units to its model again."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -16,7 +17,9 @@ from pymc_dm.inference.delta import Evaluate
 from pymc_dm.latent.contamination import for_estimate
 from pymc_dm.latent.criterion import Criterion, RowNoise, State
 from pymc_dm.latent.design import Design
+from pymc_dm.latent.labels import Relabeller
 from pymc_dm.latent.quadrature import Normals
+from pymc_dm.latent.search import Search
 from pymc_dm.latent.structures import Strays
 from pymc_dm.results.container import Result, read_group
 
@@ -41,6 +44,14 @@ class RestoredUnits:
     @property
     def quantities(self) -> Evaluate:
         return self.compiled.quantities(self.data)
+
+    @cached_property
+    def relabeller(self) -> Relabeller:
+        """It has the axes on which the fit was made."""
+        search = Search(
+            self.units.criterion, self.units.base_point, is_robust=not self.compiled.is_likelihood
+        )
+        return replace(search.relabeller, space=search.whole.space)
 
 
 def restore_units(result: Result, model: pm.Model | None) -> RestoredUnits:

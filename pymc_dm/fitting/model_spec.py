@@ -50,9 +50,15 @@ class ModelSpec:
         self.given: Mapping[str, Array] = {}
 
     @classmethod
-    def of(cls, compiled: CompiledModel) -> "ModelSpec":
+    def of(cls, compiled: CompiledModel | UnitModel, **settings: Any) -> "ModelSpec":
         """What another process needs to evaluate a compiled model's rows."""
-        spec = cls(compiled.divergence, compiled.model, density="rows", backend=compiled.backend)
+        spec = cls(
+            compiled.divergence,
+            compiled.model,
+            density="rows",
+            backend=compiled.backend,
+            **settings,
+        )
         spec._compiled = compiled
         return spec
 

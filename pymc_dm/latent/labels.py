@@ -67,6 +67,10 @@ class Relabeller:
         x = self._point(criterion, state, order)
         return state if x is None or x is state.x else criterion(x, _reordered(state, order))
 
+    def reordered(self, x: Array, order: Array) -> Array | None:
+        """The parameters with their classes in this order, if those are plainly interchangeable."""
+        return None if self._pattern is None else self._moved(x, order, self._pattern)
+
     def _point(self, criterion: Criterion, state: State, order: Array) -> Array | None:
         """The parameters that give this order, or None if the model cannot express it."""
         if (np.diff(order) > 0).all():

@@ -122,7 +122,7 @@ def _difference_of_units(*pair: Result) -> str | None:
             f"one has {n} independent units or steps, and the other {m}, so they have no n in "
             "common. Give both the same subjects, if need be with a label of one class"
         )
-    if not np.array_equal(*map(_impossible, pair)):
+    if not np.array_equal(_impossible(pair[0]), _impossible(pair[1])):
         return "one has left out values that it cannot produce. Make those NaN in both"
     return None
 

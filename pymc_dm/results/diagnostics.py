@@ -5,7 +5,9 @@ import math
 import pandas as pd
 
 from pymc_dm.arguments import finite_number, whole_number
+from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read import has_units
 
 # A start that is ten of one observation's standard errors away then ends within a tenth of the
 # estimate's, with a margin of n**d.
@@ -54,6 +56,11 @@ def diagnostics(
     """
     if finite_number("radius", radius) <= 0:
         raise ValueError(f"radius must be positive; got {radius}.")
+    if has_units(idata):
+        raise UnsupportedModelError(
+            "These theorems are for independent, complete rows, and have no meaning where rows "
+            "share a latent value or have missing entries. Use dm.report and dm.outliers."
+        )
     fit, k = read_group(idata, "fit"), read_group(idata, "cells").sizes["component"]
     if added_parameters is None:
         added_parameters = max((int(fit["n_parameters"]) + 1) // k, 1)

@@ -1,5 +1,7 @@
 """`dm.sample` takes the keywords of `pm.sample` as `pm.sample` does."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -19,7 +21,7 @@ Y = RNG.normal(X + 8 * (np.arange(40) % 2))
 
 @pytest.fixture(autouse=True)
 def _no_compiles(monkeypatch):
-    monkeypatch.setattr(sampling, "compiled_for", lambda *e: posterior.compiled_for(*e, "python"))
+    monkeypatch.setattr(sampling, "compiled_for", partial(posterior.compiled_for, backend="python"))
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 

@@ -9,14 +9,16 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_dm.analysis.mcmc.relabelling import ByAxes, ByModel, Draws, closest
+from pymc_dm.analysis.mcmc.relabelling import ByAxes, ByModel, ByUnits, Draws, closest
 from pymc_dm.analysis.mcmc.starts import free_variables
+from pymc_dm.analysis.restore_units import restore_units
 from pymc_dm.arrays import Array
 from pymc_dm.errors import held_warnings, listing, warn
 from pymc_dm.model.given import given_model
 from pymc_dm.model.scope import parameters_of
 from pymc_dm.model.symmetry import Permutation
 from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.read import has_units
 from pymc_dm.results.summary import summary
 
 # A gap of this many standard errors is one that a reader would act on.
@@ -64,7 +66,9 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
         with np.errstate(all="ignore"):
             return np.asarray((values.mean(axis=0) - estimates[name].values) / errors[name].values)
 
-    def distance(relabeller: ByModel | ByAxes, middle: Draws, order: Permutation) -> float:
+    def distance(
+        relabeller: ByModel | ByUnits | ByAxes, middle: Draws, order: Permutation
+    ) -> float:
         if (moved := middle if _is_identity(order) else relabeller.moved(middle, order)) is None:
             return np.inf
         gaps = np.concatenate([gap(name, moved[name]).ravel() for name in deciding])
@@ -81,7 +85,13 @@ def compare_to_mcmc(idata: Result, trace: Result, *, model: pm.Model | None = No
             for name in relabeller.in_doubt(is_moved=moved is not None) & set(names)
             if (np.abs(gap(name, chains[place][name])) > _NOTABLE).any()
         }
-    if doubtful:
+    if doubtful and isinstance(relabellers[0], ByUnits):
+        warn(
+            f"The gap in {listing(sorted(doubtful))} may only be a difference of labels, which "
+            "cannot be swapped in this model. Start the chains at dm.initvals(idata).",
+            UserWarning,
+        )
+    elif doubtful:
         warn(
             f"The gap in {listing(sorted(doubtful))} may only be a difference of labels: without "
             "the model, it is not clear how to relabel the components. Pass model=, and a trace "
@@ -133,9 +143,14 @@ def _chains(trace: Result, estimates: xr.Dataset) -> list[Draws]:
     ]
 
 
-def _relabellers(idata: Result, traced: list[str], given: object) -> Sequence[ByModel | ByAxes]:
+def _relabellers(
+    idata: Result, traced: list[str], given: object
+) -> Sequence[ByModel | ByUnits | ByAxes]:
     if (model := given_model(given)) is None:
         return [ByAxes(idata)]
+    if has_units(idata):
+        by_units = ByUnits(restore_units(idata, model))
+        return [by_units if set(free_variables(idata)) <= set(traced) else ByAxes(idata)]
     estimates, observed = (read_group(idata, name) for name in ("estimate", "observed_data"))
     free = {each.name for each in parameters_of(model)}
     if not (

@@ -24,24 +24,28 @@ from pymc_dm.data.groups import Group
 from pymc_dm.density.cells import Cells
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.fitting.compiled_model import CompiledModel
+from pymc_dm.fitting.routes import compile_model
+from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.objective.group_sum import with_parts
 from pymc_dm.objective.prior import log_prior_graph
 
 
 def compiled_for(
-    divergence: object, model: pm.Model | None, backend: str = "auto"
-) -> CompiledModel:
+    divergence: object, model: pm.Model | None, backend: str = "auto", marginalize: object = False
+) -> CompiledModel | UnitModel:
     """A compiled model whose model's Potentials are going to count, as part of the prior."""
-    return CompiledModel(divergence, model=model, backend=backend, for_sampling=True)
+    return compile_model(
+        divergence, model=model, backend=backend, marginalize=marginalize, for_sampling=True
+    )
 
 
-def of_parameters(compiled: CompiledModel) -> pm.Model:
+def of_parameters(compiled: CompiledModel | UnitModel) -> pm.Model:
     """A view of the model with no likelihood, and none of the variables that a fit sums out.
 
     It shares the user's variables, and changes nothing of theirs.
     """
-    model, parameters = compiled.model, compiled.mixture.parameters
+    model, parameters = compiled.model, compiled.parameters
     view = object.__new__(type(model))
     vars(view).update(vars(model))
     observed = set(model.observed_RVs)
@@ -114,24 +118,31 @@ class LogPosterior:
     ) -> None:
         """`cells` has each table's cells, or for rows their weights."""
         self._compiled, self._groups, self._cells = compiled, groups, cells
-        parameters = compiled.mixture.parameters
         problem = compiled.prepare(groups)
         parts = [
             part.objective.on(each) if isinstance(each, Cells) else part.objective.weighted(each)
             for part, each in zip(problem.parts, cells, strict=True)
         ]
         self._objective = with_parts(problem.objective, parts)
+        self._compile_prior(compiled)
+
+    def _compile_prior(self, compiled: CompiledModel | UnitModel) -> None:
+        self.parameters = parameters = compiled.parameters
         self._prior, _ = compile_for(
             compiled.backend_used, [parameters.vector], log_prior_graph(parameters)
         )
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        x, n = np.array(x, dtype=np.float64), self._objective.n_observations
+        x = np.array(x, dtype=np.float64)
         with np.errstate(all="ignore"):
             prior, slope = self._prior(x)
-            if np.isfinite(prior) and (at := self._objective.divergence(x)).value < np.inf:
-                return float(prior) - n * at.value, slope - n * at.gradient
+            if np.isfinite(prior) and (found := self._log_likelihood(x))[0] > -np.inf:
+                return float(prior) + found[0], slope + found[1]
         return -np.inf, np.zeros(len(x))
+
+    def _log_likelihood(self, x: Array) -> tuple[float, Array]:
+        at, n = self._objective.divergence(x), self._objective.n_observations
+        return -n * at.value, -n * at.gradient
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled functions do not pickle; another process finds them in the compile cache.
@@ -141,7 +152,7 @@ class LogPosterior:
     @builds_graphs
     def for_nuts(self) -> ValueGradFunction:
         """The same as a PyTensor function. It is one Op, so it is not worth compiling."""
-        size = self._compiled.mixture.parameters.size
+        size = self.parameters.size
         vector = pt.tensor("theta", dtype=pytensor.config.floatX, shape=(size,))
         return ValueGradFunction(
             [_ValueAndGradient(self)(vector)[0]],
@@ -161,6 +172,7 @@ def _rebuilt(
     cells: list[Cells | Array],
 ) -> LogPosterior:
     compiled = compiled_for(divergence, model, backend)
+    assert isinstance(compiled, CompiledModel)
     with compiled.in_use():
         return LogPosterior(compiled, groups, cells)
 

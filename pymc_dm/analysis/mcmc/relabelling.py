@@ -11,6 +11,7 @@ import pymc as pm
 
 from pymc_dm.analysis.mcmc.starts import free_variables
 from pymc_dm.analysis.restore import restore
+from pymc_dm.analysis.restore_units import RestoredUnits
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.density.cells import as_points
@@ -21,7 +22,7 @@ from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.symmetry import Permutation, neighbours, reordered
 from pymc_dm.objective.base import Objective
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read import has_groups, is_by_rows, read_sample
+from pymc_dm.results.read import has_groups, has_units, is_by_rows, read_sample
 
 # Each variable's values, one leading entry a draw.
 Draws = dict[str, Array]
@@ -105,6 +106,33 @@ class ByModel:
         return set()
 
 
+@dataclass(frozen=True)
+class ByUnits:
+    """The same for a fit of units. A subject's effects do not depend on the order."""
+
+    restored: RestoredUnits
+
+    @property
+    def n_components(self) -> int:
+        return self.restored.criterion.family.n_classes
+
+    def moved(self, draws: Draws, order: Permutation) -> Draws | None:
+        restored, parameters = self.restored, self.restored.compiled.parameters
+        columns = [draws[each.name] for each in parameters.variables]
+        with restored.compiled.in_use():
+            if not restored.relabeller.is_symmetric:
+                return None
+            vectors = map(parameters.unconstrain, zip(*columns, strict=True))
+            moved = [restored.relabeller.reordered(x, np.array(order)) for x in vectors]
+            values = restored.quantities(np.array(moved))
+        return {name: values.get(name, draws[name]) for name in draws}
+
+    def in_doubt(self, *, is_moved: bool) -> set[str]:
+        with (compiled := self.restored.compiled).in_use():
+            is_plain = self.n_components == 1 or self.restored.relabeller.is_symmetric
+        return set() if is_plain else {each.name for each in compiled.parameters.variables}
+
+
 class ByAxes:
     """Reorders each axis that has an entry a component, where the result's layout is plain."""
 
@@ -145,6 +173,10 @@ class ByAxes:
         has_batch = bool((set(chosen) & self._free) - weights)
         self._is_plain = k == 1 or (
             has_batch and not (has_family or has_complement or is_confusable or has_groups(idata))
+        )
+        # A matrix of transitions has the classes along both of its axes.
+        self._is_plain &= k == 1 or not (
+            has_units(idata) and any(len(e) > 1 for e in dims.values())
         )
 
     def moved(self, draws: Draws, order: Permutation) -> Draws | None:

@@ -19,7 +19,8 @@ def initvals(idata: Result, *, rival: int | None = None) -> dict[str, Array]:
     """Return the estimate as starting values for `pymc.sample`.
 
     A variable with no estimate (a hyperparameter), or with one on a boundary (a weight of zero, a
-    shape at infinity), is left out, so that PyMC starts it as usual.
+    shape at infinity), is left out, so that PyMC starts it as usual. So are labels. An integrated
+    effect starts at its conditional mean.
 
     Parameters
     ----------
@@ -51,7 +52,8 @@ def initvals(idata: Result, *, rival: int | None = None) -> dict[str, Array]:
         on_boundary = is_far and np.isnan(errors[name].values).any()
         if np.isfinite(estimates[name].values).all() and not on_boundary:
             starts[name] = estimates[name].values.copy()
-    return starts
+    effects = read_group(idata, "fit").attrs.get("marginalized", "").splitlines()
+    return starts | {name: estimates[name].values.copy() for name in effects if name in estimates}
 
 
 def _of_rival(idata: Result, rival: int) -> dict[str, Array]:
