@@ -140,7 +140,11 @@ class Observations:
         for each in np.unique(column):
             own = rows[column == each]
             middle = np.median(own) * (self._support.lower == -np.inf)
-            origin[column == each], unit[column == each] = middle, np.median(abs(own - middle)) or 1
+            spread = np.median(abs(own - middle)) or 1
+            # Each column is a little off, or all their medians would pile up like a repeated code.
+            off = 0.05 * np.sin(each + 1) * spread
+            origin[column == each] = middle + off * (self._support.lower == -np.inf)
+            unit[column == each] = spread + off
         return origin, unit
 
 
