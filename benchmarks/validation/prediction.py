@@ -78,6 +78,10 @@ def coverage_by_subject(samples: int) -> pd.DataFrame:
         y = rng.normal(1 + 2 * x + u[subject])
         y[rng.choice(len(y), len(y) // 20, replace=False)] = rng.integers(200, 1000, len(y) // 20)
         idata = fitter.fit({"x": x, "y": y}, draws=0, random_seed=rng, progressbar=False)
+        if not idata["optimizer_result"]["success"]:
+            print(f"Sample {sample} did not converge, and counts as a miss.")
+            covered.append(np.zeros((2, len(new))))
+            continue
         _, lower, upper, low, high = dm.predict(idata, new, model=model, random_seed=rng).values.T
         mean = 1 + 2 * new["x"].to_numpy() + np.where(is_seen, u[new["subject"]], 0)
         values = rng.normal(mean, np.where(is_seen, 1, 2**0.5), (NEW_VALUES, len(new)))

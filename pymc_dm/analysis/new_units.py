@@ -151,7 +151,10 @@ def extended(fit: RestoredUnits, data: Any, place: int, *, takes_outcomes: bool)
         ]
         at = criterion(fit.at.x, at._replace(normals=normals), with_gradient=False)
     if not at.value < np.inf:
-        raise InvalidDataError("The model's parameters are invalid at these covariates.")
+        raise InvalidDataError(
+            "The model's likelihood is invalid with these rows. Check their covariates, and that "
+            "the fit converged."
+        )
     impossible = np.concatenate([o[e] for o, e in zip(wider.owners, is_impossible, strict=False)])
     return Extended(longer, criterion, at, place, axis, n, index_of(data, m), subjects, impossible)
 
