@@ -41,7 +41,9 @@ def read_null(result: Result, null: Mapping[str, Any] | str) -> Null:
         )
     fit = read_group(result, "fit")
     labels, factors = fit["quantity"].values.tolist(), fit["error_factor"].values
-    estimates = summary(result)["estimate"][labels].to_numpy()
+    estimates, errors = summary(result).loc[labels, ["estimate", "se"]].to_numpy().T
+    # Only an integrated effect has an error of its own, and no part in the covariance.
+    is_effect = np.isfinite(errors) & np.isnan(factors).any(axis=1)
     bounds = np.array([fit["lower_bound"].values, fit["upper_bound"].values])
     given = (
         parse_equations(null, labels) if isinstance(null, str) else _entries(result, null, labels)
@@ -54,6 +56,11 @@ def read_null(result: Result, null: Mapping[str, Any] | str) -> Null:
     for name, row, value in given:
         # Other quantities may be NaN.
         used = np.flatnonzero(row)
+        if is_effect[used].any():
+            raise ValueError(
+                f"{name} holds an effect that was integrated out, which is random and no "
+                "parameter. Read its interval in dm.summary, or fit without marginalize."
+            )
         lower, upper = np.sort(row[used] * bounds[:, used], axis=0).sum(axis=1)
         if not lower < value < upper:
             raise ValueError(

@@ -79,11 +79,23 @@ def _corrected_root(scores: Array, repeats: Array) -> Array:
 
 
 def structure_of_units(criterion: Criterion, near: State, space: Space) -> Structure:
-    """The rank of the likelihood's curvature at a point of no special kind."""
-    rng = np.random.default_rng(0)
-    at = criterion(near.x + space.axes @ rng.uniform(-0.5, 0.5, len(near.x)), near)
+    """The largest rank of the likelihood's curvature at some points of no special kind."""
+    rng, found = np.random.default_rng(0), list[Structure]()
+    # Classes that are nearly alike hide some of their parameters, so they are moved far apart too.
+    for reach in (0.5, 2, 2, 5, 5):
+        step = rng.uniform(-1, 1, len(near.x)) * np.where(space.is_unbounded, reach, min(reach, 1))
+        at = criterion(near.x + space.axes @ step, near)
+        if found and not at.value < np.inf:
+            continue
+        found.append(_structure_at(criterion, at, space))
+        if found[-1].n_parameters == (~found[0].unused).sum():
+            break
+    return found[0]._replace(n_parameters=max(each.n_parameters for each in found))
+
+
+def _structure_at(criterion: Criterion, at: State, space: Space) -> Structure:
     if not at.value < np.inf:
-        return Structure(len(near.x), np.zeros(len(near.x), dtype=bool))
+        return Structure(len(at.x), np.zeros(len(at.x), dtype=bool))
 
     def terms(x: Array) -> Array:
         return criterion(x, at, with_gradient=False).posterior.terms

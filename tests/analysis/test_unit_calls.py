@@ -161,6 +161,8 @@ def test_wilks_is_the_likelihood_ratio(subjects, intercepts):
     null = {"a": TABLE.mean() + 2 * stats.sem(TABLE.mean(axis=1))}
     for test in (dm.wald_test(subjects, null), dm.wilks_test(subjects, null, model=intercepts)):
         assert 0.04 < test.pvalue < 0.07
+    with pytest.raises(ValueError, match="integrated out"):
+        dm.wald_test(subjects, "u[0] = a")
 
 
 def test_bootstrap_draws_whole_subjects(subjects, intercepts):
