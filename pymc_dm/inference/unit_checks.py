@@ -11,7 +11,7 @@ from pymc_dm.errors import (
     warn,
 )
 from pymc_dm.inference.misfit import adjoining
-from pymc_dm.inference.unit_fit import UnitFit, ignored_slots
+from pymc_dm.inference.unit_fit import DECISIVE, UnitFit, ignored_slots
 from pymc_dm.latent.structures import Chain
 from pymc_dm.model.naming import Naming
 
@@ -21,8 +21,9 @@ _LARGEST_QUADRATURE_ERROR = 0.5
 _NEVER = 0.01
 # Effects have no spread if their conditional means vary by this share of their conditional sd.
 _NO_SPREAD = 0.05
-# A unit stands apart if the log-density of each of its values is this much below the usual one.
-_APART = 2.0
+# A unit stands apart if its log-density is this much below the usual one: for each of its values,
+# and in all, which for a normal is 5.5 sd. Of errors, less than this share is nearer.
+_APART, _FAR_APART, _MOSTLY_APART = 2.0, 15.0, 0.3
 _WIDER_COUNTS, _WIDER_NUMBERS = "pm.NegativeBinomial or pm.BetaBinomial", "pm.StudentT or logs"
 
 
@@ -137,7 +138,11 @@ def _near_units(fit: UnitFit) -> str:
     ):
         return ""
     by_value = criterion.structure.posterior(at.log_lik, at.of_label, None).terms / sizes
-    if np.median(by_value[is_ignored]) < np.nanmedian(by_value[sizes > 0]) - _APART:
+    deficits = (np.median(by_value[sizes > 0]) - by_value)[is_ignored]
+    is_near = deficits < _APART
+    if not isinstance(criterion.structure, Chain):
+        is_near |= deficits * sizes[is_ignored] < _FAR_APART
+    if is_near.mean() < _MOSTLY_APART:
         return ""
     return (
         f"It leaves out {is_ignored.sum():,} whole {_slots(fit)} whose values are not far from the "
@@ -150,7 +155,10 @@ def _adjoining_values(fit: UnitFit) -> str:
     """What to say of poorly fitted values that do not stand apart, as errors would."""
     final, family = fit.final, fit.final.criterion.family
     is_own = ~ignored_slots(final)[family.slot[: family.n_rows]]
-    is_poor = (final.weights < 0.5) | fit.found.maxima[0].is_ignored
+    # The estimate takes back values that its maximum ignores, which count if that is no accident.
+    (winner, *others), is_poor = fit.found.maxima, final.weights < 0.5
+    if all(each.has_noise or each.evidence < winner.evidence - DECISIVE for each in others):
+        is_poor |= winner.is_ignored
     for each in fit.found.climber.contamination.outcomes if final.criterion.row_noise else ():
         counts, log_f, poor, ignored = (
             array[each.place][is_own[each.place]]

@@ -26,7 +26,7 @@ from pymc_dm.optimise.descent import Run, descend
 # A rival's evidence is within this of the winner's, and its estimate this many errors away.
 _CLOSE, _APART = 2.0, 3.0
 # A fit that ignores whole units has to lead by this much over one that keeps them.
-_DECISIVE = 5.0
+DECISIVE = 5.0
 
 
 class Rival(NamedTuple):
@@ -128,7 +128,7 @@ def _rivals(
     (winner, *others), rivals = found.maxima, []
     for other in others:
         contested = winner.counts @ (winner.is_ignored != other.is_ignored)
-        margin = _DECISIVE if (ignored_slots(winner) != ignored_slots(other)).any() else _CLOSE
+        margin = DECISIVE if (ignored_slots(winner) != ignored_slots(other)).any() else _CLOSE
         is_close = other.rank[:3] <= winner.rank[:3] and winner.evidence - other.evidence < margin
         if is_close and contested >= 2 and (winner.has_noise or len(winner.collapsed) > 1):
             values = values_at(other)

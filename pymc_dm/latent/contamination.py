@@ -83,7 +83,9 @@ class Contamination:
         family, shares = self.family, state.posterior.shares.mean(axis=1)
         if not family.is_whole or (function := family.conditional.centres) is None:
             return {}
-        effects = [state.normals[k].centre if state.normals else None for k in range(len(shares))]
+        # A box that moved with a subject's own rows would be no density of them.
+        usual = [np.median(each.centre, axis=0) + 0 * each.centre for each in state.normals]
+        effects = [usual[k] if usual else None for k in range(len(shares))]
         by_class = [
             function(state.x, *family.latents(k, each), *family.filled)
             for k, each in enumerate(effects)
@@ -100,7 +102,8 @@ class Contamination:
         candidates = [
             (np.minimum(e, cap), n) for e, n in self._boxes(terms < sizes * (usual - _FAR))
         ]
-        candidates += [(each, 1) for each in _with_wide_priors(criterion, state)]
+        # A wide prior has a width, besides its share.
+        candidates += [(each, 2) for each in _with_wide_priors(criterion, state)]
         log_densities, n_parameters = map(np.array, zip(*candidates, strict=True))
         log_densities = np.fmax(log_densities - MIXTURE.cost, IMPOSSIBLE)
         charges = n_parameters * np.log(structure.weights.sum()) / 2

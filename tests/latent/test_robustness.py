@@ -1,0 +1,182 @@
+"""Wrong values, wrong subjects and wrong stretches; the edges; and what is refused."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc_extras.distributions import DiscreteMarkovChain
+from support import QUIET
+
+import pymc_dm as dm
+from benchmarks.validation.units.designs import chain, intercepts, spoil, subjects
+from pymc_dm.latent import search
+from pymc_dm.latent.subsample import subsample
+
+DESIGNS = {
+    "chain": chain(300, [0, 3]),
+    "subjects": subjects(80),
+    "effects": intercepts("normal", 50),
+}
+
+
+@cache
+def fitter(name, divergence="ned"):
+    design = DESIGNS[name]
+    model = design.build(design.k, design.draw(np.random.default_rng(99)))
+    return dm.DMFit(divergence, model=model, marginalize=design.marginalize)
+
+
+def fit(name, data, divergence="ned", **keywords):
+    return fitter(name, divergence).fit(data, draws=0, **QUIET, **keywords)
+
+
+def distance(name, first, second):
+    """The largest gap between two fits, in the second one's standard errors."""
+    ours, theirs = (dm.summary(each, list(DESIGNS[name].truth)) for each in (first, second))
+    return ((ours["estimate"] - theirs["estimate"]).abs() / theirs["se"]).max()
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_clean_data_give_the_likelihoods_fit(name):
+    data = DESIGNS[name].draw(np.random.default_rng(0))
+    assert distance(name, fit(name, data), fit(name, data, "kl")) < 0.01
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_wrong_values_spoil_neither_their_unit_nor_the_fit(name):
+    data = DESIGNS[name].draw(rng := np.random.default_rng(1))
+    clean, is_wrong = data["y"].copy(), np.arange(len(data["y"])) % 12 == 5
+    data["y"][is_wrong] += rng.choice([-1, 1], is_wrong.sum()) * rng.uniform(12, 40, is_wrong.sum())
+    data["y"][5] = 1e9
+    result = fit(name, data)
+    assert (
+        distance(name, result, fit(name, {**data, "y": np.where(is_wrong, np.nan, clean)}, "kl"))
+        < 0.5
+    )
+    np.testing.assert_array_equal(result["cells"]["weight"].values < 0.2, is_wrong)
+    assert not result["latent"]["is_outlier"].any()
+
+
+def test_far_subjects_are_ignored_whole():
+    data = DESIGNS["effects"].draw(rng := np.random.default_rng(2))
+    is_wrong = spoil(rng, data, "far")
+    result = fit("effects", data)
+    assert distance("effects", result, fit("effects", data, "kl", frequencies=1 * ~is_wrong)) < 0.5
+    np.testing.assert_array_equal(np.flatnonzero(result["latent"]["is_outlier"]), np.arange(5))
+
+
+def test_far_subjects_that_look_like_a_class_are_named():
+    data = DESIGNS["subjects"].draw(rng := np.random.default_rng(3))
+    spoil(rng, data, "far")
+    with pytest.warns(dm.AmbiguityWarning, match="8 whole unit.* one more class"):
+        result = fit("subjects", data)
+    np.testing.assert_allclose(result["estimate"]["b"], DESIGNS["subjects"].truth["b"], atol=0.4)
+
+
+def test_a_wrong_stretch_is_ignored_whole():
+    data = DESIGNS["chain"].draw(rng := np.random.default_rng(4))
+    data["y"][100:140] = rng.uniform(-15, 15, 40)
+    latent = fit("chain", data)["latent"]
+    is_outlier = latent["is_outlier"].values
+    # Some of its values would pass by themselves.
+    assert is_outlier[103:137].all()
+    assert is_outlier.sum() < 46
+    assert (latent["path"].values[103:137] == -1).all()
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_units_of_the_outcome_do_not_matter(name):
+    data = DESIGNS[name].draw(rng := np.random.default_rng(5))
+    spoil(rng, data, "scattered")
+    plain, scaled = (fit(name, {**data, "y": unit * data["y"]}) for unit in (1, 1e-6))
+    for group in ("estimate", "standard_error"):
+        ours, theirs = (np.sort(each[group]["sigma"].values.ravel()) for each in (scaled, plain))
+        np.testing.assert_allclose(1e6 * ours, theirs, rtol=0.01)
+
+
+def test_a_scale_at_zero_is_named_and_the_rest_keep_their_errors():
+    data = DESIGNS["effects"].draw(rng := np.random.default_rng(6))
+    errors, subject = rng.normal(size=len(data["y"])), data["subject"]
+    data["y"] = data["x"] + errors - (np.bincount(subject, errors) / np.bincount(subject))[subject]
+    with pytest.warns(dm.IdentifiabilityWarning, match="scale of 'u' is at zero"):
+        table = dm.summary(fit("effects", data, "kl"), ["b", "sigma", "tau"])
+    assert table.loc["tau", "estimate"] < 0.01
+    assert list(table.index[table["se"].isna()]) == ["tau"]
+    least_squares = np.polyfit(data["x"], data["y"], 1)[::-1]
+    np.testing.assert_allclose(table["estimate"].iloc[:2], least_squares, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_search_on_a_subsample_finds_the_same_fit(name, monkeypatch):
+    data = DESIGNS[name].draw(np.random.default_rng(7))
+    whole, sizes = fit(name, data), []
+
+    def smaller(family, n_rows, x):
+        few, slots = subsample(family, family.n_rows * 2 // 5, x)
+        sizes.append(few.n_rows / family.n_rows)
+        return few, slots
+
+    monkeypatch.setattr(search, "subsample", smaller)
+    assert distance(name, fit(name, data), whole) < 0.01
+    assert sizes[0] < 0.6
+
+
+def test_frequencies_weights_and_clusters_belong_to_subjects():
+    data = DESIGNS["effects"].draw(np.random.default_rng(8))
+    subject, twice = data["subject"], np.full(len(data["y"]), 2)
+    plain, doubled, weighted, clustered = (
+        dm.summary(fit("effects", data, "kl", **each), "b")
+        for each in ({}, {"frequencies": twice}, {"weights": twice}, {"clusters": subject})
+    )
+    np.testing.assert_allclose(weighted, plain, rtol=1e-6)
+    np.testing.assert_allclose(doubled["se"], plain["se"] / 2**0.5, rtol=0.1)
+    np.testing.assert_allclose(clustered["se"], plain["se"], rtol=0.15)
+    with pytest.raises(dm.InvalidDataError, match="differ between the rows of the unit"):
+        fit("effects", data, weights=np.arange(len(subject)))
+
+
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [(80, "beyond the end"), (-1, "is -1, at position 0"), (1, "Nothing was seen")],
+)
+def test_bad_subject_labels_are_refused(label, message):
+    data = DESIGNS["subjects"].draw(np.random.default_rng(9))
+    data["subject"][data["subject"] == 0] = label
+    with pytest.raises(dm.InvalidDataError, match=message):
+        fit("subjects", data)
+
+
+GROUP, OTHER = np.arange(60) // 5, np.arange(60) % 4
+
+
+def effects(name, n):
+    return pm.Normal(name, 0, pm.HalfNormal(f"{name}_sd"), shape=n)
+
+
+def by_two_states():
+    first, moves = pm.Categorical.dist([0.5, 0.5]), pm.Dirichlet("P", np.ones((2, 2)))
+    z = DiscreteMarkovChain("z", P=moves, init_dist=first, shape=61)
+    return pm.Normal("mu", shape=(2, 2))[z[:-1], z[1:]]
+
+
+@pytest.mark.parametrize(
+    ("mean", "marginalize", "message"),
+    [
+        (lambda: effects("u", 12)[GROUP] + effects("v", 4)[OTHER], True, r"marginalize=\['u'\]"),
+        (
+            lambda: effects("u", 12)[GROUP] + effects("v", 12)[GROUP[::-1]],
+            True,
+            "crossed or nested",
+        ),
+        (lambda: pt.cumsum(effects("u", 12))[GROUP], True, "effects of several subjects"),
+        (lambda: effects("u", (12, 4))[GROUP, OTHER], True, "limit is 3"),
+        (lambda: pm.Normal("u", 0, 5, shape=12)[GROUP], True, "found no random effects"),
+        (by_two_states, False, "not a label that chooses"),
+    ],
+)
+def test_ties_that_cannot_be_summed_out_are_refused(mean, marginalize, message):
+    with pm.Model(), pytest.raises(dm.UnsupportedModelError, match=message):  # noqa: PT012
+        pm.Normal("y", mean(), 1, observed=np.sin(np.arange(60)))
+        dm.fit(marginalize=marginalize, backend="python", **QUIET)
