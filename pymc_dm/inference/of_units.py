@@ -54,16 +54,21 @@ def covariance_of_units(
 def _directions(estimate: Estimate, space: Space) -> tuple[Array, Array]:
     """Steps of one standard error in the directions that the data determine, and the others."""
     curvature, at = estimate.curvature, estimate.run.at
-    bends, directions = np.linalg.eigh(curvature)
-    is_flat = bends <= _REDUNDANT * (np.abs(curvature.diagonal()) @ directions**2)
+    unit = np.sqrt(np.abs(curvature.diagonal()).clip(1))
+    scaled, directions = np.linalg.eigh(curvature / unit / unit[:, None])
+    lengths = np.linalg.norm(directions / unit[:, None], axis=0)
+    bends, directions = scaled / lengths**2, directions / unit[:, None] / lengths
+    is_flat = scaled <= _REDUNDANT
     for index in np.flatnonzero(~is_flat & (bends < _DOUBTFUL)):
         move = space.axes @ directions[:, index] / np.sqrt(bends[index])
-        values = (
-            estimate.criterion(at.x + e, at, with_gradient=False).value for e in (move, -move)
-        )
+        rises = [
+            estimate.criterion(at.x + e, at, with_gradient=False).value - at.value
+            for e in (move, -move)
+        ]
         # A minimum rises by about a half. A boundary levels off, and a curved ridge is left.
-        is_flat[index] = not 0.05 < min(values) - at.value < 50
-    return directions[:, ~is_flat] / np.sqrt(bends[~is_flat]), directions[:, is_flat]
+        is_flat[index] = not 0.05 < min(rises) < 50
+    flat = np.asarray(np.linalg.qr(directions[:, is_flat])[0])
+    return directions[:, ~is_flat] / np.sqrt(bends[~is_flat]), flat
 
 
 def _corrected_root(scores: Array, repeats: Array) -> Array:
@@ -101,7 +106,9 @@ def _structure_at(criterion: Criterion, at: State, space: Space) -> Structure:
         return criterion(x, at, with_gradient=False).posterior.terms
 
     scores = np.array([terms(at.x + e) - terms(at.x - e) for e in 1e-4 * space.axes.T])
-    lengths = np.linalg.svd(np.nan_to_num(scores, posinf=0, neginf=0), compute_uv=False)
+    scores = np.nan_to_num(scores / 2e-4, posinf=0, neginf=0)
+    # Only large scores are scaled: scaling up would turn rounding error into rank.
+    lengths = np.linalg.svd(scores / np.abs(scores).max(axis=0).clip(1), compute_uv=False)
     rank = int((lengths > 1e-6 * lengths[0]).sum())
     # Too few distinct units would lower the rank of their scores.
     is_bounded = rank >= np.unique(at.posterior.terms.round(9)).size - 1

@@ -106,7 +106,7 @@ class Contamination:
         candidates += [(each, 2) for each in _with_wide_priors(criterion, state)]
         log_densities, n_parameters = map(np.array, zip(*candidates, strict=True))
         log_densities = np.fmax(log_densities - MIXTURE.cost, IMPOSSIBLE)
-        charges = n_parameters * np.log(structure.weights.sum()) / 2
+        charges = n_parameters * np.log(structure.weights @ sizes) / 2
         if isinstance(structure, Chain):
             return _stretches(structure, state, terms, log_densities, charges, criterion.strays)
         shares = paying_shares(terms, log_densities.T, structure.weights, charges)

@@ -1,7 +1,7 @@
 """The function that is minimised: minus the log-likelihood of the units, with any noise added."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from pymc_dm.latent.structures import Posterior, Softening, Strays, Structure, a
 
 # The most rounds of moving the nodes from afar.
 COLD_ROUNDS = 40
+# A fall in the usual subject's log integrand that shows its nodes to be several sds off.
+_LOST = 3.0
 
 
 class RowNoise(NamedTuple):
@@ -148,11 +150,26 @@ class Criterion:
         if self.anchor is not None:
             return [adapted(*pair, 1, 1.0) for pair in zip(integrands, self.anchor, strict=True)]
         if near is not None:
-            return [
-                adapted(*pair, self.n_rounds) for pair in zip(integrands, near.normals, strict=True)
-            ]
+            starts = [self._carried(x, near, k) for k in range(family.n_classes)]
+            return [adapted(*pair, self.n_rounds) for pair in zip(integrands, starts, strict=True)]
         standard = Normals.standard(family.n_slots, family.n_effects)
         return [adapted(each, standard, COLD_ROUNDS, 0.0) for each in integrands]
+
+    def _carried(self, x: Array, near: State, k: int) -> Normals:
+        """The nodes of `near`. If they are left on the flat noise, they move as plain ones do."""
+        normals = near.normals[k]
+        if self.row_noise is None or not self.n_rounds or x is near.x:
+            return normals
+        if not np.median(near.log_lik[k] - normals.laplace(partial(self.integrand, x, k))) > _LOST:
+            return normals
+        plain = replace(self, row_noise=None)
+        old, new = (adapted(partial(plain.integrand, e, k), normals, 4) for e in (near.x, x))
+        ratio = np.exp((new.log_volume - old.log_volume) / normals.centre.shape[1])
+        return Normals(
+            new.centre + ratio[:, None] * (normals.centre - old.centre),
+            ratio[:, None, None] * normals.root,
+            normals.log_volume + new.log_volume - old.log_volume,
+        )
 
 
 def _integrated(at_nodes: Array, log_weights: Array, normals: list[Normals]) -> Array:

@@ -20,6 +20,8 @@ _SETTLED, _SETTLED_AT_KINKS = 0.02, 0.5
 # A difference across kinks spans this many standard errors, to show more than single ones.
 _ACROSS_KINKS = 2.0
 _POLISHING_STEPS = 25
+# In a subject's conditional sds.
+_SHORT_MOVE = 0.3
 
 
 class Estimate(NamedTuple):
@@ -71,10 +73,9 @@ def finish(criterion: Criterion, run: Run, space: Space, gain: float, steps: int
     for is_last in (False, False, False, True):
         criterion, run, shift = refined(criterion, run, space, gain, steps)
         has_time = len(run.history) <= steps
-        smooth = replace(criterion, anchor=run.at.normals)
         if has_time and run.curvature is not None and not has_kinks:
-            run = _polished(smooth, run, space, gain)
-        curvature, scores, following = _derivatives(smooth, run, space)
+            run = _polished(criterion, run, space, gain)
+        curvature, scores, following = _derivatives(criterion, run, space)
         left = _distance(run.at.gradient @ space.axes, positive(curvature))
         is_settled = left < max(_SETTLED_AT_KINKS if has_kinks else _SETTLED, 2 * gain**0.5)
         lower = escaped(criterion, run.at, space, curvature) if has_time else None
@@ -98,20 +99,35 @@ def _polished(criterion: Criterion, run: Run, space: Space, gain: float) -> Run:
 
     With effects the two also differ by the quadrature's error.
     """
-    at, curvature = criterion(run.at.x) if run.at.normals else run.at, run.curvature
+    smooth, curvature = replace(criterion, anchor=run.at.normals), run.curvature
+    at = smooth(run.at.x) if run.at.normals else run.at
     assert curvature is not None
     slope = at.gradient @ space.axes
     for _ in range(_POLISHING_STEPS):
         if (left := _distance(slope, curvature)) ** 2 < max(2 * gain, 1e-7 * bool(at.normals)):
             break
         step = newton_step(slope, curvature)
-        trial = criterion(at.x + space.axes @ step, at)
+        if _has_left(smooth, trial := smooth(at.x + space.axes @ step)):
+            smooth = replace(criterion, anchor=criterion(trial.x, at, with_gradient=False).normals)
+            trial = smooth(trial.x)
         if not trial.value < at.value + 1:
             break
         curvature = updated(curvature, step, (own := trial.gradient @ space.axes) - slope)
         if _distance(own, curvature) < 1.5 * left:
             at, slope = trial, own
     return Run(at, curvature, (*run.history[:-1], min(at.value, run.history[-1])))
+
+
+def _has_left(criterion: Criterion, state: State) -> bool:
+    """Whether the nodes had further to go from their anchor than one step can be trusted.
+
+    Where the rows fix each subject's level closely, a hundredth of a standard error can do that.
+    """
+    for anchor, normals in zip(criterion.anchor or (), state.normals, strict=True):
+        moves = np.abs(normals.centre - anchor.centre) / np.linalg.norm(anchor.root, axis=2)
+        if np.median(moves.max(axis=1)) > _SHORT_MOVE:
+            return True
+    return False
 
 
 def _derivatives(criterion: Criterion, run: Run, space: Space) -> tuple[Array, Array, Array]:
@@ -126,7 +142,14 @@ def _derivatives(criterion: Criterion, run: Run, space: Space) -> tuple[Array, A
 
     diagonal = np.full(p, space.size) if run.curvature is None else run.curvature.diagonal()
     step, longest = (_ACROSS_KINKS, 1.0) if family.conditional.has_kinks else (STEP, 0.1)
+    smooth = replace(criterion, anchor=at.normals)
+
+    def nearby(x: Array, near: State) -> State:
+        state = smooth(x)
+        return state._replace(value=np.inf) if _has_left(smooth, state) else state
+
+    function = criterion if family.conditional.has_kinks else nearby
     curvature = hessian(
-        criterion, at, space.axes, diagonal, step=step, longest=longest, watcher=watch
+        function, at, space.axes, diagonal, step=step, longest=longest, watcher=watch
     )
     return curvature, scores, following

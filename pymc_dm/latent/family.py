@@ -14,6 +14,7 @@ from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.density.cells import as_points
 from pymc_dm.latent.normal import SeenNormals
 from pymc_dm.model.conditional import Conditional
+from pymc_dm.model.ties import Outcome
 
 # Stands in for log(0), and leaves room to add many.
 IMPOSSIBLE = -1e100
@@ -54,10 +55,7 @@ class Family:
     @cached_property
     def is_seen(self) -> list[Array]:
         """For each outcome, a mask of the observations of which something was seen."""
-        return [
-            ~np.isnan(values).all(axis=-1) if outcome.is_vector else ~np.isnan(values)
-            for outcome, values in zip(self.conditional.ties.outcomes, self.values, strict=True)
-        ]
+        return list(map(Outcome.seen_in, self.conditional.ties.outcomes, self.values))
 
     @cached_property
     def places(self) -> list[slice]:

@@ -18,6 +18,8 @@ from pymc_dm.solver.evidence import overfitting
 _ROUNDS, _STEPS, _GAIN = 10, 60, 0.02
 # A continuous class on fewer distinct values than this has collapsed.
 _FEWEST_VALUES = 2.5
+# Along an axis with less than this, the rows that are kept say nothing.
+_NO_CURVATURE = 0.05
 
 
 class Maximum(NamedTuple):
@@ -92,6 +94,20 @@ class Climber:
                 if lower is None:
                     break
         return self.assess(criterion, run)
+
+    def with_lone_rows(self, best: Maximum) -> list[Maximum]:
+        """The maximum in which ignored rows are fitted, if they alone determine some parameters."""
+        run, axes = best.run, self.space.axes
+        if run.curvature is None or not best.is_ignored.any():
+            return []
+        is_lone = self.space.is_unbounded & (run.curvature.diagonal() < _NO_CURVATURE)
+        if not is_lone.any():
+            return []
+        # While they were ignored, those parameters may have gone anywhere.
+        back = np.linalg.solve(axes, self.contamination.base_point - run.at.x) * is_lone
+        start = Run(self.criterion(run.at.x + axes @ back, run.at))
+        at = descend(self.criterion, start, self.space.part(is_lone), _GAIN, _STEPS).at
+        return [self.climb(best.criterion, Run(at))]
 
     def assess(self, criterion: Criterion, run: Run) -> Maximum:
         family, at = criterion.family, run.at

@@ -179,4 +179,4 @@ def _atoms(family: Family, index: int, x: Array) -> Array:
         ).terms(x, latents)[0][index]
         for side in (0, -1, 1)
     )
-    return np.asarray(~np.isclose(beside, here, rtol=1e-7, atol=1e-2).any(axis=0)[is_seen])
+    return np.asarray(~np.isclose(beside, here, rtol=1e-7, atol=1e-2).any(axis=0))[is_seen]

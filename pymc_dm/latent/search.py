@@ -168,8 +168,12 @@ class Search:
             for each in {id(e): e for e in (found[0], fullest) if e.has_noise}.values():
                 found.append(few.climb(each.criterion, each.run, has_noise=False))
         found = distinct(found)
-        if whole is few or not found:
-            return found
+        if found and whole is not few:
+            found = self._on_all_units(found, report)
+        return distinct([*found, *whole.with_lone_rows(found[0])]) if found else []
+
+    def _on_all_units(self, found: list[Maximum], report: Callable[[float], None]) -> list[Maximum]:
+        few, whole = self.few, self.whole
         least = found[0].evidence - max(_WITHIN_REACH * found[0].counts.sum(), 10)
         noise = whole.contamination.guess(THIN) if whole.is_robust else None
         guess, climbed = replace(whole.criterion, row_noise=noise), []

@@ -53,6 +53,10 @@ class Outcome(NamedTuple):
     def is_normal(self) -> bool:
         return isinstance(self.distribution.owner.op, MvNormalRV)
 
+    def seen_in(self, values: Array) -> Array:
+        """A mask of the observations of which something was seen."""
+        return np.asarray(~np.isnan(values).all(axis=-1 if self.is_vector else ()))
+
     def own_values(self, model: pm.Model) -> Array:
         """The model's current values, with NaN for the missing ones."""
         values = current_value(data_source(model, model.named_vars[self.variable.name]))

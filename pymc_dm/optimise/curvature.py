@@ -92,8 +92,11 @@ def whitened(function: Function, at: Point, axes: Array, is_free: Array, size: f
     identity, guess = np.eye(own.shape[1]), np.full(own.shape[1], size)
     if not is_free.any():
         return axes
-    curvature = positive(hessian(function, at, own, guess, longest=1e12)) / size
-    unit = np.sqrt(np.where(curvature.diagonal() > 1e-290, curvature.diagonal(), 1))
+    measured = hessian(function, at, own, guess, longest=1e12)
+    # An axis that nothing depends on keeps its length.
+    is_used = measured.any(axis=0)
+    curvature = positive(measured) * np.outer(is_used, is_used) / size + np.diag(~is_used)
+    unit = np.sqrt(curvature.diagonal().clip(1e-290))
     plain = own = own / unit
     curvature = curvature / unit / unit[:, None]
     for later in (True, True, False):

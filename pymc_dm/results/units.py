@@ -17,10 +17,7 @@ def unit_cells(fit: UnitFit, data: UnitData) -> xr.Dataset:
     final, family = fit.final, fit.final.criterion.family
     noise, n = final.criterion.row_noise, family.n_rows
     outcomes = family.conditional.ties.outcomes
-    is_given = [
-        ~np.isnan(values).all(axis=-1) if outcome.is_vector else ~np.isnan(values)
-        for outcome, values in zip(outcomes, data.values, strict=True)
-    ]
+    is_given = [each.seen_in(own) for each, own in zip(outcomes, data.values, strict=True)]
     # The others are impossible under the model.
     is_fitted = np.concatenate([s[g] for s, g in zip(family.is_seen, is_given, strict=True)])
 
