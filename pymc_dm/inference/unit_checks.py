@@ -142,6 +142,10 @@ def _near_units(fit: UnitFit) -> str:
     is_near = deficits < _APART
     if not isinstance(criterion.structure, Chain):
         is_near |= deficits * sizes[is_ignored] < _FAR_APART
+    # A unit each of whose values is far by itself has only had bad luck.
+    by_row = fit.final.by_row
+    is_far = by_row.log_f < np.median(by_row.log_f) - _FAR_APART
+    is_near &= (criterion.family.by_slot(1.0 * is_far) < sizes)[is_ignored]
     if is_near.mean() < _MOSTLY_APART:
         return ""
     return (
