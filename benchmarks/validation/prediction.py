@@ -94,7 +94,7 @@ def coverage_by_subject(samples: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("settings", nargs="*", default=[*SETTINGS, "intercepts"])
+    parser.add_argument("settings", nargs="*", default=list(SETTINGS), help="or: intercepts")
     parser.add_argument("--samples", type=int, default=400, help="samples in each setting")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", dm.AmbiguityWarning)
