@@ -106,13 +106,13 @@ def test_each_worker_builds_one_compiled_model(client):
         from pymc_dm.fitting import model_spec as spec
 
         cache._KEPT.clear()
-        compiled, spec.built = spec.CompiledModel, []
+        compiled, spec.built = spec.compile_model, []
 
         def counted(*arguments, **keywords):
             spec.built.append(None)
             return compiled(*arguments, **keywords)
 
-        spec.CompiledModel = counted
+        spec.compile_model = counted
 
     client.run(count_engines)
     datasets = {k: COUNTS[k:] for k in range(8)}
