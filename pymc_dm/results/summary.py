@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, stdtrit
+from scipy.special import expit, logit, ndtri, stdtrit
 
 from pymc_dm.arguments import finite_number
 from pymc_dm.arrays import Array
@@ -56,7 +56,9 @@ def summary(
     position = {label: index for index, label in enumerate(fit["quantity"].values.tolist())}
     rows = [position[label] for label in labels]
     bounds = fit["lower_bound"].values[rows], fit["upper_bound"].values[rows]
-    half_width = stdtrit(freedom_of(idata, labels), (1 + level) / 2) * error
+    freedom, upper = freedom_of(idata, labels), (1 + level) / 2
+    # The limit of Student's quantile differs in its last digit, and saved results must not change.
+    half_width = np.where(np.isinf(freedom), ndtri(upper), stdtrit(freedom, upper)) * error
     return pd.DataFrame(
         {
             "estimate": estimate,
