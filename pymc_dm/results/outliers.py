@@ -43,9 +43,10 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
     -------
     pandas.DataFrame
         Columns ``value``, ``count``, ``expected`` (``count / u``) and ``weight``, in order of
-        value. A vector's ``value`` is a tuple. With covariates or groups, and in any fit by rows,
-        each row has a line of its own, with its position as ``row``. If the data had an index,
-        that is its ``label``. A model with groups has a first column ``group``.
+        value. A vector's ``value`` is a tuple. A fit by rows lists each row by itself, with its
+        position as ``row``. If the data had an index, that is its ``label``. A model with groups
+        has a first column ``group``. Where each group is a table, equal values share a line:
+        ``rows`` has all their positions, and ``row`` the first.
         Where rows share a latent value, ``unit`` is the subject or the step, ``column`` the place
         in a table, and ``kind`` says what is wrong: the ``"value"``, the whole ``"subject"``, or a
         ``"stretch"`` of a chain.
@@ -67,24 +68,20 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
     if None in found:
         return found[None]
     if has_covariates(idata) and (names := saved_names(idata)):
-        found = {e.label: _each_row(found[e.label], e, names) for e in tables}
-    table = pd.concat(found, names=["group"]).reset_index("group")
-    return (table.sort_index() if "row" in table else table).reset_index(drop=True)
+        found = {e.label: _with_rows(found[e.label], e, names) for e in tables}
+    return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
 
 
-def _each_row(low: pd.DataFrame, view: View, names: dict[str, Array]) -> pd.DataFrame:
-    """A table's down-weighted values, with a line for each row that has one of them."""
+def _with_rows(low: pd.DataFrame, view: View, names: dict[str, Array]) -> pd.DataFrame:
+    """A table's down-weighted values, with the rows that have them."""
     sample = read_sample(view.result)
     values = np.array(low["value"].tolist(), sample.values.dtype)
     line = positions(values.reshape(-1, *sample.values.shape[1:]), sample.values)
-    counts = np.ones(len(line), np.int64) if sample.frequencies is None else sample.frequencies
-    rows = np.flatnonzero((line >= 0) & (counts > 0))
-    places = np.asarray(view.rows)[rows]
-    found = low.iloc[line[rows]].set_axis(places)
-    return found.assign(
-        count=counts[rows],
-        expected=found["expected"] / found["count"] * counts[rows],
-        **{name: each[places] for name, each in names.items()},
+    is_low = (line >= 0) & (sample.counts > 0)
+    places = pd.Series(np.asarray(view.rows)[is_low]).groupby(line[is_low])
+    return low.assign(
+        **{name: each[places.first()] for name, each in names.items()},
+        rows=[tuple(names["row"][each].tolist()) for _, each in places],
     )
 
 

@@ -56,9 +56,10 @@ def test_each_group_has_its_table(idata):
 
 
 def test_outliers_name_their_group(idata):
-    found = dm.outliers(idata).query("value == 70")
-    assert found[["group", "count"]].values.tolist() == [["y[1]", 1]] * 12
-    assert found["row"].tolist() == np.flatnonzero(Y == 70).tolist()
+    found = dm.outliers(idata).query("count > 3")
+    assert found[["group", "value", "count"]].values.tolist() == [["y[1]", 70, 12]]
+    rows = tuple(np.flatnonzero(Y == 70))
+    assert found[["row", "rows"]].values.tolist() == [[rows[0], rows]]
 
 
 def test_responsibilities_follow_the_rows(idata, model):
