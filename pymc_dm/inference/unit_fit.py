@@ -128,13 +128,22 @@ def _rivals(
     (winner, *others), rivals = found.maxima, []
     for other in others:
         contested = winner.counts @ (winner.is_ignored != other.is_ignored)
-        margin = DECISIVE if (ignored_slots(winner) != ignored_slots(other)).any() else _CLOSE
+        has_other_units = (ignored_slots(winner) != ignored_slots(other)).any()
+        margin = DECISIVE if has_other_units else _CLOSE
         is_close = other.rank[:3] <= winner.rank[:3] and winner.evidence - other.evidence < margin
-        if is_close and contested >= 2 and (winner.has_noise or len(winner.collapsed) > 1):
+        # Beside the likelihood's fit of one class, other ignored values only trim the tails.
+        is_trimmed = not (has_other_units or winner.has_noise or len(winner.collapsed) > 1)
+        if is_close and contested >= 2 and not is_trimmed:
             values = values_at(other)
-            if any(
-                (np.abs(values[name] - each.estimate) > _APART * each.standard_error).any()
-                for name, each in ours.items()
+            gaps = (
+                np.abs(values[name] - e.estimate) / e.standard_error for name, e in ours.items()
+            )
+            # A wrong unit inflates the error of a scale too, but not the likelihood's verdict.
+            rise = (
+                winner.criterion(other.at.x, other.at, with_gradient=False).value - winner.at.value
+            )
+            if any((each > _APART).any() for each in gaps) or (
+                has_other_units and rise > _APART**2
             ):
                 rivals.append(Rival(values, other))
     return rivals[:3]
