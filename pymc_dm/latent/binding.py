@@ -84,6 +84,11 @@ def _unowned(conditional: Conditional, values: list[Array], slots: tuple[int, ..
     if any((max(each),) != label_shape for each in effect_shapes):
         raise _crossed(conditional)
     family = Family(conditional, values, [], label_shape, effect_shapes, []).with_values(values)
+    if family.n_slots == 1 and ties.latents:
+        raise UnsupportedModelError(
+            f"All the rows share one value of {ties.latents[0].name!r}, so the data say nothing of "
+            "its distribution. Give it an entry for each subject, or fix its value."
+        )
     if family.n_effects > MOST_EFFECTS:
         raise UnsupportedModelError(
             f"Each subject has {family.n_effects} effects in "

@@ -39,8 +39,8 @@ class Parameters:
             largest = variables[int(np.diff(ends).argmax())]
             raise UnsupportedModelError(
                 f"The model has {self.size} free parameters, most of them in {largest.name!r}, and "
-                f"the limit is {MOST_COORDINATES}. If each observation has one of its own, "
-                "integrate it out with dm.Compound."
+                f"the limit is {MOST_COORDINATES}. If each subject has one of its own, "
+                "integrate them out with marginalize=True."
             )
         self.vector = pt.tensor("theta", dtype="float64", shape=(self.size,))
         self.blocks = [

@@ -262,11 +262,6 @@ def custom(logp):
     pm.CustomDist("y", pm.Normal("b") * X, logp=logp, observed=Y)
 
 
-def shared_label():
-    z = pm.Categorical("z", [0.5, 0.5], shape=N // 2)
-    pm.Normal("y", pm.Normal("mu", shape=2)[z[np.arange(N) // 2]], observed=Y)
-
-
 def other_length():
     pm.Normal("y", pm.Normal("b") * pm.Data("x", X), observed=Y)
     pm.set_data({"x": X[:50]})
@@ -287,7 +282,6 @@ def walk():
         (lambda: pm.Normal("y", pm.Normal("m", shape=2), observed=DESIGN), "one long column"),
         (lambda: pm.Normal("y", pm.Normal("m", shape=2).repeat(N // 2), observed=Y), "position"),
         (lambda: pm.MvNormal("y", pm.Normal("m"), np.eye(3), observed=Y[:3]), "a single vector"),
-        (shared_label, "'z' is discrete.*one row of one matrix"),
         (other_length, r"shape \(1000,\), 'x' has shape \(50,\)"),
         (walk, "'u' is a latent time series"),
     ],

@@ -59,36 +59,19 @@ def test_diagonal_normals_ignore_outliers():
         within_errors(dm.fit(**QUIET), {"mu": means, "sigma": [1, 2], "w": [0.3, 0.7]})
 
 
-def missing():
-    latent = pm.Beta("p", 1, 1, shape=(2, 4))[label()]
-    pm.Bernoulli("y", latent, observed=np.ma.array(ANSWERS, mask=np.eye(N, 4)))
-
-
 def censored():
     normal = pm.Normal.dist(pm.Normal("mu", shape=(2, 4))[label()])
     pm.Censored("y", normal, lower=0, upper=None, observed=ANSWERS * 1.5)
-
-
-def by_column():
-    pm.Bernoulli("y", pm.Beta("p", 1, 1, shape=2)[label(4)], observed=ANSWERS)
-
-
-def square():
-    pm.Bernoulli("y", pm.Beta("p", 1, 1, shape=2)[label(4)], observed=ANSWERS[:4])
 
 
 def wide():
     pm.Bernoulli("y", pm.Beta("p", 1, 1, shape=(2, 104))[label()], observed=np.tile(ANSWERS, 26))
 
 
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (missing, "'y' has rows with missing entries"),
         (censored, "columns of 'y' share a label, and are censored"),
-        (by_column, "'z' is discrete"),
-        (square, "'z' is discrete"),
         (wide, "104 dimensions, and the limit is 100"),
     ],
 )

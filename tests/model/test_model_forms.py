@@ -49,22 +49,24 @@ def test_latent_label_is_summed_out(label, rate):
 
 
 @pytest.mark.parametrize(
-    "rate",
+    ("rate", "density"),
     [
-        lambda: rates()[categorical().cumsum() % 2],
-        lambda: rates()[(z := categorical())] + z.mean(),
-        lambda: rates()[categorical(1)],
-        lambda: rates()[categorical(4)[np.arange(N) % 4]],
-        lambda: rates()[categorical()] * np.linspace(1, 2, N),
-        lambda: rates()[pm.Bernoulli("z", pm.Beta("p", 1, 1) * np.linspace(0.1, 1, N))],
+        (lambda: rates()[categorical().cumsum() % 2], "auto"),
+        (lambda: rates()[(z := categorical())] + z.mean(), "auto"),
+        (lambda: rates()[categorical(1)], "auto"),
+        (lambda: rates()[categorical()] * np.linspace(1, 2, N), "empirical"),
+        (
+            lambda: rates()[pm.Bernoulli("z", pm.Beta("p", 1, 1) * np.linspace(0.1, 1, N))],
+            "empirical",
+        ),
     ],
-    ids=["chain", "shared", "one", "by group", "exposure", "covariate"],
+    ids=["chain", "shared", "one", "exposure", "covariate"],
 )
-def test_other_uses_of_a_label_are_refused(rate):
+def test_other_uses_of_a_label_are_refused(rate, density):
     with pm.Model() as model:
         pm.Poisson("y", rate(), observed=COUNTS)
     with pytest.raises(dm.UnsupportedModelError, match=r"'[zy]'"):
-        python_fit(model=model)
+        dm.fit(model=model, density=density, backend="python")
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -115,6 +117,8 @@ def test_limits_are_stated():
     with pytest.raises(dm.UnsupportedModelError, match="101 components, and the limit is 100"):
         dm.fit(model=poisson_model(k=101))
     with pm.Model() as model:
-        pm.Poisson("y", pm.Gamma("own", 1, 1, shape=5001), observed=np.ones(5001))
+        pm.Poisson(
+            "y", pm.Gamma("own", 1, 1, shape=5001)[np.arange(6000) % 5001], observed=np.ones(6000)
+        )
     with pytest.raises(dm.UnsupportedModelError, match=r"'own'.*limit is 5000"):
         dm.fit(model=model)

@@ -7,7 +7,6 @@ times its own. Samples with an even number were used in tuning, and the odd ones
 
 import argparse
 import time
-import warnings
 from functools import cache, partial
 from typing import Any
 
@@ -16,7 +15,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 import pymc_dm as dm
-from benchmarks.validation.check_set.shared import QUIET, Check, Sample, fit, percentages
+from benchmarks.validation.check_set.shared import Check, Sample, fit, percentages
 from benchmarks.validation.units.designs import Design, chain, intercepts, items, spoil, subjects
 
 DESIGNS = {
@@ -42,9 +41,9 @@ ERRORS = {
 
 
 @cache
-def fitter(name: str, divergence: str) -> dm.DMFit:
+def fitter(name: str, divergence: str, k: int | None = None) -> dm.DMFit:
     design = DESIGNS[name]
-    model = design.build(design.k, design.draw(np.random.default_rng(0)))
+    model = design.build(k or design.k, design.draw(np.random.default_rng(0)))
     return dm.DMFit(divergence, model=model, marginalize=design.marginalize)
 
 
@@ -94,17 +93,19 @@ def summed_up(table: pd.DataFrame) -> dict[str, float]:
 
 
 def choice(name: str, errors: str, sample: Sample) -> dict[str, float]:
-    design = DESIGNS[name]
-    data = design.draw(sample.rng)
+    """Whether the right K of 1, 2 and 3 has the least GDIC. Under "kl" that is BIC."""
+    data, found = DESIGNS[name].draw(sample.rng), {}
     spoil(sample.rng, data, errors)
-    found = {}
     for key, divergence in [("right", "ned"), ("right by BIC", "kl")][: 1 if errors else 2]:
-        with warnings.catch_warnings(action="ignore"):
-            result = dm.select_components(
-                design.build, data, max_components=3, splits=0, divergence=divergence, **QUIET
-            )
-        found[key] = int(result["selection"]["selected"]) == design.k
+        fits = {k: fit(fitter(name, divergence, k), data) for k in (1, 2, 3)}
+        # As in dm.select_components, a class that has collapsed rules its K out.
+        sound = {k: result for k, (result, _) in fits.items() if not _has_collapsed(result)}
+        found[key] = dm.compare(sound).index[0] == DESIGNS[name].k
     return found
+
+
+def _has_collapsed(result: Any) -> bool:
+    return bool(result["estimate"]["sigma"].min() < 1e-3)
 
 
 CHECKS = {
