@@ -12,7 +12,7 @@ from pymc_dm.errors import TiedRowsError, UnsupportedModelError, held_warnings
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.model.given import given_model
-from pymc_dm.model.ties import checked_marginalize, shares_a_label
+from pymc_dm.model.ties import effects_asked_for, shares_a_label
 
 
 @builds_graphs
@@ -26,7 +26,8 @@ def compile_model(
 ) -> CompiledModel | UnitModel:
     """Read and compile a model of either kind."""
     model = pm.modelcontext(given_model(model))
-    if not (checked_marginalize(marginalize) or as_units or shares_a_label(model)):
+    marginalize = effects_asked_for(model, marginalize)
+    if not (marginalize or as_units or shares_a_label(model)):
         with suppress(TiedRowsError):
             return CompiledModel(divergence, model=model, **settings)
     return UnitModel(divergence, model=model, marginalize=marginalize, **settings)

@@ -51,7 +51,8 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
         warn(
             f"The joint mode has {names} at "
             "zero, as the mode of a hierarchical scale often is. The estimates under it are pooled "
-            "completely, and their standard errors mean nothing. Use dm.sample for this model.",
+            "completely, and their standard errors mean nothing. Pass marginalize=True to "
+            "integrate the effects out, or use dm.sample.",
             IdentifiabilityWarning,
         )
         return
@@ -160,5 +161,8 @@ def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
         sentences.append(
             "Such a coefficient's draws mean nothing, and only keep other rows' finite."
         )
+    has_covariates = any(each.mixture.covariates for each in fitted.problem.parts)
+    if has_covariates and (unused or len(undetermined) > 3):
+        sentences.append("If the model has random effects, pass marginalize=True.")
     if sentences:
         warn(" ".join(sentences), IdentifiabilityWarning)

@@ -44,6 +44,7 @@ def warn_if_non_centred(problem: Problem, x: Array) -> None:
         warn(
             f"The data determine {listing(scales)} only in a product with other variables, as they "
             "do the scale of non-centred effects. The joint mode then shrinks the effects and "
-            "inflates the scale, so neither is an estimate. Use dm.sample for this model.",
+            "inflates the scale, so neither is an estimate. Pass marginalize=True to integrate the "
+            "effects out, or use dm.sample.",
             IdentifiabilityWarning,
         )

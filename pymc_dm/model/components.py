@@ -149,7 +149,8 @@ def check_custom_density(
         raise UnsupportedModelError(
             f"The pm.CustomDist in {mixture.name!r} ties the observations together: the "
             "log-probability of one depends on its position, or on the others. Compute each from "
-            "its own value and parameters, and pass any lagged values as a parameter."
+            "its own value and parameters, and pass any lagged values as a parameter. For hidden "
+            "states, use pymc_extras' DiscreteMarkovChain in place of a forward algorithm."
         )
 
 

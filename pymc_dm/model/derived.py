@@ -24,11 +24,17 @@ def carried_through(graphs: Sequence[Any], replacements: Mapping[Any, Any]) -> d
     return copies
 
 
+def left_out(model: pm.Model) -> set[str]:
+    """The names of the user's variables that a derived model lacks."""
+    return getattr(model, "left_out", set())
+
+
 def derived_model(
     model: pm.Model, copies: Mapping[Any, Any], without: Collection[TensorVariable] = ()
 ) -> pm.Model:
     """A model with the copies in place of their originals. It follows `pm.set_data` on `model`."""
     new = pm.Model(model=None, check_bounds=model.check_bounds)
+    new.left_out = {*left_out(model), *(each.name for each in without)}
     for dim, labels in model.coords.items():
         new.add_coord(dim, labels, length=model.dim_lengths[dim])
     for group in ("data_vars", "free_RVs", "observed_RVs", "deterministics", "potentials"):

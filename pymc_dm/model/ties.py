@@ -15,6 +15,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.model.components import centre_of
+from pymc_dm.model.derived import left_out
 from pymc_dm.model.graphs import without_shapes_of_draws
 from pymc_dm.model.latent import is_chain, is_label
 from pymc_dm.model.observations import current_value, data_source, observed_variables
@@ -108,13 +109,21 @@ def checked_marginalize(given: object) -> bool | tuple[str, ...]:
     raise ValueError(f"marginalize must be True, False or the names of effects; got {given!r}.")
 
 
+def effects_asked_for(model: pm.Model, given: object) -> bool | tuple[str, ...]:
+    """The keyword, less what is summed out unasked: labels, and a latent value for each row."""
+    marginalize = checked_marginalize(given)
+    unasked = left_out(model) | {each.name for each in _labels(model)}
+    if isinstance(marginalize, tuple):
+        return tuple(each for each in marginalize if each not in unasked) or False
+    if marginalize and unasked:
+        outcomes, free = _outcomes(model), [e for e in model.free_RVs if not is_imputed(e, model)]
+        return any(_is_random_effect(each, model, outcomes) for each in free)
+    return marginalize
+
+
 def read_ties(model: pm.Model, marginalize: bool | tuple[str, ...]) -> Ties:
     """Sort a model's variables, or refuse the model."""
-    outcomes = []
-    for variable in observed_variables(model):
-        distribution, seen, _ = whole_distribution(variable, model)
-        name = variable.name if seen is None else variable.name.removesuffix("_observed")
-        outcomes.append(Outcome(name, variable, distribution, seen))
+    outcomes = _outcomes(model)
     if not outcomes:
         raise UnsupportedModelError("The model has no observed variable. Pass `observed=` to one.")
     label, *others = _labels(model) or [None]
@@ -131,6 +140,15 @@ def read_ties(model: pm.Model, marginalize: bool | tuple[str, ...]) -> Ties:
     ties = Ties(outcomes, label, effects, Parameters(model, parameters))
     _check(ties)
     return ties
+
+
+def _outcomes(model: pm.Model) -> list[Outcome]:
+    found = []
+    for variable in observed_variables(model):
+        distribution, seen, _ = whole_distribution(variable, model)
+        name = variable.name if seen is None else variable.name.removesuffix("_observed")
+        found.append(Outcome(name, variable, distribution, seen))
+    return found
 
 
 def shape_of(latent: TensorVariable, parameters: Parameters) -> tuple[int, ...]:

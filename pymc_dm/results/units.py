@@ -52,6 +52,11 @@ def unit_cells(fit: UnitFit, data: UnitData) -> xr.Dataset:
         },
         {"cell": range(len(unit)), "component": range(family.n_classes)},
     )
+    if values.ndim > 1:
+        # As any other fit of vectors has them.
+        cells["row_ratio"], cells["row_weight"] = (
+            ("row", e) for e in (1 / (1 + residual), cells["weight"].values)
+        )
     places = [np.nonzero(each.reshape(len(each), -1)) for each in is_given]
     position, column = map(np.concatenate, zip(*places, strict=True))
     names = np.repeat([each.name for each in outcomes], [each.sum() for each in is_given])

@@ -180,3 +180,24 @@ def test_ties_that_cannot_be_summed_out_are_refused(mean, marginalize, message):
     with pm.Model(), pytest.raises(dm.UnsupportedModelError, match=message):  # noqa: PT012
         pm.Normal("y", mean(), 1, observed=np.sin(np.arange(60)))
         dm.fit(marginalize=marginalize, backend="python", **QUIET)
+
+
+@pytest.mark.parametrize("marginalize", [True, "rate"])
+def test_what_is_summed_out_unasked_may_be_asked_for(marginalize):
+    y = np.random.default_rng(10).negative_binomial(3, 0.3, 200)
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("rate", pm.HalfNormal("a"), 3 / 7, shape=200), observed=y)
+        asked, unasked = (
+            dm.fit(marginalize=e, backend="python", **QUIET) for e in (marginalize, False)
+        )
+    assert asked["estimate"]["a"] == unasked["estimate"]["a"] == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_effects_that_stay_fixed_point_to_marginalize(is_centred):
+    with pm.Model():
+        tau = pm.HalfNormal("tau")
+        u = pm.Normal("u", 0, tau, shape=12) if is_centred else tau * pm.Normal("e", shape=12)
+        pm.Normal("y", u[GROUP], 1, observed=np.sin(np.arange(60)))
+        with pytest.warns(dm.IdentifiabilityWarning, match="marginalize=True"):
+            dm.fit("kl", backend="python", **QUIET)
