@@ -46,7 +46,7 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
         value. A vector's ``value`` is a tuple. A fit by rows lists each row by itself, with its
         position as ``row``. If the data had an index, that is its ``label``. A model with groups
         has a first column ``group``. Where each group is a table, equal values share a line:
-        ``rows`` has all their positions, and ``row`` the first.
+        ``rows`` and ``labels`` have all of theirs, and ``row`` and ``label`` the first.
         Where rows share a latent value, ``unit`` is the subject or the step, ``column`` the place
         in a table, and ``kind`` says what is wrong: the ``"value"``, the whole ``"subject"``, or a
         ``"stretch"`` of a chain.
@@ -79,10 +79,9 @@ def _with_rows(low: pd.DataFrame, view: View, names: dict[str, Array]) -> pd.Dat
     line = positions(values.reshape(-1, *sample.values.shape[1:]), sample.values)
     is_low = (line >= 0) & (sample.counts > 0)
     places = pd.Series(np.asarray(view.rows)[is_low]).groupby(line[is_low])
-    return low.assign(
-        **{name: each[places.first()] for name, each in names.items()},
-        rows=[tuple(names["row"][each].tolist()) for _, each in places],
-    )
+    firsts = {name: each[places.first()] for name, each in names.items()}
+    every = {f"{name}s": [tuple(e[own].tolist()) for _, own in places] for name, e in names.items()}
+    return low.assign(**firsts, **every)
 
 
 def _rows_below(idata: Result, threshold: float) -> pd.DataFrame:

@@ -210,7 +210,8 @@ def _ignored(idata: Result) -> str:
     if "kind" in table:
         text = ". ".join([text, *whole_units(table, idata)])
     elif "row" in table:
-        names = table["label" if "label" in table else "row"].tolist()
+        column = "label" if "label" in table else "row"
+        names = table.get(f"{column}s", table[column]).explode().tolist()
         text += f". {'Labels' if 'label' in table else 'Rows'}: {listing(names, 8)}"
     if members := int(fit.get("n_ignored_in_class", 0)):
         which = "whole units" if "kind" in table else "of them"

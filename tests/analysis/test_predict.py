@@ -121,7 +121,9 @@ def test_a_mixture_of_replicated_doses():
 def test_the_index_labels_the_outliers_of_a_saved_result(tmp_path):
     doses()[1].to_netcdf(tmp_path / "fit.nc")
     table = dm.outliers(az.from_netcdf(tmp_path / "fit.nc")).query("value == 400")
-    assert table[["row", "label", "count"]].values.tolist() == [[7, "well 7", 1], [9, "well 9", 1]]
+    assert sorted(table["rows"].explode()) == [7, 9]
+    assert sorted(table["labels"].explode()) == ["well 7", "well 9"]
+    assert table[["row", "label"]].values.tolist()[0] == [7, "well 7"]
 
 
 def test_a_frames_names_survive_for_vectors():
