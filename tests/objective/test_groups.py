@@ -251,13 +251,16 @@ def test_model_is_refused(rate, message):
         python_fit(model=model)
 
 
-def test_label_shared_by_two_variables_is_refused():
+def test_label_shared_by_two_variables_mixes_their_product():
     with pm.Model() as model:
         lam, z = rates(), pm.Categorical("z", weights(), shape=len(Y))
         for g, name in enumerate("ab"):
             pm.Poisson(name, lam[g, z], observed=Y)
-    with pytest.raises(dm.UnsupportedModelError, match=r"'z'.*one observed variable"):
-        python_fit(model=model)
+    idata = dm.fit("kl", model=model, backend="python", **QUIET)
+    lam, w = (idata["estimate"][name].values for name in ("lam", "w"))
+    products = stats.poisson.pmf(Y[:, None, None], lam).prod(axis=1)
+    assert_allclose(idata["fit"]["score"], np.log(products @ w).sum(), rtol=1e-8)
+    assert_allclose(lam @ w, [Y.mean()] * 2, rtol=1e-4)
 
 
 def test_fitter_with_groups_pickles():
