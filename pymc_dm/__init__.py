@@ -1,4 +1,7 @@
-"""Robust mixture models for PyMC, by divergence minimisation.
+"""Robust fits of PyMC models, by divergence minimisation.
+
+It fits mixtures, regressions, latent classes, hidden Markov chains and random effects. Start with
+`fit`, and read its result with `report`, `summary`, `outliers` and `predict`.
 
 Everything that is not named here is private.
 """

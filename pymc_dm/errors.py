@@ -10,7 +10,7 @@ _HELD: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
 
 
 class UnsupportedModelError(ValueError):
-    """The model is not one that can be fitted.
+    """The package cannot fit this model, or cannot make this call for it.
 
     Examples
     --------
@@ -23,11 +23,11 @@ class UnsupportedModelError(ValueError):
 
 
 class TiedRowsError(UnsupportedModelError):
-    """The model is no mixture of complete, independent rows. It may be one of units."""
+    """The rows are not complete and independent. A fit of subjects or a chain may still work."""
 
 
 class InvalidDataError(ValueError):
-    """The data or their frequencies cannot be used.
+    """The data, or their frequencies, weights or clusters, cannot be used.
 
     Examples
     --------
@@ -38,11 +38,13 @@ class InvalidDataError(ValueError):
 
 
 class NoObservationsError(InvalidDataError):
-    """There is nothing to fit, which is no fault in one partition of many."""
+    """There are no observations. This is caught where only one Dask partition is empty."""
 
 
 class ConvergenceWarning(UserWarning):
-    """The fit stopped short of a minimum, and its result is the best point found.
+    """The fit stopped short of a minimum, or an integral in it was not accurate enough.
+
+    The result is the best point found.
 
     Examples
     --------
@@ -51,7 +53,9 @@ class ConvergenceWarning(UserWarning):
 
 
 class IdentifiabilityWarning(UserWarning):
-    """The data do not determine some quantities, whose standard errors are NaN.
+    """The data do not determine some quantities, or a component has narrowed onto a few values.
+
+    The standard errors concerned are NaN, or mean nothing.
 
     Examples
     --------
@@ -60,7 +64,7 @@ class IdentifiabilityWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """Some values were dropped or ignored, or the table is too sparse to trust.
+    """Some values or columns could not be used, or counts are too sparse for their frequencies.
 
     Examples
     --------
@@ -69,7 +73,9 @@ class DataWarning(UserWarning):
 
 
 class AmbiguityWarning(UserWarning):
-    """A fit that ignores other rows does nearly as well, or the ignored rows look like a class.
+    """The data leave open which rows are the outliers.
+
+    Either a rival fit ignores other rows, or the ignored rows look like one more component.
 
     Examples
     --------
@@ -78,7 +84,7 @@ class AmbiguityWarning(UserWarning):
 
 
 class MisfitWarning(UserWarning):
-    """The ignored rows adjoin the kept ones, so the family is probably wrong.
+    """The poorly fitted rows look like a wrong family or a missing term, and not like errors.
 
     Examples
     --------

@@ -19,7 +19,7 @@ _TINY = 1e-100
 
 
 class _Line(NamedTuple):
-    """`intercept + slope * t`, or its exponential. t is a normal latent value, or another's log."""
+    """`intercept + slope * t`, or its exp. t is the latent value if normal, and else its log."""
 
     intercept: Any
     slope: Any
@@ -43,7 +43,7 @@ def closed_form(
         return None
     first, second = map(as_float64, op.dist_params(mixing.owner))
     if isinstance(op, GammaRV):
-        # Only products keep an exponential one, so the slope is 1.
+        # A positive latent value can only have been multiplied, so the slope is 1.
         return PoissonGamma.dist(first, pt.exp(-line.intercept) / second, size=size)
     if needs_cdf:
         return None
@@ -52,7 +52,7 @@ def closed_form(
 
 
 def _line(graph: TensorVariable, latent: TensorVariable, is_positive: bool) -> _Line | None:
-    """A graph of the latent value as a line, if sums, products and one `exp` make it."""
+    """The graph as a `_Line`, if it applies only sums, products and one `exp` to the latent."""
     if graph is latent:
         return _Line(as_float64(0), as_float64(1), is_positive)
     used = [each for each in graph.owner.inputs if latent in ancestors([each])]

@@ -56,15 +56,15 @@ class Compound(Distribution):
     """A distribution with a random parameter, which is integrated out.
 
     Each value has a latent value of its own, drawn from `mixing`, and is then drawn from
-    ``kernel(latent)``. The log-probability is a quadrature placed for each value. It checks its
-    own convergence, and treats a failure as PyMC treats an invalid parameter.
+    ``kernel(latent)``. The log-probability is computed by quadrature, with nodes placed for each
+    value. If the quadrature does not converge, PyMC treats the parameters as invalid.
 
     Parameters
     ----------
     kernel : callable
         Maps the latent value, by elementwise operations, to a scalar distribution made with
         ``.dist()``. It may use the model's variables. It must be valid on all of the mixing
-        distribution's support, and its density smooth in the latent value.
+        distribution's support, and its density must be smooth in the latent value.
     mixing : TensorVariable
         A continuous scalar distribution made with ``.dist()``, with a smooth density on the line,
         a half line or an interval.
@@ -157,7 +157,7 @@ def _compound_logccdf(
 def _upper_tail(kernel: TensorVariable, value: TensorVariable) -> TensorVariable:
     if not isinstance(kernel.owner.op, PoissonRV):
         return pm.logccdf(kernel, value)
-    # PyMC takes this one from 1, which leaves no digits far out.
+    # PyMC computes this tail as 1 - cdf, which loses all its digits far out.
     (rate,) = kernel.owner.op.dist_params(kernel.owner)
     count = pt.floor(as_float64(value))
     return pt.switch(count < 0, 0, pt.log(pt.gammainc(pt.maximum(count, 0) + 1, rate)))

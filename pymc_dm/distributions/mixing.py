@@ -10,7 +10,7 @@ from pymc_dm.distributions.numerics import LOG_SQRT_2PI, stirling_error
 
 
 def mixing_logp(mixing: TensorVariable, latent: TensorVariable) -> TensorVariable:
-    """`pm.logp`, but for the gamma and the beta.
+    """`pm.logp`, with more accurate formulas for the gamma and the beta.
 
     A fit to data with no overdispersion drives their shapes up until PyMC's formulas are all
     rounding error. Its beta also has the wrong gradient at a shape of exactly 1, a common start.

@@ -17,7 +17,7 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 class Hold(UnaryScalarOp):
     """The identity, with no gradient.
 
-    PyMC's rewrites remove `disconnected_grad` before they differentiate, but leave this.
+    It replaces `disconnected_grad`, which PyMC's rewrites remove before they differentiate.
     """
 
     # Numba and JAX find their implementation under this name.

@@ -98,7 +98,7 @@ def _peak(count: TensorVariable, mu: TensorVariable, sigma: TensorVariable) -> T
     for _ in range(4):
         v = v - (v + pt.exp(v) - target) / (1 + pt.exp(v))
     log_rate = v - log_variance
-    # The two are equal, and each loses its digits where the other keeps them.
+    # The two expressions are equal, and each is accurate where the other is not.
     return pt.switch(v > 0, (log_rate - mu) / sigma, sigma * (count - pt.exp(log_rate)))
 
 

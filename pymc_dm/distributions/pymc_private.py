@@ -40,5 +40,5 @@ def registered(name: str, op_type: type) -> Callable[[Any], Any]:
 
 
 def is_mixture(distribution: TensorVariable) -> bool:
-    """Whether it is a mixture of any kind, a hurdle among them."""
+    """Whether it is a mixture of any kind, including a hurdle distribution."""
     return isinstance(distribution.owner.op, pymc_private("_BaseMixtureRV"))

@@ -108,7 +108,7 @@ def _measure(
     has_fallen = heights < heights.max(axis=0) - 1
     width = pt.switch(has_fallen, pt.abs(probes), _DISTANCES[-1]).min(axis=0)
 
-    # A probe stands for a stretch as long as its distance, and may be beside a higher point.
+    # A probe covers an interval as long as its distance from the peak, and may miss its top.
     masses = heights[1:-1] + pt.log(pt.abs(inner))
     matters = masses + _bend_at_peaks(heights) >= masses.max(axis=0) - _DROP
     reach = pt.switch(matters, 2 * inner, 0)

@@ -13,7 +13,7 @@ from pymc_dm.distributions.numerics import as_float64
 from pymc_dm.distributions.pymc_private import pymc_private
 from pymc_dm.errors import UnsupportedModelError
 
-# How close to a bound the latent value keeps enough digits: to zero, and relative to any other.
+# The closest that the latent value may come to a bound: to zero, and as a share of any other bound.
 _TINY = 1e-100
 _NEAR = 2.0**-36
 # The largest share of an interval that is given up at each end.

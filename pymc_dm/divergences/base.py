@@ -12,14 +12,15 @@ from pymc_dm.arguments import finite_number
 class Divergence(ABC):
     """A divergence ``D = sum_y f(y) G(delta(y))`` between data ``g`` and a model ``f``.
 
-    Subclass it and define `generator`. The residual adjustment function, the value at an empty
-    cell and the limit at an outlier are all derived from that.
+    ``G`` is the generator, and ``delta = u - 1`` is the Pearson residual, with ``u = g / f``. To
+    write your own, subclass this and define `generator`. The residual adjustment function, the
+    cost of an empty cell and the limit at a far outlier are all derived from it.
 
     Parameters
     ----------
     empty_cell_weight : float, optional
-        Replaces ``G(-1)`` as the cost of the model's mass on values that were never seen.
-        Required where ``G(-1)`` is infinite.
+        The cost of the model's probability on values that were never seen. By default it is
+        ``G`` at ``delta = -1``, and it is required where that is infinite.
 
     Examples
     --------
@@ -69,7 +70,10 @@ class Masses(NamedTuple):
 
 
 class LogForm(ABC):
-    """A calibrated divergence, written so that it stays finite where ``u = g / f`` overflows."""
+    """A divergence with ``G = G' = 0`` and ``G'' = 1`` at ``u = 1``, computed from log g and log f.
+
+    It stays finite where ``u = g / f`` overflows.
+    """
 
     @abstractmethod
     def _terms(self, masses: Masses) -> tuple[TensorVariable, TensorVariable]:

@@ -65,11 +65,11 @@ class DerivedForm(LogForm):
         if bad.any():
             raise ValueError(
                 f"{self._name}.generator must be finite and convex for delta > -1, or the "
-                f"surrogate does not bound it; it is not at delta = {delta[bad][0]:.3g}."
+                f"fit may not lower the divergence; it is not at delta = {delta[bad][0]:.3g}."
             )
 
     def _fit_tail(self) -> None:
-        """Measure G / u at the last usable point, its slope A / u in log u, and that one's rate."""
+        """At the largest usable u, measure G / u, its slope A / u, and that slope's growth."""
         u = math.exp(self._log_largest)
         value, first, second = (np.float64(each[0]) for each in self._evaluate([u - 1]))
         self._tail_level, self._tail_slope = value / u, first - value / u

@@ -92,7 +92,7 @@ class KL(_PowerMember):
 
 
 class Hellinger(_PowerMember):
-    """Twice the squared Hellinger distance, ``G = 2 (sqrt(u) - 1)**2``.
+    """Twice the squared Hellinger distance, ``G = 2 (sqrt(u) - 1)**2``. It resists outliers.
 
     Examples
     --------
@@ -128,6 +128,8 @@ class NED(Divergence, LogForm):
 
 class VNED(Divergence, LogForm):
     """The variant negative exponential disparity, ``G = u exp(1 - 1/u) - 2u + 1``.
+
+    It resists outliers, and charges for values that were never seen as the likelihood does.
 
     Examples
     --------
@@ -183,7 +185,7 @@ class BlendedHellinger(Divergence, LogForm):
         return root_g, root_f, np.float64(self.tau) * root_g + np.float64(1 - self.tau) * root_f
 
     def _chi_square(self) -> PowerDivergence:
-        """The family's end, where the blend is one root alone and can underflow."""
+        """The same divergence for tau = 0 or 1, where the general formula can underflow."""
         return PowerDivergence(1 - 3 * self.tau, empty_cell_weight=1)
 
     def _terms(self, masses: Masses) -> tuple[TensorVariable, TensorVariable]:
