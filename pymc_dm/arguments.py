@@ -21,6 +21,13 @@ def one_of(name: str, value: object, valid: Collection[str]) -> str:
     return value
 
 
+def true_or_false(name: str, value: object) -> bool:
+    """Check a switch."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """Check a count."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -62,11 +69,9 @@ class FitOptions:
                 f"initvals holds {len(self.initvals)} starts, but starts={starts}. Raise starts."
             )
         self.draws = whole_number("draws", draws, 0, MOST_DRAWS)
-        if not isinstance(log_likelihood, bool | np.bool_):
-            raise ValueError(f"log_likelihood must be True or False; got {log_likelihood!r}.")
+        self.log_likelihood = true_or_false("log_likelihood", log_likelihood)
         if log_likelihood and not self.draws:
             raise ValueError("log_likelihood=True evaluates the draws, so draws cannot be 0.")
-        self.log_likelihood = bool(log_likelihood)
         self.tol = finite_number("tol", tol)
         if self.tol < 0:
             raise ValueError(f"tol cannot be negative; got {tol}.")

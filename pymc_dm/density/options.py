@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_dm.arguments import finite_number, one_of, whole_number
+from pymc_dm.arguments import finite_number, one_of, true_or_false, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.sample import check_sample
 from pymc_dm.data.table import tabulate
@@ -137,6 +137,4 @@ def _check_shared(options: KDE | DiscreteKernel, rules: tuple[str, ...]) -> None
         object.__setattr__(options, "bandwidth", float(options.bandwidth))
     else:
         raise ValueError(f"bandwidth must be positive; got {options.bandwidth}.")
-    if not isinstance(options.smooth_model, bool | np.bool_):
-        raise ValueError(f"smooth_model must be True or False; got {options.smooth_model!r}.")
-    object.__setattr__(options, "smooth_model", bool(options.smooth_model))
+    object.__setattr__(options, "smooth_model", true_or_false("smooth_model", options.smooth_model))

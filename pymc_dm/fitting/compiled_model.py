@@ -1,42 +1,34 @@
 """One model, read and compiled, from data to a minimum, for every public call."""
 
-import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
 
 from pymc_dm.arguments import FitOptions, one_of
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import BACKENDS, compile_for
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.data.groups import Data, Group
 from pymc_dm.data.read import read_data
 from pymc_dm.data.table import is_sparse
 from pymc_dm.density.choice import check_option
-from pymc_dm.divergences.base import empty_cell_cost
-from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, name_of, signature
-from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings, listing, warn
+from pymc_dm.divergences.resolve import name_of
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError, held_warnings
+from pymc_dm.fitting.compiled import Compiled
 from pymc_dm.inference.conclude import conclude
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.inference.non_centred import warn_if_non_centred
 from pymc_dm.inference.quantities import Quantities
-from pymc_dm.model.bambi import warn_if_centred
-from pymc_dm.model.given import given_model
 from pymc_dm.model.naming import Naming
-from pymc_dm.model.observations import as_if_set
-from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.sparsity import expects_empty
-from pymc_dm.objective.prior import log_prior_graph
-from pymc_dm.results.container import check_storable
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.descent.steps import STEPS
 from pymc_dm.solver.growth import grow, prior_in_use
@@ -47,8 +39,8 @@ from pymc_dm.solver.progress import Progress
 from pymc_dm.solver.search import Found, resmoothed, search
 
 
-class CompiledModel:
-    """What a `DMFit` holds for independent rows. Use its parts only inside `in_use`."""
+class CompiledModel(Compiled):
+    """What a `DMFit` holds for independent rows."""
 
     marginalize = False
 
@@ -64,37 +56,26 @@ class CompiledModel:
         priors: bool = False,
         for_sampling: bool = False,
     ) -> None:
-        if not isinstance(priors, bool | np.bool_):
-            raise ValueError(f"priors must be True or False; got {priors!r}.")
+        super().__init__(divergence, model, backend, priors)
         # With a prior, a kernel would understate the data's evidence, and rows take its place.
-        self.priors, self._avoids_kernels = bool(priors), bool(priors or for_sampling)
-        self.divergence = as_divergence(divergence)
+        self._avoids_kernels = self.priors or for_sampling
         self.algorithm = one_of("algorithm", algorithm, STEPS)
-        self.backend = one_of("backend", backend, BACKENDS)
         self.step = STEPS[algorithm]
-        self.model = pm.modelcontext(given_model(model))
         self.mixtures = mixtures = read_mixtures(self.model)
-        self.is_likelihood = likelihood = is_likelihood(self.divergence)
         for each in mixtures:
-            self.density: Any = check_option(density, each.name, each.kind, likelihood=likelihood)
+            self.density: Any = check_option(
+                density, each.name, each.kind, likelihood=self.is_likelihood
+            )
         if priors and not isinstance(self.density, str):
             raise ValueError(
                 "A kernel flattens the divergence, and would give the priors too much weight. With "
                 "priors=True, use density='auto' or 'rows'."
             )
-        if not self._avoids_kernels:
-            warn_of_potentials(self.model)
-        check_storable(self.model)
-        warn_if_centred(self.model)
+        self._check_model(for_sampling=for_sampling)
         self._quantities = Quantities(mixtures, mixtures[0].parameters)
-        self.empty_cost = empty_cell_cost(self.divergence, log_form(self.divergence))
-        self.signature = signature(self.divergence)
         self.variables = [CompiledVariable.of(each, self.divergence, backend) for each in mixtures]
         # What this says of the parameters holds for every observed variable.
         self.mixture, self.parameters = mixtures[0], mixtures[0].parameters
-        # A compiled function keeps its arguments and results in storage of its own.
-        self._lock = threading.RLock()
-        self._given: Mapping[str, Array] = {}
         self._default: tuple[list[Group], Problem] | None = None
         self.is_upper_bound = (
             self.density in ("auto", "rows")
@@ -105,12 +86,7 @@ class CompiledModel:
         by_rows = self.is_upper_bound or self._starts_by_rows()
         functions = [each.on_rows() if by_rows else each.on_cells() for each in self.variables]
         self.backend_used = functions[0].backend
-        self.log_prior = None
-        if priors:
-            graphs = log_prior_graph(self.mixture.parameters, jacobian=False)
-            self.log_prior, _ = compile_for(
-                self.backend_used, [self.mixture.parameters.vector], graphs
-            )
+        self.log_prior = self._compiled_prior()
 
     def _starts_by_rows(self) -> bool:
         """Whether the model's own data are fitted by rows. Other data compile what they need."""
@@ -125,16 +101,9 @@ class CompiledModel:
             return bool(self.read().groups[0].density == "rows")
         return False
 
-    def on(self, model: pm.Model) -> "CompiledModel":
-        """The same, with the data and labels of a model that has the same fingerprint."""
+    def _copy(self) -> Self:
         other = copy(self)
-        other.model, other._default = model, None
-        return other
-
-    def with_data(self, given: Mapping[str, Array]) -> "CompiledModel":
-        """The same, with these values in place of the model's own pm.Data while it is `in_use`."""
-        other = copy(self)
-        other._given, other._default = given, None
+        other._default = None
         return other
 
     def with_first(self, k: int) -> "CompiledModel":
@@ -143,15 +112,6 @@ class CompiledModel:
         other.variables = [self.variables[0].first(k)]
         other.log_prior = prior_in_use(other.variables[0], self.log_prior)
         return other
-
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        """Hold the compiled functions for this thread."""
-        # Overflow far from the data is expected, and handled where it happens.
-        parameters = self.mixture.parameters
-        with self._lock, np.errstate(all="ignore"), as_if_set(parameters.model, self._given):
-            parameters.check_shapes()
-            yield
 
     def read(
         self, data: Any = None, frequencies: Any = None, weights: Any = None, clusters: Any = None
@@ -168,11 +128,7 @@ class CompiledModel:
                 weights=weights,
                 clusters=clusters,
             )
-        if self.priors and found.has_design:
-            raise ValueError(
-                "priors=True takes its covariance from the posterior of independent, unweighted "
-                "rows, so it cannot take weights or clusters. Leave out one or the other."
-            )
+        self._check_design(has_design=found.has_design)
         # A kernel would take one row of great weight for a peak in the density.
         is_weighted = found.samples[0].weights is not None
         avoids_kernels = is_weighted or (self._avoids_kernels and not self.is_likelihood)
@@ -194,7 +150,7 @@ class CompiledModel:
         """The minimum of D with all that is known of it, and the data as they were fitted."""
         # Separate streams, so that the draws do not depend on how many starts were made.
         seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3)
-        given, found = given_starts(self.parameters, options, int(seeds[0])), None
+        given, found = self.given_starts(options, int(seeds[0])), None
         with Progress(options.progressbar) as progress:
             if self.is_upper_bound and options.starts != len(given):
                 rows, rng = data.by_rows(self.mixtures), np.random.default_rng(seeds[1])
@@ -233,7 +189,7 @@ class CompiledModel:
             if not problem.is_piloted:
                 return problem
             options, rng = FitOptions(), np.random.default_rng(0)
-            given = given_starts(self.parameters, options, 0)
+            given = self.given_starts(options, 0)
             self._default = (
                 groups,
                 self.search(problem, given, options, rng, Progress(False)).problem,
@@ -273,37 +229,10 @@ class CompiledModel:
         return partial(self._quantities.evaluate, samples=data.samples, given=data.given)
 
     def naming(self) -> Naming:
-        """The model's current dims and coords."""
-        parameters = self.mixture.parameters
-        free_names = [variable.name for variable in parameters.variables]
-        layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
-        dims = dict(self.model.named_vars_to_dims)
-        # A result has each observation as a row.
-        dims |= {
-            e.name: dims[e.name][::-1]
-            for e in self.mixtures
-            if e.kind.is_transposed and e.name in dims
-        }
-        return Naming(dims, self.model.coords, layout)
-
-
-def warn_of_potentials(model: pm.Model) -> None:
-    if model.potentials:
-        warn(
-            f"The Potential {listing(repr(each.name) for each in model.potentials)} is not part of "
-            "the divergence. Like a prior, it only chooses between equivalent labellings, so the "
-            "estimate is biased if it holds data, such as censored rows. Pass priors=True to "
-            "include it.",
-            UserWarning,
-        )
-
-
-def given_starts(parameters: Parameters, options: FitOptions, seed: int) -> list[Array]:
-    """The user's own starts: `initvals`, or else the `initval`s written in the model."""
-    vectors = [parameters.initial_vector(each, seed) for each in options.initvals]
-    if not vectors and parameters.has_own_initvals:
-        return [parameters.initial_vector(seed=seed)]
-    return vectors
+        """A result has each observation as a row, even where the model has it as a column."""
+        dims = self.model.named_vars_to_dims
+        names = [e.name for e in self.mixtures if e.kind.is_transposed and e.name in dims]
+        return super().naming().updated({name: dims[name][::-1] for name in names}, None)
 
 
 def _check_starts(problem: Problem, starts: list[Array]) -> None:

@@ -10,7 +10,6 @@ from pymc_dm.arguments import FitOptions
 from pymc_dm.arrays import Array
 from pymc_dm.data.groups import Data
 from pymc_dm.data.sample import Sample
-from pymc_dm.divergences.resolve import name_of
 from pymc_dm.errors import held_warnings, warn
 from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.log_likelihood import of_rows
@@ -49,17 +48,12 @@ def result_of(
     densities = [each.density for each in fitted.problem.parts]
     names, bandwidths = {e.name for e in densities}, {e.bandwidth for e in densities}
     settings: dict[str, str | float] = {
-        "divergence": name_of(compiled.divergence),
-        "generator_values": compiled.signature,
-        "empty_cell_weight": compiled.empty_cost,
+        **compiled.settings(),
         "density": names.pop() if len(names) == 1 else "by group",
         "density_option": compiled.density
         if isinstance(compiled.density, str)
         else repr(compiled.density),
         "bandwidth": bandwidths.pop() if len(bandwidths) == 1 else np.nan,
-        "priors": int(compiled.priors),
-        "algorithm": compiled.algorithm,
-        "backend": compiled.backend_used,
     }
     if fitted.problem.mixture.is_truncated:
         settings["components_in_use"] = fitted.problem.mixture.n_components

@@ -1,9 +1,5 @@
 """A model whose rows share a latent value, read and compiled, from data to a result."""
 
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,14 +9,12 @@ import pymc as pm
 
 from pymc_dm.arguments import FitOptions, one_of
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import BACKENDS, compile_for
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.backends.recursion import recursion
 from pymc_dm.data.units import UnitData, read_units
-from pymc_dm.divergences.base import empty_cell_cost
-from pymc_dm.divergences.resolve import as_divergence, is_likelihood, log_form, signature
+from pymc_dm.divergences.resolve import log_form
 from pymc_dm.errors import DataWarning, InvalidDataError, UnsupportedModelError, listing, warn
-from pymc_dm.fitting.compiled_model import given_starts, warn_of_potentials
+from pymc_dm.fitting.compiled import Compiled
 from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.quantities import Quantities
 from pymc_dm.inference.unit_fit import UnitFit, conclude_units
@@ -31,13 +25,8 @@ from pymc_dm.latent.quadrature import LADDERS
 from pymc_dm.latent.search import Found, Search
 from pymc_dm.latent.structures import Chain, Classes
 from pymc_dm.model.conditional import Conditional
-from pymc_dm.model.given import given_model
-from pymc_dm.model.naming import Naming
-from pymc_dm.model.observations import as_if_set
 from pymc_dm.model.ties import checked_marginalize, read_ties
-from pymc_dm.objective.prior import log_prior_graph
 from pymc_dm.objective.row_loss import RowLoss
-from pymc_dm.results.container import check_storable
 from pymc_dm.solver.progress import Progress
 
 
@@ -55,8 +44,8 @@ class Units(NamedTuple):
         return Units(replace(self.criterion, structure=structure), self.base_point, design)
 
 
-class UnitModel:
-    """What a `DMFit` holds for such a model. Use its parts only inside `in_use`."""
+class UnitModel(Compiled):
+    """What a `DMFit` holds for such a model."""
 
     @builds_graphs
     def __init__(
@@ -71,61 +60,25 @@ class UnitModel:
         marginalize: object = False,
         for_sampling: bool = False,
     ) -> None:
-        if not isinstance(priors, bool | np.bool_):
-            raise ValueError(f"priors must be True or False; got {priors!r}.")
-        self.divergence, self.priors = as_divergence(divergence), bool(priors)
-        self.backend = one_of("backend", backend, BACKENDS)
+        super().__init__(divergence, model, backend, priors)
         self.marginalize = checked_marginalize(marginalize)
-        self.model = pm.modelcontext(given_model(model))
         self.ties = ties = read_ties(self.model, self.marginalize)
         where = "where rows share a latent value or vectors have missing entries,"
         self.density = one_of(f"density, {where}", density, ("auto", "rows"))
         self.algorithm = one_of(f"algorithm, {where}", algorithm, ("auto",))
-        if not (priors or for_sampling):
-            warn_of_potentials(self.model)
-        check_storable(self.model)
-        self.is_likelihood, form = is_likelihood(self.divergence), log_form(self.divergence)
-        self.empty_cost = empty_cell_cost(self.divergence, form)
-        self.signature, self.soften = signature(self.divergence), RowLoss.of(form).softened
+        self._check_model(for_sampling=for_sampling)
+        self.soften = RowLoss.of(log_form(self.divergence)).softened
         self.parameters = parameters = ties.parameters
         self._quantities = Quantities([], parameters)
         self.conditional = Conditional(ties, backend)
         self.backend_used = self.conditional.backend
-        self.log_prior = None
-        if priors:
-            graphs = log_prior_graph(parameters, jacobian=False)
-            self.log_prior, _ = compile_for(self.backend_used, [parameters.vector], graphs)
-        self._lock = threading.RLock()
-        self._given: Mapping[str, Array] = {}
-
-    def on(self, model: pm.Model) -> "UnitModel":
-        """The same, with the data and labels of a model that has the same fingerprint."""
-        other = copy(self)
-        other.model = model
-        return other
-
-    def with_data(self, given: Mapping[str, Array]) -> "UnitModel":
-        """The same, with these values in place of the model's own pm.Data while it is `in_use`."""
-        other = copy(self)
-        other._given = given
-        return other
-
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        """Hold the compiled functions for this thread."""
-        with self._lock, np.errstate(all="ignore"), as_if_set(self.parameters.model, self._given):
-            self.parameters.check_shapes()
-            yield
+        self.log_prior = self._compiled_prior()
 
     def read(
         self, data: Any = None, frequencies: Any = None, weights: Any = None, clusters: Any = None
     ) -> UnitData:
         """The given data, or else the model's current observed values, checked."""
-        if self.priors and not (weights is None and clusters is None):
-            raise ValueError(
-                "priors=True takes its covariance from the posterior of independent, unweighted "
-                "units, so it cannot take weights or clusters. Leave out one or the other."
-            )
+        self._check_design(has_design=not (weights is None and clusters is None))
         return read_units(self.model, self.ties, data, frequencies, weights, clusters)
 
     def prepare(
@@ -167,7 +120,7 @@ class UnitModel:
         """The estimate, with all that is known of it."""
         # Separate streams, so that the draws do not depend on how many starts were made.
         seeds = np.random.default_rng(options.random_seed).integers(2**31, size=3).tolist()
-        given = given_starts(self.parameters, options, seeds[0])
+        given = self.given_starts(options, seeds[0])
         units = self.prepare(data, given[0] if given else None, drops_empty=drops_empty)
         found, rng = self.search(units, options, given, seeds[1]), np.random.default_rng(seeds[2])
         return conclude_units(
@@ -177,13 +130,6 @@ class UnitModel:
     def quantities(self, data: UnitData) -> Evaluate:
         """Maps parameter vectors to the variables that a result reports, the effects apart."""
         return partial(self._quantities.evaluate, samples=[], given=data.given)
-
-    def naming(self) -> Naming:
-        """The model's current dims and coords."""
-        parameters = self.parameters
-        free_names = [variable.name for variable in parameters.variables]
-        layout = list(zip(parameters.names, free_names, parameters.shapes, strict=True))
-        return Naming(dict(self.model.named_vars_to_dims), self.model.coords, layout)
 
     def _check_possible(self, data: UnitData, is_impossible: list[Array]) -> None:
         for outcome, values, mask in zip(

@@ -5,7 +5,6 @@ import numpy as np
 from pymc_dm.arguments import FitOptions
 from pymc_dm.backends.recursion import recursion
 from pymc_dm.data.units import UnitData
-from pymc_dm.divergences.resolve import name_of
 from pymc_dm.fitting.log_likelihood import of_units
 from pymc_dm.fitting.unit_model import UnitModel, Units
 from pymc_dm.inference.criterion import penalty
@@ -53,16 +52,10 @@ def unit_result(
         "n_observations": round(float(units.design.repeats @ (units.design.weights > 0))),
         **({} if data.weights is None else {"n_effective": n}),
     }
-    settings: dict[str, str | float] = {
-        "divergence": name_of(compiled.divergence),
-        "generator_values": compiled.signature,
-        "empty_cell_weight": compiled.empty_cost,
+    settings = compiled.settings() | {
         "density": "rows",
         "density_option": compiled.density,
         "bandwidth": np.nan,
-        "priors": int(compiled.priors),
-        "algorithm": compiled.algorithm,
-        "backend": compiled.backend_used,
         "criterion": "score",
         "units": "chain" if ties.has_chain else "subjects",
         "label": "" if ties.label is None else ties.label.name,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_dm.arguments import MOST_REFITS, finite_number, one_of, whole_number
+from pymc_dm.arguments import MOST_REFITS, finite_number, one_of, true_or_false, whole_number
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import first_rows, is_dask, is_dask_frame
 from pymc_dm.data.design import take_columns
@@ -106,8 +106,7 @@ def select_components(
     splits = (
         _USUAL_SPLITS if is_auto else whole_number("splits, unless 'auto',", splits, 0, MOST_REFITS)
     )
-    if not isinstance(refit, bool | np.bool_):
-        raise ValueError(f"refit must be True or False; got {refit!r}.")
+    refit = true_or_false("refit", refit)
     if not refit and not splits:
         raise ValueError("refit=False averages over the splits, so it needs splits of 1 or more.")
     check_executor(executor)
