@@ -64,14 +64,19 @@ def warn_of_misfit(found: list[Misfit]) -> None:
         )
 
 
+def reach(counts: Array, log_f: Array, is_kept: Array) -> float:
+    """The least log-density of a row that adjoins the kept ones."""
+    edge = np.quantile(log_f[is_kept], 0.01, weights=counts[is_kept], method="inverted_cdf")
+    return float(edge - _ADJOINING)
+
+
 def adjoining(
     counts: Array, log_f: Array, is_poor: Array, is_ignored: Array, is_spike: Array | bool = False
 ) -> Array:
     """A mask of the poorly fitted rows that adjoin the others, if they show a wrong family."""
     n = counts.sum()
-    edge = np.quantile(log_f[~is_poor], 0.01, weights=counts[~is_poor], method="inverted_cdf")
     # A code value beyond the kept rows is no tail of theirs.
-    adjoins = is_poor & (log_f > edge - np.where(is_spike, 0, _ADJOINING))
+    adjoins = is_poor & (log_f > reach(counts, log_f, ~is_poor) + _ADJOINING * is_spike)
     has_many = counts @ is_ignored > _MANY * n
     least = (_CLEARLY_APART if has_many else _MOSTLY_APART) * (counts @ is_poor)
     enough = max(_FEWEST_ROWS, np.clip(least, _LEAST_SHARE * n, 3 * _LEAST_SHARE * n))

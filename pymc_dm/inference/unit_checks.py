@@ -1,7 +1,10 @@
 """Looks for the ways in which a fit of units could be silently wrong, and warns."""
 
+from itertools import product
+
 import numpy as np
 
+from pymc_dm.arrays import Array
 from pymc_dm.errors import (
     AmbiguityWarning,
     ConvergenceWarning,
@@ -10,8 +13,9 @@ from pymc_dm.errors import (
     listing,
     warn,
 )
-from pymc_dm.inference.misfit import adjoining
+from pymc_dm.inference.misfit import adjoining, reach
 from pymc_dm.inference.unit_fit import DECISIVE, UnitFit, ignored_slots
+from pymc_dm.latent.maxima import Maximum
 from pymc_dm.latent.structures import Chain
 from pymc_dm.model.naming import Naming
 
@@ -21,9 +25,8 @@ _LARGEST_QUADRATURE_ERROR = 0.5
 _NEVER = 0.01
 # Effects have no spread if their conditional means vary by this share of their conditional sd.
 _NO_SPREAD = 0.05
-# A unit stands apart if its log-density is this much below the usual one: for each of its values,
-# and in all, which for a normal is 5.5 sd. Of errors, less than this share is nearer.
-_APART, _FAR_APART, _MOSTLY_APART = 2.0, 15.0, 0.3
+# A value is tried in the states of this many other units.
+_OTHERS = 16
 _WIDER_COUNTS, _WIDER_NUMBERS = "pm.NegativeBinomial or pm.BetaBinomial", "pm.StudentT or logs"
 
 
@@ -130,29 +133,45 @@ def _warn_of_ignored(fit: UnitFit, name: str) -> None:
 
 
 def _near_units(fit: UnitFit) -> str:
-    """What to say of whole units that are ignored, though their values are not far out."""
-    at, criterion = fit.final.at, fit.final.criterion
-    sizes, is_ignored = criterion.family.sizes, ignored_slots(fit.final)
-    if not (
-        is_ignored.any() and any(e.takes_noise for e in fit.found.climber.contamination.outcomes)
-    ):
+    """What to say of whole units that are ignored, though most of their values are not far out."""
+    final, family = fit.final, fit.final.criterion.family
+    is_ignored = (final.at.posterior.kept < 0.5) & (family.sizes > 0)
+    if not is_ignored.any() or (is_kept := ~final.is_ignored).sum() < 2:
         return ""
-    by_value = criterion.structure.posterior(at.log_lik, at.of_label, None).terms / sizes
-    deficits = (np.median(by_value[sizes > 0]) - by_value)[is_ignored]
-    is_near = deficits < _APART
-    if not isinstance(criterion.structure, Chain):
-        is_near |= deficits * sizes[is_ignored] < _FAR_APART
-    # A unit each of whose values is far by itself has only had bad luck.
-    by_row = fit.final.by_row
-    is_far = by_row.log_f < np.median(by_row.log_f) - _FAR_APART
-    is_near &= (criterion.family.by_slot(1.0 * is_far) < sizes)[is_ignored]
-    if is_near.mean() < _MOSTLY_APART:
+    log_f = _in_other_units(final, ~ignored_slots(final) & (final.criterion.structure.weights > 0))
+    counts = final.counts * is_ignored[family.slot[: family.n_rows]]
+    n_near = n_all = 0.0
+    for each in fit.found.climber.contamination.outcomes:
+        rows = each.place
+        if each.takes_noise and final.counts[rows] @ is_kept[rows]:
+            least = reach(final.counts[rows], log_f[rows], is_kept[rows])
+            n_near, n_all = (
+                n_near + counts[rows] @ (log_f[rows] > least),
+                n_all + counts[rows].sum(),
+            )
+    if not n_near > n_all / 2:
         return ""
     return (
         f"It leaves out {is_ignored.sum():,} whole {_slots(fit)} whose values are not far from the "
         "others'. Unless they are errors, the likely cause is a missing class or random slope, or "
         "a spread that differs. See dm.outliers, and compare divergence='kl'."
     )
+
+
+def _in_other_units(final: Maximum, is_kept: Array) -> Array:
+    """Each observation's mean density in the classes and effects of other kept units, as a log.
+
+    Given its own unit's other rows, a value of a wrong unit would look ordinary.
+    """
+    at, family, kept = final.at, final.criterion.family, np.flatnonzero(is_kept)
+    shifts = np.unique(np.linspace(1, len(kept) - 1, _OTHERS).astype(int))
+    total, slot = np.full(family.n_rows, -np.inf), family.slot[: family.n_rows]
+    for shift, k in product(shifts, range(family.n_classes)):
+        other = kept[(is_kept.cumsum() - 1 + shift) % len(kept)]
+        latents = family.latents(k, at.normals[k].centre[other] if at.normals else None)
+        log_h = family.log_h(at.x, latents)[0][: family.n_rows]
+        total = np.logaddexp(total, log_h + np.log(at.posterior.shares[k, other[slot]]))
+    return np.asarray(total - np.log(len(shifts)))
 
 
 def _adjoining_values(fit: UnitFit) -> str:

@@ -153,13 +153,15 @@ def _class_among_ignored(found: Found, final: Maximum) -> int:
     """How many ignored slots one more class would take; 0 if it would not pay for itself."""
     climber, at = found.climber, final.at
     is_ignored, weights = ignored_slots(final), climber.criterion.structure.weights
-    if not is_ignored.any() or climber.criterion.family.conditional.ties.label is None:
+    family = climber.criterion.family
+    # A class can fit any few values closely, such as the two of a subject that had bad luck twice.
+    if family.conditional.ties.label is None or family.sizes @ is_ignored <= 2 * climber.n_own:
         return 0
     plain: Criterion = replace(climber.criterion, log_prior=None)
-    every = np.ones(plain.family.n_rows)
+    every = np.ones(family.n_rows)
     alone = held(plain, at, np.ones(at.log_lik.shape), every, 1.0 * is_ignored)
     fitted: State = descend(alone, Run(alone(at.x, at)), climber.space, 0.1, 30).at
     as_noise = at.posterior.terms - np.log(weights @ is_ignored / weights.sum())
     gain = (weights * (fitted.log_lik.max(axis=0) - as_noise)) @ is_ignored
-    penalty = climber.n_own * np.log(plain.family.sizes @ is_ignored) / 2
+    penalty = climber.n_own * np.log(family.sizes @ is_ignored) / 2
     return round(float(weights @ is_ignored)) if gain > penalty else 0

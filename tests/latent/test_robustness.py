@@ -75,6 +75,24 @@ def test_far_subjects_that_look_like_a_class_are_named():
     np.testing.assert_allclose(result["estimate"]["b"], DESIGNS["subjects"].truth["b"], atol=0.4)
 
 
+def test_a_subject_that_is_ignored_though_most_of_its_values_are_ordinary_is_warned_of():
+    rng, subject = np.random.default_rng(11), np.arange(120) // 15
+    data = {"subject": subject, "x": rng.normal(size=120)}
+    data["y"] = rng.normal(data["x"] + np.linspace(-3, 3, 8)[subject])
+    # As where an interaction is left out, one subject strays from the line that the others share.
+    data["y"][45:60] += np.repeat([-6, 0, 6], 5)
+    with pytest.warns(dm.MisfitWarning, match="1 whole unit"):
+        fit("effects", data)
+
+
+def test_two_wrong_values_of_one_subject_are_no_class():
+    data = DESIGNS["subjects"].draw(rng := np.random.default_rng(12))
+    spoil(rng, data, "scattered")
+    subject = np.bincount(data["subject"]).argmin()
+    data["y"][data["subject"] == subject] = [-14, -21]
+    assert fit("subjects", data)["latent"]["is_outlier"].values[subject]
+
+
 def test_a_wrong_stretch_is_ignored_whole():
     data = DESIGNS["chain"].draw(rng := np.random.default_rng(4))
     data["y"][100:140] = rng.uniform(-15, 15, 40)
