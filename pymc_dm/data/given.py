@@ -10,13 +10,15 @@ import pandas as pd
 import xarray as xr
 from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import Shape
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.blocks import FEW_ROWS
 from pymc_dm.data.dask_blocks import is_dask
-from pymc_dm.errors import DataWarning, InvalidDataError, warn
+from pymc_dm.errors import DataWarning, InvalidDataError, listing, warn
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.observations import current_value, data_source, settable_data, used_values
 
@@ -74,17 +76,46 @@ def with_outcomes(
                 if _is_small(outcome):
                     is_used = source in with_priors
                     found[source.name] = _as_observed(outcome, source, mixture, is_used=is_used)
-        elif stale := [
-            name
-            for name, each in data.items()
-            if each in decisive and each in ancestors([source]) and name not in given
-        ]:
-            warn(
-                f"The model computes {mixture.name!r} from the pm.Data {stale[0]!r}, whose other "
-                f"uses keep the old values. To change them all, pass data={{{stale[0]!r}: ...}}.",
-                DataWarning,
-            )
+        else:
+            warn_of_stale_uses(model, mixture.name, source, decisive, given)
     return found
+
+
+def warn_of_stale_uses(
+    model: Model, name: str, source: TensorVariable, used: set[Any], given: Mapping[str, Array]
+) -> None:
+    """For an outcome that is given, though the model computes it, as in `observed=z[1:]`."""
+    shared = used.intersection(ancestors([source]))
+    stale = [
+        key for key, each in settable_data(model).items() if each in shared and key not in given
+    ]
+    if stale:
+        warn(
+            f"The model computes {name!r} from the pm.Data {stale[0]!r}, whose other uses keep "
+            f"the old values. To change them all, pass data={{{stale[0]!r}: ...}}.",
+            DataWarning,
+        )
+
+
+def has_fixed_rows(distribution: TensorVariable, n_rows: int) -> bool:
+    """Whether its parameters hold covariates or labels as plain arrays, out of reach of `data=`."""
+    node = distribution.owner
+    sizes = [e for e in ancestors([distribution]) if e.owner and isinstance(e.owner.op, Shape)]
+    constants = (e.data for e in ancestors(node.inputs, sizes) if isinstance(e, Constant))
+    return any(np.shape(each)[:1] == (n_rows,) for each in constants)
+
+
+def warn_of_ignored_columns(key: str, values: Any, own: Array, ignored: list[Any]) -> None:
+    """Other rows' outcomes would be paired with the covariates that the model was built on."""
+    if is_dask(values) or len(values) != len(own):
+        return
+    if not np.array_equal(pd.to_numeric(values, errors="coerce").astype(float), own, True):
+        warn(
+            f"The columns {listing(map(repr, ignored))} are ignored, and {key!r} is paired with "
+            "the model's own covariates or labels. To replace those too, hold them in pm.Data of "
+            f"the columns' names. To keep them, leave those columns out.",
+            DataWarning,
+        )
 
 
 def _is_small(values: Any) -> bool:

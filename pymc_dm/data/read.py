@@ -17,11 +17,17 @@ from pytensor.tensor import TensorVariable
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
 from pymc_dm.data.design import NO_DESIGN_OUT_OF_CORE, row_clusters, row_weights, with_design
-from pymc_dm.data.given import as_data, check_indexes, with_outcomes
+from pymc_dm.data.given import (
+    as_data,
+    check_indexes,
+    has_fixed_rows,
+    warn_of_ignored_columns,
+    with_outcomes,
+)
 from pymc_dm.data.groups import Data, gather
 from pymc_dm.data.labels import in_order, model_labels, with_labels
 from pymc_dm.data.sample import Sample, check_sample, is_out_of_core, warn_of_dropped
-from pymc_dm.errors import DataWarning, InvalidDataError, UnsupportedModelError, listing, warn
+from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.bambi import is_built_by_bambi
 from pymc_dm.model.covariates import Covariates
 from pymc_dm.model.mixture import Mixture
@@ -263,8 +269,12 @@ def split_by_name(
     if (unknown := [key for key in keys if key not in known]) and not is_whole:
         raise InvalidDataError(f"{what} has the unknown key {unknown[0]!r}. {takes}.")
     for mixture, key, source in zip(mixtures, own_keys, sources, strict=True):
-        if unknown and key and mixture.covariates and not mixture.covariates.data:
-            _warn_of_fixed_covariates(key, given[key], source, unknown)
+        if unknown and key and mixture.covariates:
+            old = current_value(source).ravel()
+            # The mask of the values that PyMC imputes is a plain array too.
+            is_fixed = not mixture.n_imputed and has_fixed_rows(mixture.observed, len(old))
+            if is_fixed or not mixture.covariates.data:
+                warn_of_ignored_columns(key, given[key], old, unknown)
     if not is_dask(given) and not len(given):
         raise InvalidDataError(f"{what} is empty. Pass an array for {listing(map(repr, names))}.")
     if not is_frame:
@@ -278,15 +288,3 @@ def split_by_name(
         if name in keys and (name not in own_keys or name in covariates)
     }
     return [None if key is None else given[key] for key in own_keys], values
-
-
-def _warn_of_fixed_covariates(key: str, values: Any, source: TensorVariable, ignored: list) -> None:
-    """Other rows' outcomes would be paired with the covariates that the model was built on."""
-    own = current_value(source).ravel()
-    if not is_dask(values) and len(values) == len(own) and not np.array_equal(values, own):
-        warn(
-            f"The columns {listing(map(repr, ignored))} are ignored, and {key!r} is paired with "
-            "the model's own covariates. To replace those too, hold them in pm.Data of the "
-            f"columns' names. To keep them, pass the column {key!r} alone.",
-            DataWarning,
-        )

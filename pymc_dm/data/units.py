@@ -1,6 +1,7 @@
 """Reads the data of a model of units, which keep the user's shapes and their missing entries."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,15 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import is_dask, is_dask_frame
 from pymc_dm.data.design import row_clusters, row_weights, take_columns
 from pymc_dm.data.entries import FREQUENCIES, Rules
-from pymc_dm.data.given import as_data, check_indexes
-from pymc_dm.errors import DataWarning, InvalidDataError, listing, warn
+from pymc_dm.data.given import (
+    as_data,
+    check_indexes,
+    has_fixed_rows,
+    warn_of_ignored_columns,
+    warn_of_stale_uses,
+)
+from pymc_dm.data.labels import in_order
+from pymc_dm.errors import InvalidDataError, listing
 from pymc_dm.model.observations import (
     as_if_set,
     current_value,
@@ -36,6 +44,12 @@ class UnitData(NamedTuple):
     clusters: Array | None = None
     labels: pd.Index | None = None
 
+    @property
+    def is_left_out(self) -> Array:
+        """A mask of the rows whose frequency or weight is zero. Their outcomes count as missing."""
+        zeros = [each == 0 for each in (self.frequencies, self.weights) if each is not None]
+        return np.asarray(np.any(zeros, axis=0))
+
 
 def read_units(
     model: Model, ties: Ties, data: Any, frequencies: Any, weights: Any, clusters: Any
@@ -45,19 +59,14 @@ def read_units(
         data, model.named_vars, frequencies=frequencies, weights=weights, clusters=clusters
     )
     outcomes, given = _by_name(model, ties.outcomes, data)
-    used, values = used_values(model, []), []
+    values = []
     for outcome in ties.outcomes:
-        source = data_source(model, model.named_vars[outcome.variable.name])
         with as_if_set(model, given):
             own = outcome.own_values(model)
-        values.append(checked_outcome(outcome, outcomes.get(outcome.name, own), own.shape))
-        if outcome.name in outcomes and source.name in settable_data(model):
-            if source in used and np.isnan(values[-1]).any():
-                raise InvalidDataError(
-                    f"The data for {outcome.name!r} have missing values, and the model also uses "
-                    f"them elsewhere, as {source.name!r}. Give that use a pm.Data of its own."
-                )
-            given[source.name] = as_data(np.nan_to_num(values[-1]), source)
+        table = in_order(outcomes.get(outcome.name, own), _entries(model, outcome))
+        values.append(checked_outcome(outcome, table, own.shape))
+        if outcome.name in outcomes:
+            given |= _as_model_data(model, outcome, values[-1], given)
     name, n = ties.outcomes[0].name, len(values[0])
     by_row = {"frequencies": frequencies, "weights": weights, "clusters": clusters}
     asked = [what for what, each in by_row.items() if each is not None]
@@ -70,7 +79,7 @@ def read_units(
         raise InvalidDataError(f"The outcomes differ in length, so {asked[0]} cannot fit them all.")
     first = outcomes.get(name)
     check_indexes({name: first, **by_row})
-    return UnitData(
+    found = UnitData(
         values,
         given,
         None if frequencies is None else _frequencies(frequencies, name, n),
@@ -78,6 +87,40 @@ def read_units(
         None if clusters is None else pd.factorize(row_clusters(clusters, name, n))[0],
         first.index if isinstance(first, pd.Series | pd.DataFrame) else None,
     )
+    # Even with no weight, such rows would shape the starts and the range of the noise.
+    for each in values if found.is_left_out.any() else ():
+        each[found.is_left_out] = np.nan
+    if all(np.isnan(each).all() for each in values):
+        raise InvalidDataError("The weights of all units are zero. Some must be positive.")
+    return found
+
+
+def _entries(model: Model, outcome: Outcome) -> Any:
+    """The coords of a table's columns, or None."""
+    dims = model.named_vars_to_dims.get(outcome.name, ())
+    return model.coords.get(dims[1]) if len(dims) == 2 else None
+
+
+def _as_model_data(
+    model: Model, outcome: Outcome, values: Array, given: Mapping[str, Array]
+) -> dict[str, Array]:
+    """A given outcome as the value of the pm.Data that the model observes, if there is one."""
+    source = data_source(model, model.named_vars[outcome.variable.name])
+    used = used_values(model, [])
+    if source.name not in settable_data(model):
+        warn_of_stale_uses(model, outcome.name, source, used, given)
+        return {}
+    if source not in used:
+        # The likelihood does not use this pm.Data, so values that it cannot take are no fault.
+        with suppress(InvalidDataError):
+            return {source.name: as_data(np.nan_to_num(values), source)}
+        return {}
+    if np.isnan(values).any():
+        raise InvalidDataError(
+            f"The data for {outcome.name!r} have missing values, and the model also uses them "
+            f"elsewhere, as {source.name!r}. Give that use a pm.Data of its own."
+        )
+    return {source.name: as_data(values, source)}
 
 
 def has_incomplete_rows(values: Any) -> bool:
@@ -122,28 +165,15 @@ def _by_name(
         # A frame's other columns are harmless, unless one may be a misspelling of what is needed.
         if not is_frame or any(each not in keys and each not in names for each in by_row):
             raise InvalidDataError(f"data has the unknown key {unknown[0]!r}. {takes}.")
-        _warn_of_fixed_labels(model, outcomes[0], data, unknown, by_row)
+        key = next((key for key in known if names.get(key) == outcomes[0].name), None)
+        if key is not None and has_fixed_rows(outcomes[0].distribution, n):
+            warn_of_ignored_columns(key, data[key], outcomes[0].own_values(model).ravel(), unknown)
     if not is_frame:
         check_indexes({key: data[key] for key in known})
     return (
         {names[key]: data[key] for key in known if key in names},
         {key: as_data(data[key], settable[key]) for key in known if key not in names},
     )
-
-
-def _warn_of_fixed_labels(
-    model: Model, outcome: Outcome, frame: pd.DataFrame, unknown: list[Any], by_row: list[str]
-) -> None:
-    is_other = outcome.name in frame and not np.array_equal(
-        frame[outcome.name].to_numpy(float, na_value=np.nan), outcome.own_values(model), True
-    )
-    if is_other and not set(by_row) - {outcome.name}:
-        warn(
-            f"The columns {listing(map(repr, unknown))} are ignored, and {outcome.name!r} is "
-            "paired with the model's own subject labels and covariates. To replace those too, hold "
-            "them in pm.Data of the columns' names.",
-            DataWarning,
-        )
 
 
 def checked_outcome(

@@ -10,7 +10,6 @@ import pymc as pm
 from pymc_dm.arguments import FitOptions, one_of
 from pymc_dm.arrays import Array
 from pymc_dm.backends.lock import builds_graphs
-from pymc_dm.backends.recursion import recursion
 from pymc_dm.data.units import UnitData, read_units
 from pymc_dm.divergences.resolve import log_form
 from pymc_dm.errors import DataWarning, InvalidDataError, UnsupportedModelError, listing, warn
@@ -20,10 +19,8 @@ from pymc_dm.inference.quantities import Quantities
 from pymc_dm.inference.unit_fit import UnitFit, conclude_units
 from pymc_dm.latent.binding import bind
 from pymc_dm.latent.criterion import Criterion
-from pymc_dm.latent.design import Design, with_seen_units
-from pymc_dm.latent.quadrature import LADDERS
+from pymc_dm.latent.design import Design, check_units_seen
 from pymc_dm.latent.search import Found, Search
-from pymc_dm.latent.structures import Chain, Classes
 from pymc_dm.model.conditional import Conditional
 from pymc_dm.model.ties import checked_marginalize, read_ties
 from pymc_dm.objective.row_loss import RowLoss
@@ -88,18 +85,12 @@ class UnitModel(Compiled):
         initial = self.parameters.initial_vector() if initial is None else initial
         family, base_point, is_impossible = bind(self.conditional, data.values, initial)
         self._check_possible(data, is_impossible)
-        design = Design.of(family, data)
-        as_given = (
-            family.with_values(data.values) if any(e.any() for e in is_impossible) else family
-        )
-        design = with_seen_units(as_given, design, drops_empty=drops_empty or not self.ties.latents)
-        structure: Chain | Classes = Classes(family.label_shape, design.weights)
-        if self.ties.has_chain:
-            structure = Chain(family.label_shape, design.weights, recursion(self.backend_used))
-        n_nodes = LADDERS[family.n_effects][0]
-        return Units(
-            Criterion(family, structure, n_nodes, log_prior=self.log_prior), base_point, design
-        )
+        has_impossible = any(each.any() for each in is_impossible)
+        as_given = family.with_values(data.values) if has_impossible else family
+        design = Design.of(as_given, data)
+        if not data.is_left_out.any():
+            check_units_seen(as_given, drops_empty=drops_empty or not self.ties.latents)
+        return Units(Criterion.plain(family, design.weights, self.log_prior), base_point, design)
 
     def search(self, units: Units, options: FitOptions, given: list[Array], seed: int) -> Found:
         """The maxima that the given starts lead to, and as many others as the options ask for."""
@@ -123,9 +114,8 @@ class UnitModel(Compiled):
         given = self.given_starts(options, seeds[0])
         units = self.prepare(data, given[0] if given else None, drops_empty=drops_empty)
         found, rng = self.search(units, options, given, seeds[1]), np.random.default_rng(seeds[2])
-        return conclude_units(
-            found, self.soften, units.design, self.quantities(data), options, rng
-        ), units
+        fit = conclude_units(found, self.soften, units.design, self.quantities(data), options, rng)
+        return fit, units
 
     def quantities(self, data: UnitData) -> Evaluate:
         """Maps parameter vectors to the variables that a result reports, the effects apart."""

@@ -3,8 +3,10 @@
 import numpy as np
 
 from pymc_dm.arguments import FitOptions
+from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.backends.recursion import recursion
 from pymc_dm.data.units import UnitData
+from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.fitting.log_likelihood import of_units
 from pymc_dm.fitting.unit_model import UnitModel, Units
 from pymc_dm.inference.criterion import penalty
@@ -42,11 +44,14 @@ def unit_result(
     variables: dict[str, Reported] = {
         name: every[name] for name in compiled.model.named_vars if name in every
     }
+    # The cells also hold the values that the model cannot produce, which the fit left out.
+    cells = unit_cells(fit, data)
+    is_ignored = cells["weight"].values < IGNORED_BELOW
     scalars = {
         "divergence": -float(criterion.structure.weights @ at.posterior.terms) / n,
         "gdic": -final.score / n + penalty(fit.structure.n_parameters, round(n)),
         "score": final.score,
-        "ignored_share": final.ignored_share,
+        "ignored_share": float(np.average(is_ignored, weights=cells["observed"].values)),
         "n_ignored_in_class": fit.n_in_class,
         "n_parameters": fit.structure.n_parameters,
         "n_observations": round(float(units.design.repeats @ (units.design.weights > 0))),
@@ -78,9 +83,11 @@ def unit_result(
     groups = {
         "fit": fit_group(x, fit.godambe, variables, naming, scalars, settings),
         "optimizer_result": optimizer_group(fit.estimate.reason, history, fit.found.start_values),
-        "cells": unit_cells(fit, data),
+        "cells": cells,
         "latent": latent_group(fit, units.design, path, naming),
     }
+    if fit.godambe.freedom_by_quantity is not None:
+        groups["fit"]["degrees_of_freedom"] = ("quantity", _freedom(fit, variables))
     if fit.rivals:
         unknown = {name: np.full(each.estimate.shape, np.nan) for name, each in variables.items()}
         groups["rivals"] = rivals_group(
@@ -99,3 +106,17 @@ def unit_result(
         return result
     found = of_units(criterion, at, data, read_group(result, "posterior"))
     return with_groups(result, log_likelihood=found)
+
+
+def _freedom(fit: UnitFit, variables: dict[str, Reported]) -> Array:
+    """The degrees of freedom of each entry of the variables. An effect has those of the fit."""
+    assert fit.godambe.freedom_by_quantity is not None
+    places = end_to_end([each.estimate.size for each in fit.variables.values()])
+    own = {
+        name: fit.godambe.freedom_by_quantity[e]
+        for name, e in zip(fit.variables, places, strict=True)
+    }
+    usual = fit.godambe.degrees_of_freedom
+    return np.concatenate(
+        [own.get(name, np.full(e.estimate.size, usual)) for name, e in variables.items()]
+    )

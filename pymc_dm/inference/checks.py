@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
 from pymc_dm.errors import (
     ConvergenceWarning,
@@ -12,22 +13,21 @@ from pymc_dm.errors import (
     warn,
 )
 from pymc_dm.inference.ambiguity import warn_if_ambiguous
+from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.fitted import Fitted, FittedGroup
 from pymc_dm.inference.misfit import warn_of_misfit
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.naming import Naming
+from pymc_dm.model.parameters import Parameters
 
 # In standard errors.
 _LARGEST_QUADRATURE_ERROR = 0.5
 
 
-def check_within_priors(mixture: Mixture, fitted: Fitted) -> None:
+def check_within_priors(parameters: Parameters, x: Array, variables: dict[str, Reported]) -> None:
     """Refuse an estimate outside a prior's support, which only a missing transform allows."""
-    parameters = mixture.parameters
-    for variable, log_prior in zip(
-        parameters.variables, parameters.log_priors(fitted.at.x), strict=False
-    ):
-        found = fitted.variables[variable.name]
+    for variable, log_prior in zip(parameters.variables, parameters.log_priors(x), strict=False):
+        found = variables[variable.name]
         # PyMC's LKJ prior loses a variance to rounding if another is far larger.
         sizes = np.abs(found.estimate)
         is_rounded = (sizes < 1e-6 * sizes.max()).any() and "LKJ" in type(

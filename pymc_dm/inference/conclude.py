@@ -83,7 +83,7 @@ def conclude(
         left_open,
         [] if left_open.n_in_class else misfit,
     )
-    check_within_priors(mixture, fitted)
+    check_within_priors(mixture.parameters, fitted.at.x, fitted.variables)
     return fitted
 
 

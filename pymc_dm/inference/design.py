@@ -11,19 +11,17 @@ from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.lookup import kernel_average, nearest, positions
-from pymc_dm.errors import IdentifiabilityWarning, warn
-from pymc_dm.inference.clustered import clustered_root, effective_freedom
-from pymc_dm.inference.delta import Evaluate, linearised
+from pymc_dm.inference.clustered import (
+    clustered_root,
+    warn_of_lone_clusters,
+    with_freedom_by_quantity,
+)
+from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.godambe import Godambe, psi_of
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
-
-# A variance below this share of that of independent rows is rounding error.
-_CANCELLED = 1e-7
-# With more clusters than this, t is close to the normal even if they count unequally.
-_FEW_CLUSTERS = 50
 
 
 def under_design(
@@ -60,20 +58,12 @@ def under_design(
     of_psi, _ = clustered_root(shares * psi, clusters)
 
     independent, _ = clustered_root(np.sqrt(counts)[:, None] / n * influences, None)
-    if ((root**2).sum(axis=1) < _CANCELLED * (independent**2).sum(axis=1)).any() and labels:
-        warn(
-            "A parameter is determined by one cluster alone, so the clusters cannot show its "
-            "error, and its standard error is far too small. Use smaller clusters, or none.",
-            IdentifiabilityWarning,
-        )
+    if labels:
+        warn_of_lone_clusters(root, independent)
     if problem.is_by_rows:
         root, _ = clustered_root(np.hstack([root, _excess(found.root, independent)]).T, None)
-    if clusters is not None and freedom < _FEW_CLUSTERS:
-        slopes = linearised(quantities, at.x, found).values()
-        gradients = np.concatenate([each.reshape(-1, len(at.x)) for _, each in slopes])
-        by_quantity = effective_freedom(shares * influences, clusters, gradients)
-        found = found._replace(freedom_by_quantity=by_quantity)
-    return found._replace(root=root, variability=n * of_psi @ of_psi.T, degrees_of_freedom=freedom)
+    found = found._replace(root=root, variability=n * of_psi @ of_psi.T, degrees_of_freedom=freedom)
+    return with_freedom_by_quantity(found, shares * influences, clusters, quantities, at.x)
 
 
 def _by_row(part: Part, cells: Cells, by_cell: Array, sample: Sample) -> Array:

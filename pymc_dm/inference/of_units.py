@@ -4,8 +4,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_dm.arrays import Array
-from pymc_dm.inference.clustered import clustered_root
+from pymc_dm.inference.clustered import (
+    clustered_root,
+    warn_of_lone_clusters,
+    with_freedom_by_quantity,
+)
 from pymc_dm.inference.criterion import Structure
+from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.latent.criterion import Criterion, State
 from pymc_dm.latent.estimate import Estimate
@@ -21,7 +26,11 @@ _FEW_UNITS = 30
 
 
 def covariance_of_units(
-    estimate: Estimate, space: Space, repeats: Array, clusters: Array | None
+    estimate: Estimate,
+    space: Space,
+    repeats: Array,
+    clusters: Array | None,
+    quantities: Evaluate | None = None,
 ) -> Godambe:
     """`repeats` says how many independent units each slot stands for."""
     criterion, curvature = estimate.criterion, estimate.curvature
@@ -34,11 +43,13 @@ def covariance_of_units(
     root, freedom = np.eye(basis.shape[1]), np.inf
     if criterion.log_prior is None and basis.size:
         root = _corrected_root(scores @ basis, repeats)
+    moves, influences = space.axes @ basis, np.sqrt(repeats)[:, None] * scores @ basis
     if clusters is not None and basis.size:
-        root, freedom = clustered_root(np.sqrt(repeats)[:, None] * scores @ basis, clusters)
+        independent, (root, freedom) = root, clustered_root(influences, clusters)
+        warn_of_lone_clusters(moves @ root, moves @ independent)
     back, unit = solve_triangular(space.axes, np.eye(len(curvature))), space.axes.diagonal()
-    moves, n = space.axes @ basis, space.size
-    return Godambe(
+    n = space.size
+    found = Godambe(
         sensitivity=back.T @ curvature @ back / n,
         variability=back.T @ (scores.T @ scores) @ back / n,
         root=moves @ root,
@@ -49,6 +60,10 @@ def covariance_of_units(
         axes=space.axes / unit,
         degrees_of_freedom=freedom,
     )
+    if quantities is None:
+        return found
+    x = estimate.run.at.x
+    return with_freedom_by_quantity(found, influences @ moves.T, clusters, quantities, x)
 
 
 def _directions(estimate: Estimate, space: Space) -> tuple[Array, Array]:

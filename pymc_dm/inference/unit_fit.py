@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_dm.arguments import FitOptions
 from pymc_dm.arrays import Array
+from pymc_dm.inference.checks import check_within_priors
 from pymc_dm.inference.criterion import Structure
 from pymc_dm.inference.delta import Evaluate, Reported, report
 from pymc_dm.inference.effects import conditional_effects
@@ -81,7 +82,9 @@ def conclude_units(
     if (log_prior := estimate.criterion.log_prior) is not None:
         score -= float(log_prior(x)[0])
     final = found.climber.assess(estimate.criterion, estimate.run)._replace(score=score)
-    godambe = covariance_of_units(estimate, space, design.repeats.clip(1), design.clusters)
+    godambe = covariance_of_units(
+        estimate, space, design.repeats.clip(1), design.clusters, quantities
+    )
     structure = Structure(len(x), np.zeros(len(x), dtype=bool))
     if godambe.flat.size:
         structure = structure_of_units(relabeller.sample, relabeller.near, space)
@@ -100,6 +103,7 @@ def conclude_units(
         np.random.default_rng(seed),
         holds_flat=True,
     )
+    check_within_priors(final.criterion.family.conditional.ties.parameters, x, variables)
     effects = conditional_effects(estimate, x + moves, np.linalg.solve(space.axes, moves.T).T, rng)
 
     def values_at(maximum: Maximum) -> dict[str, Array]:

@@ -9,8 +9,10 @@ import numpy as np
 
 from pymc_dm.arrays import NEARLY_ZERO, Array
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
+from pymc_dm.latent.criterion import Criterion
 from pymc_dm.latent.family import Family
 from pymc_dm.latent.ownership import NONE, SEVERAL, completed, merged, owners_of
+from pymc_dm.latent.starts import pooled_fit
 from pymc_dm.model.conditional import MOST_EFFECTS, Conditional
 from pymc_dm.model.latent import not_a_label
 from pymc_dm.model.substitution import SHAPE_ERRORS
@@ -26,6 +28,10 @@ class Bound(NamedTuple):
     # For each outcome, a mask of the observations that no state can produce. They are left out.
     is_impossible: list[Array]
 
+    @property
+    def n_impossible(self) -> int:
+        return int(sum(each.sum() for each in self.is_impossible))
+
 
 def bind(
     conditional: Conditional, values: list[Array], initial: Array, slots: tuple[int, ...] = ()
@@ -34,9 +40,30 @@ def bind(
 
     `slots` is a shape for the labels in place of the model's own, to make room for new units.
     """
+    bound = _bound(conditional, values, initial, slots, 0.0)
+    if not bound.n_impossible:
+        return bound
+    # Far from the data a probability can underflow, so those values are tried at the others' fit.
+    family = bound.family
+    criterion = Criterion.plain(family, np.ones(family.n_slots))
+    if not (base := criterion(bound.base_point)).value < np.inf:
+        return bound
+    at = pooled_fit(criterion, base, np.ones(family.n_rows))[0].run.at
+    origin = np.median(at.normals[0].centre[family.sizes > 0], axis=0) if at.normals else 0.0
+    nearer = _bound(conditional, values, at.x, slots, origin)
+    return nearer if nearer.n_impossible < bound.n_impossible else bound
+
+
+def _bound(
+    conditional: Conditional,
+    values: list[Array],
+    initial: Array,
+    slots: tuple[int, ...],
+    origin: Array | float,
+) -> Bound:
     names = listing(repr(each.name) for each in conditional.ties.outcomes)
     try:
-        family = _unowned(conditional, values, slots)
+        family = replace(_unowned(conditional, values, slots), origin=origin)
         _check_labels(family, names)
         family, x = _at_valid_point(family, initial, names)
     except (InvalidDataError, UnsupportedModelError):
@@ -44,7 +71,8 @@ def bind(
     except IndexError as error:
         raise InvalidDataError(
             f"A subject or group label of {names} is beyond the end of the variable that it "
-            "indexes. Labels count from 0, and the variable needs an entry for each."
+            "indexes. Labels count from 0, and the variable needs an entry for each. For more "
+            "subjects, lengthen its dim with model.set_dim, or build the model on these data."
         ) from error
     except SHAPE_ERRORS as error:
         raise InvalidDataError(
@@ -108,14 +136,13 @@ def _check_labels(family: Family, names: str) -> None:
 
 
 def _states(family: Family, x: Array) -> Iterator[list[Array]]:
-    effects = np.zeros((family.n_slots, family.n_effects))
     for k in range(family.n_classes):
-        yield family.terms(x, family.latents(k, effects))[0]
+        yield family.terms(x, family.latents(k, family.base_effects))[0]
 
 
 def _at_valid_point(family: Family, initial: Array, names: str) -> tuple[Family, Array]:
     """The family with its number of classes, and the point that makes the most values possible."""
-    effects = np.zeros((family.n_slots, family.n_effects))
+    effects = family.base_effects
     terms, of_label = family.terms(initial, family.latents(0, effects))
     family = replace(family, n_classes=of_label[-1].shape[-1] if of_label else 1)
     if any(a.shape != b.shape for a, b in zip(terms, family.is_seen, strict=False)):
@@ -165,7 +192,8 @@ def _owners(family: Family, x: Array) -> list[Array]:
 
     def tried(point: Array, k: int, moved: Array) -> list[Array]:
         def evaluate(is_changed: Array) -> list[Array]:
-            latents = family.latents(0, np.where(is_changed[:, None], moved, effects[0]))
+            offsets = np.where(is_changed[:, None], moved, effects[0])
+            latents = family.latents(0, family.origin + offsets)
             latents[0] = k * is_changed.reshape(family.label_shape)
             return family.terms(point, latents)[0]
 

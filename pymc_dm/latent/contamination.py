@@ -105,7 +105,7 @@ class Contamination:
         # A wide prior has a width, besides its share.
         candidates += [(each, 2) for each in _with_wide_priors(criterion, state)]
         log_densities, n_parameters = map(np.array, zip(*candidates, strict=True))
-        log_densities = np.fmax(log_densities - MIXTURE.cost, IMPOSSIBLE)
+        log_densities = np.fmax(log_densities - MIXTURE.cost * (sizes > 0), IMPOSSIBLE)
         charges = n_parameters * np.log(structure.weights @ sizes) / 2
         if isinstance(structure, Chain):
             return _stretches(structure, state, terms, log_densities, charges, criterion.strays)

@@ -9,9 +9,18 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
+from pymc_dm.backends.recursion import recursion
 from pymc_dm.latent.family import IMPOSSIBLE, Family
-from pymc_dm.latent.quadrature import Normals, adapted, rule
-from pymc_dm.latent.structures import Posterior, Softening, Strays, Structure, as_mixture
+from pymc_dm.latent.quadrature import LADDERS, Normals, adapted, rule
+from pymc_dm.latent.structures import (
+    Chain,
+    Classes,
+    Posterior,
+    Softening,
+    Strays,
+    Structure,
+    as_mixture,
+)
 
 # The most rounds of moving the nodes from afar.
 COLD_ROUNDS = 40
@@ -72,6 +81,16 @@ class Criterion:
     n_rounds: int = 6
     # Nodes from which to take one smooth step at every point, for a function that repeats itself.
     anchor: list[Normals] | None = None
+
+    @classmethod
+    def plain(
+        cls, family: Family, weights: Array, log_prior: Function | None = None
+    ) -> "Criterion":
+        """The likelihood of slots with these weights, on the fewest nodes."""
+        structure: Structure = Classes(family.label_shape, weights)
+        if family.conditional.ties.has_chain:
+            structure = Chain(family.label_shape, weights, recursion(family.conditional.backend))
+        return cls(family, structure, LADDERS[family.n_effects][0], log_prior=log_prior)
 
     def __call__(self, x: Array, near: State | None = None, *, with_gradient: bool = True) -> State:
         """The state at `x`. Any nodes move there from those of `near`."""
@@ -152,7 +171,7 @@ class Criterion:
         if near is not None:
             starts = [self._carried(x, near, k) for k in range(family.n_classes)]
             return [adapted(*pair, self.n_rounds) for pair in zip(integrands, starts, strict=True)]
-        standard = Normals.standard(family.n_slots, family.n_effects)
+        standard = Normals.around(family.base_effects)
         return [adapted(each, standard, COLD_ROUNDS, 0.0) for each in integrands]
 
     def _carried(self, x: Array, near: State, k: int) -> Normals:

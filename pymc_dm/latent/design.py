@@ -20,17 +20,15 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, data: UnitData) -> "Design":
-        repeats = 1.0 * (family.sizes > 0 if family.n_effects else np.ones(family.n_slots))
+        repeats = 1.0 * (family.sizes > 0)
         if data.frequencies is not None:
             repeats *= _by_slot("frequencies", data.frequencies, family)
         weights = repeats
         if data.weights is not None:
             own = _by_slot("weights", data.weights, family)
-            own = own / (own.max() or 1)
+            own = own / own.max()
             # They add up to Kish's effective number, so that the search overstates no evidence.
-            weights = repeats * own * (repeats @ own) / (repeats @ own**2 or 1)
-        if not weights.any():
-            raise InvalidDataError("The weights of all units are zero. Some must be positive.")
+            weights = repeats * own * (repeats @ own) / (repeats @ own**2)
         if data.clusters is None:
             return cls(repeats, weights)
         clusters = _by_slot("clusters", data.clusters, family)
@@ -41,20 +39,18 @@ class Design(NamedTuple):
         return cls(repeats, weights, np.where(weights > 0, clusters, clusters[weights.argmax()]))
 
 
-def with_seen_units(family: Family, design: Design, *, drops_empty: bool) -> Design:
-    """Refuse a label of which nothing was seen, or else leave it out with a warning."""
+def check_units_seen(family: Family, *, drops_empty: bool) -> None:
+    """Refuse a label of which nothing was seen, or else warn that it is left out."""
     ties, sizes = family.conditional.ties, family.sizes
     if ties.has_chain:
         sizes = sizes.reshape(-1, family.label_shape[-1]).sum(axis=1)
     if sizes.all() or (ties.effects and ties.label is None):
-        return design
+        return
     names = listing(repr(each.name) for each in ties.outcomes)
     empty = np.flatnonzero(sizes == 0)
     if drops_empty:
         warn(f"Dropped {len(empty)} missing value(s) of {names}.", DataWarning)
-        return design._replace(
-            repeats=design.repeats * (sizes > 0), weights=design.weights * (sizes > 0)
-        )
+        return
     raise InvalidDataError(
         f"Nothing was seen of {names} in the {'series' if ties.has_chain else 'unit'} at position "
         f"{listing(empty)}. Remove those, and number the others from 0 without gaps, as "

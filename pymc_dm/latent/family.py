@@ -36,6 +36,8 @@ class Family:
     n_classes: int = 1
     # False for a subsample, to which the model's own covariates do not belong.
     is_whole: bool = True
+    # A value of the effects at which every observation is possible.
+    origin: Array | float = 0.0
 
     def with_values(self, values: list[Array]) -> "Family":
         """The same units and covariates, with other outcomes."""
@@ -76,6 +78,11 @@ class Family:
     def n_effects(self) -> int:
         """How many effects each slot has."""
         return sum(map(prod, self.effect_shapes)) // self.n_slots
+
+    @property
+    def base_effects(self) -> Array:
+        """(slot, effect) values from which to start."""
+        return np.zeros((self.n_slots, self.n_effects)) + self.origin
 
     @cached_property
     def slot(self) -> Array:
@@ -130,10 +137,10 @@ class Family:
             by_term.append(own.reshape(owners.shape))
         if any(self._normals):
             by_term = self._through_normals(x, latents, by_term)
-        return self.conditional.gradient(x, *latents, *self.arrays, *by_term, *of_label)[0]
+        return self.conditional.gradient(x, *latents, *self._without_nan, *by_term, *of_label)[0]
 
     def _through_normals(self, x: Array, latents: list[Array], by_term: list[Array]) -> list[Array]:
-        raw, found = self.conditional.terms(x, *latents, *self.arrays), list[Array]()
+        raw, found = self.conditional.terms(x, *latents, *self._without_nan), list[Array]()
         for normals, weights in zip(self._normals, by_term, strict=False):
             mean, covariance = (raw[min(len(found) + each, len(raw) - 1)] for each in (0, 1))
             found += [weights] if normals is None else normals.slopes(mean, covariance, weights)
@@ -145,6 +152,14 @@ class Family:
             for each, kept in zip(by_term, self._kept, strict=True)
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    @cached_property
+    def _without_nan(self) -> list[Array]:
+        """A row with no outcome may lack covariates too. Its weight is 0, but 0 * NaN is NaN."""
+        return [
+            np.where(np.isnan(each), _typical(each, False), each) if np.isnan(each).any() else each
+            for each in self.arrays
+        ]
 
     @cached_property
     def _kept(self) -> list[Array | None]:

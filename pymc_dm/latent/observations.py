@@ -17,6 +17,8 @@ from pymc_dm.model.scope import distribution_parts
 
 # How many of the narrowest boxes a whole slot is tried in, besides the widest.
 _NARROW_BOXES = 3
+# Below this log-probability rounding hides a jump, and only the end of the support shows a mass.
+_FAR_OUT = -1e5
 
 
 class Observations:
@@ -172,11 +174,19 @@ def _atoms(family: Family, index: int, x: Array) -> Array:
     if outcome.is_discrete or outcome.is_vector or not distribution_parts(outcome.distribution):
         return np.zeros(is_seen.sum(), dtype=bool)
     gap = np.maximum(1e-11 * np.median(np.abs(values[is_seen])), 4 * np.spacing(np.abs(values)))
-    latents = family.latents(0, np.zeros((family.n_slots, family.n_effects)))
-    here, *beside = (
+    shifted = [
         family.with_values(
             [each + side * gap if i == index else each for i, each in enumerate(family.values)]
-        ).terms(x, latents)[0][index]
+        )
         for side in (0, -1, 1)
-    )
-    return np.asarray(~np.isclose(beside, here, rtol=1e-7, atol=1e-2).any(axis=0))[is_seen]
+    ]
+    rng, found = np.random.default_rng(0), np.zeros(values.shape, dtype=bool)
+    # At one point a mass can equal the density beside it, as for a censored exponential of rate 1.
+    for distance in (0, 0.3):
+        point = x + distance * rng.uniform(0.3, 1, len(x))
+        latents = family.latents(0, family.base_effects + distance)
+        here, *beside = (each.terms(point, latents)[0][index] for each in shifted)
+        differs = ~np.isclose(beside, here, rtol=1e-7, atol=1e-2)
+        is_jump = np.where(here < _FAR_OUT, differs.any(axis=0), differs.all(axis=0))
+        found |= is_jump & np.isfinite(here)
+    return np.asarray(found[is_seen])

@@ -28,8 +28,10 @@ class Normals(NamedTuple):
     log_volume: Array
 
     @classmethod
-    def standard(cls, n: int, d: int) -> "Normals":
-        return cls(np.zeros((n, d)), np.tile(np.eye(d), (n, 1, 1)), np.zeros(n))
+    def around(cls, centre: Array) -> "Normals":
+        """Those with unit variances."""
+        n, d = centre.shape
+        return cls(centre, np.tile(np.eye(d), (n, 1, 1)), np.zeros(n))
 
     def at(self, node: Array) -> Array:
         """The effects at one standard point, or at one for each subject."""

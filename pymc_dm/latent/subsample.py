@@ -80,7 +80,7 @@ def _agrees(family: Family, smaller: Family, slots: Array, x: Array) -> bool:
     rng = np.random.default_rng(0)
     x = x + rng.uniform(0, 1e-3, len(x))
     labels = rng.integers(family.n_classes, size=family.n_slots)
-    effects = rng.uniform(0, 1e-3, (family.n_slots, family.n_effects))
+    effects = family.base_effects + rng.uniform(0, 1e-3, (family.n_slots, family.n_effects))
     totals = []
     for each, own in ((family, slice(None)), (smaller, slots)):
         latents = [labels[own].reshape(each.label_shape), *each.latents(0, effects[own])[1:]]

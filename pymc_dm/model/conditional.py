@@ -24,11 +24,11 @@ from pymc_dm.backends.rewrites import before_gradient
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bounds import bounds_in, may_hide_infinity, stopped_at_infinities
 from pymc_dm.model.components import centre_of, log_probability
-from pymc_dm.model.graphs import random_ancestors
+from pymc_dm.model.graphs import random_ancestors, without_shapes_of_draws
 from pymc_dm.model.latent import is_label, label_weights
 from pymc_dm.model.reader import split_mixture
 from pymc_dm.model.substitution import SHAPE_ERRORS, substituted
-from pymc_dm.model.ties import Outcome, Ties, shape_of
+from pymc_dm.model.ties import Outcome, Ties, evaluated, shape_of
 
 MOST_EFFECTS = 3
 # Where the slope of each of these is infinite.
@@ -225,7 +225,14 @@ class Conditional:
         if not getattr(label.owner.op, "time_varying_P", False):
             transitions = transitions[..., None, :, :]
         if is_label(first, any_shape=True):
-            log_first = pt.log(pt.atleast_2d(label_weights(first)))[..., 0, :]
+            chances = pt.atleast_2d(label_weights(first))
+            if evaluated(without_shapes_of_draws(chances.shape), self.ties.parameters)[-2] > 1:
+                raise UnsupportedModelError(
+                    f"The init_dist of {label.name!r} has its series on the axis that "
+                    "DiscreteMarkovChain takes for time. For first states that differ by series, "
+                    "add that axis, as in pm.Categorical.dist(p[:, None])."
+                )
+            log_first = pt.log(chances)[..., 0, :]
         else:
             states = pt.arange(transitions.shape[-1])
             log_first = log_probability(self._free_copy(first), states)

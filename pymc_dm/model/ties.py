@@ -92,7 +92,9 @@ def shares_a_label(model: pm.Model) -> bool:
         users = [e for e in observed_variables(model) if label in ancestors(e.owner.inputs)]
         if is_chain(label) or label.ndim > 1 or len(users) > 1:
             return True
-        if any(_is_picked_by_data(label, each, model) for each in users):
+        if any(
+            _is_picked_by_data(label, e, model) for e in _outcomes(model) if e.variable in users
+        ):
             return True
     return False
 
@@ -153,12 +155,16 @@ def _outcomes(model: pm.Model) -> list[Outcome]:
 
 def shape_of(latent: TensorVariable, parameters: Parameters) -> tuple[int, ...]:
     """The current shape of a latent variable."""
-    (graph,) = parameters.in_terms_of_vector([_inferred_shape(latent, parameters.model)])
-    (shape,) = interpret([parameters.vector], [graph])(np.zeros(parameters.size))
-    return tuple(shape.tolist())
+    return tuple(evaluated(_inferred_shape(latent), parameters).tolist())
 
 
-def _inferred_shape(latent: TensorVariable, model: pm.Model) -> TensorVariable:
+def evaluated(shape: TensorVariable, parameters: Parameters) -> Array:
+    """The current value of a shape, whose graph may hold parameters."""
+    function = interpret([parameters.vector], parameters.in_terms_of_vector([shape]))
+    return function(np.zeros(parameters.size))[0]
+
+
+def _inferred_shape(latent: TensorVariable) -> TensorVariable:
     copy = latent.owner.clone().outputs[latent.index]
     return without_shapes_of_draws(copy.shape)
 
@@ -246,7 +252,7 @@ def _is_random_effect(variable: TensorVariable, model: pm.Model, outcomes: list[
         return False
     graphs = [each.distribution for each in outcomes]
     is_by_subject = any(
-        _is_picked_by_data(variable, each.distribution, model) or _is_by_line(variable, each, model)
+        _is_picked_by_data(variable, each, model) or _is_by_line(variable, each, model)
         for each in outcomes
     )
     has_parents = not set(model.free_RVs).isdisjoint(ancestors(variable.owner.inputs))
@@ -272,8 +278,9 @@ def _depending_on(
     return found
 
 
-def _is_picked_by_data(variable: TensorVariable, graph: TensorVariable, model: pm.Model) -> bool:
+def _is_picked_by_data(variable: TensorVariable, outcome: Outcome, model: pm.Model) -> bool:
     """Whether an array of group labels, or a sparse design, picks entries of what it feeds."""
+    graph, n_rows = outcome.distribution, len(outcome.own_values(model))
     own, random = (_depending_on(each, [graph], model) for each in ([variable], model.free_RVs))
     for node in toposort([graph], blockers=model.free_RVs):
         data = [each for each in node.inputs if each not in random]
@@ -283,14 +290,14 @@ def _is_picked_by_data(variable: TensorVariable, graph: TensorVariable, model: p
             return True
         if type(node.op).__name__.startswith("AdvancedSubtensor") and node.inputs[0] in own:
             labels = (e for e in data if "int" in getattr(e, "dtype", "") and e.type.shape)
-            if any(map(_has_repeats, labels)):
+            if any(_names_subjects(current_value(each), n_rows) for each in labels):
                 return True
     return False
 
 
-def _has_repeats(labels: TensorVariable) -> bool:
-    values = current_value(labels)
-    return bool(len(np.unique(values)) < values.size)
+def _names_subjects(labels: Array, n_rows: int) -> bool:
+    """Whether indexes have repeats, or one entry for each row, as where no subject has two rows."""
+    return labels.shape == (n_rows,) or len(np.unique(labels)) < labels.size
 
 
 def _is_by_line(variable: TensorVariable, outcome: Outcome, model: pm.Model) -> bool:
@@ -300,8 +307,8 @@ def _is_by_line(variable: TensorVariable, outcome: Outcome, model: pm.Model) -> 
         isinstance(each.owner.op, DimShuffle) or variable.ndim > 1
         for each in _depending_on([variable], [outcome.distribution], model)
     )
-    length = max(current_value(_inferred_shape(variable, model)))
-    return len(shape) > 1 and is_spread and length == max(shape)
+    length = max(current_value(_inferred_shape(variable)))
+    return len(shape) > 1 and is_spread and length in (shape[0], max(shape))
 
 
 def _is_scaled(variable: TensorVariable, graphs: list[TensorVariable], model: pm.Model) -> bool:
