@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_dm.analysis.mcmc.comparison import compare_to_mcmc
 from pymc_dm.analysis.restore import restore
 from pymc_dm.analysis.restore_units import restore_units
 from pymc_dm.arguments import FitOptions
@@ -17,10 +18,9 @@ from pymc_dm.errors import InvalidDataError, held_warnings
 from pymc_dm.fitting.finish import whole_fit
 from pymc_dm.fitting.model_spec import ModelSpec
 from pymc_dm.fitting.unit_result import fit_units
-from pymc_dm.results.container import Result, read_group
+from pymc_dm.results.container import Result, container, read_group
 from pymc_dm.results.read import has_all_rows, has_units, is_by_rows
 from pymc_dm.results.report import Report, report_of
-from pymc_dm.results.summary import summary
 
 
 def report(idata: Result, *, model: pm.Model | None = None) -> Report:
@@ -67,7 +67,10 @@ def _likelihood(idata: Result, model: pm.Model | None) -> pd.Series | str:
             return f"Maximum likelihood cannot fit these data. {error}"
     if not read_group(result, "optimizer_result")["success"]:
         return "Maximum likelihood does not converge on these data."
-    return summary(result)["estimate"]
+    # Outliers change the weights, and so the order in which a fit labels its components.
+    as_draws = read_group(result, "estimate").expand_dims(chain=[0], draw=[0, 1])
+    with held_warnings():
+        return compare_to_mcmc(idata, container({"posterior": as_draws}), model=model)["mcmc_mean"]
 
 
 def _of_rows(idata: Result, model: pm.Model | None) -> Callable[[FitOptions], Result]:

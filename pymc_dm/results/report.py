@@ -37,14 +37,14 @@ class Report:
     def __repr__(self) -> str:
         blocks = []
         for heading, text, table in self._sections:
-            shown = [] if table is None else [table.to_string(float_format=_number)]
+            shown = [] if table is None else [_as_text(table).to_string()]
             blocks.append("\n".join([fill(f"{heading}: {text}", 88), *shown]))
         return "\n\n".join(blocks)
 
     def _repr_html_(self) -> str:
         blocks = [
             f"<p><strong>{escape(heading)}:</strong> {escape(text)}</p>"
-            + ("" if table is None else table.to_html(float_format=_number, border=0))
+            + ("" if table is None else _as_text(table).to_html(border=0))
             for heading, text, table in self._sections
         ]
         return f"<div>{''.join(blocks)}</div>"
@@ -129,8 +129,16 @@ def _shortened(heading: str, text: str, table: pd.DataFrame, source: str) -> _Se
     return _Section(heading, text, table.head(_MOST_ROWS))
 
 
-def _number(value: float) -> str:
-    return f"{value:.4g}"
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Four digits, or as many more as it takes to show a tenth of the line's error."""
+    errors = table.get("se", table.get("sd", pd.Series(np.nan, table.index)))
+
+    def text(value: float, error: float) -> str:
+        is_precise = np.isfinite(value) and 0 < error < abs(value)
+        digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2 if is_precise else 0
+        return "NaN" if np.isnan(value) else f"{value:.{int(np.clip(digits, 4, 12))}g}"
+
+    return table.apply(lambda column: list(map(text, column, errors)))
 
 
 def _counted(count: int, noun: str) -> str:
@@ -206,7 +214,7 @@ def _ignored(idata: Result) -> str:
     text = f"The weight is below 0.2 for {_counted(count, 'observation')}, {share:.1%} of all"
     if values.dtype != object or not values.map(np.ndim).any():
         low, high = (f"{float(each):.6g}" for each in (values.min(), values.max()))
-        text += f": all at {low}" if low == high else f": from {low} to {high}"
+        text += f": {'all ' * (count > 1)}at {low}" if low == high else f": from {low} to {high}"
     if "kind" in table:
         text = ". ".join([text, *whole_units(table, idata)])
     elif "row" in table:

@@ -65,3 +65,16 @@ def test_it_leaves_out_each_rows_values_and_what_a_matrix_repeats():
         text = words(python_fit("kl", density="auto", starts=1))
     assert "mu[" not in text
     assert text.count("corr[") == text.count("corr[0, 1]") == 1
+
+
+def test_the_likelihood_keeps_the_fits_labels_and_limits_keep_their_digits():
+    rng = np.random.default_rng(0)
+    # The outliers make the lighter component the heavier one.
+    y = 5000 + np.r_[rng.normal(0, 1, 104), rng.normal(30, 1, 96), rng.uniform(38, 60, 16)]
+    with pm.Model():
+        pm.NormalMixture("y", pm.Dirichlet("w", [1, 1]), pm.Flat("mu", shape=2), 1, observed=y)
+        text = str(dm.report(python_fit(density="rows")))
+    lines = sorted(line.split()[1:] for line in text.splitlines() if line.startswith("mu["))
+    estimate, se, lower, _, likelihood = np.array(lines, dtype=float).T
+    assert likelihood == pytest.approx([y[:104].mean(), y[104:].mean()], abs=0.05)
+    assert estimate - lower == pytest.approx(1.96 * se, abs=0.02)
