@@ -90,8 +90,10 @@ def shifted(estimate: Array, shift: Array, lower: Array, upper: Array) -> Array:
     """`estimate + shift` to first order, taken on a scale where the bounds are at infinity."""
     with np.errstate(all="ignore"):
         above, below, span = estimate - lower, upper - estimate, upper - lower
+        # A constant such as a correlation matrix's diagonal has only rounding for error and room.
+        is_constant = np.maximum(np.abs(shift), np.minimum(above, below)) < 1e-10 * np.abs(estimate)
         return np.select(
-            [shift == 0, np.isfinite(span), np.isfinite(lower), np.isfinite(upper)],
+            [(shift == 0) | is_constant, np.isfinite(span), np.isfinite(lower), np.isfinite(upper)],
             [
                 estimate,
                 lower + span * expit(logit(above / span) + shift * span / (above * below)),

@@ -13,6 +13,7 @@ from scipy import special, stats
 from support import COUNTS, QUIET, expected_fit, python_fit, shared_fitter, theta_of
 
 import pymc_dm as dm
+from pymc_dm.results.summary import shifted
 
 GROUPS = {
     "posterior",
@@ -178,3 +179,9 @@ def test_posterior_predictive_uses_the_fit(model, idata):
     )
     zeros = (drawn["posterior_predictive"]["y"] == 0).mean()
     assert float(zeros) == pytest.approx((COUNTS == 0).mean(), abs=0.02)
+
+
+def test_rounding_gives_a_constant_at_its_bound_no_interval():
+    ones, errors = np.ones(2), np.array([4e-13, np.nan])
+    upper = shifted(ones, errors, ones - 2e-16, np.full(2, np.inf))
+    np.testing.assert_array_equal(upper, [1, np.nan])
