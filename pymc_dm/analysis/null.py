@@ -111,10 +111,10 @@ def _entries(
             shape = variable.shape
         else:
             raise ValueError(f"The fit has no quantity {key!r}. It has: {listing(labels, 30)}.")
-        if np.shape(value) != shape:
+        if np.shape(value) not in (shape, ()):
             raise ValueError(
                 f"The null value of {key} must have shape {shape}; got {np.shape(value)}."
             )
-        for name, each in zip(names, np.ravel(value).tolist(), strict=True):
+        for name, each in zip(names, np.broadcast_to(value, shape).ravel().tolist(), strict=True):
             row = np.eye(1, len(labels), labels.index(name))[0]
             yield name, row, finite_number(f"The null value of {name}", each)

@@ -37,6 +37,15 @@ def test_both_tests_agree_with_statsmodels(fitted):
         assert_allclose(found[:2], [2 * (peer.llf - restricted.llf), 2], rtol=1e-4)
 
 
+def test_a_variables_name_stands_for_each_entry(fitted):
+    peer = sm.GLM(Y, X, sm.families.Poisson()).fit(cov_type="HC0")
+    expected = peer.wald_test((np.eye(3), [0.2] * 3), scalar=True)
+    for null in ("b = 0.2", {"b": 0.2}, "2 * b - 0.4 = 0"):
+        assert_allclose(dm.wald_test(fitted[1], null)[:2], [expected.statistic, 3], rtol=1e-4)
+    with pytest.raises(ValueError, match="of 2 and 3 entries"):
+        parse_equations("a = b", ["a[0]", "a[1]", "b[0]", "b[1]", "b[2]"])
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [

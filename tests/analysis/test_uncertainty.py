@@ -119,7 +119,7 @@ def test_p_values_are_uniform_under_the_null(setting):
     [
         ({}, "must map summary labels"),
         ({"lam[2]": 1}, r"no quantity 'lam\[2\]'"),
-        ({"lam": 1}, r"shape \(2,\)"),
+        ({"lam": [1, 2, 3]}, r"shape \(2,\)"),
         ({"lam[0]": np.nan}, "finite number"),
         ({"w[0]": 0}, "strictly between 0 and 1"),
         ({"w[0]": 0.4, "w[1]": 0.5}, r"follows from w\[0\]"),
