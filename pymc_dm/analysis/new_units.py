@@ -26,7 +26,7 @@ from pymc_dm.model.observations import current_value, data_source, settable_data
 from pymc_dm.model.substitution import SHAPE_ERRORS
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.read import entry_names
-from pymc_dm.results.read_units import outcome_names
+from pymc_dm.results.read_units import outcome_names, unit_labels
 
 # Noise with these log odds explains a value wholly, so that it says nothing of its subject.
 _SILENCED = 1e3
@@ -163,7 +163,9 @@ def unit_responsibilities(result: Result, values: Any, model: Any, group: object
     """The classes' probabilities for each unit that was fitted, or for those of new values."""
     names, saved = outcome_names(result, group), read_group(result, "latent")["probability"]
     if values is None:
-        return saved.copy().rename("responsibility")
+        has_labels = saved.ndim == 2 and "label" in read_group(result, "cells").coords
+        labels = {"label": (saved.dims[0], unit_labels(result).to_numpy())} if has_labels else {}
+        return saved.copy().rename("responsibility").assign_coords(labels)
     fit = restore_units(result, model)
     if isinstance(values, pd.DataFrame) and len(names) == 1 and names[0] not in values:
         entries = entry_names(result, names[0])
@@ -184,9 +186,9 @@ def unit_responsibilities(result: Result, values: Any, model: Any, group: object
         slots = new.rows(family.owners[new.place]).reshape(len(new.index), -1)[:, 0]
         first = np.sort(np.unique(slots, return_index=True)[1])
         is_by_line = family.n_slots == len(family.values[new.place])
-        labels = new.index.to_numpy() if is_by_line else slots
+        named = new.index.to_numpy() if is_by_line else slots
         shares = shares[slots[first]]
-        coords[saved.dims[0]] = (labels if new.subjects is None else new.subjects)[first]
+        coords[saved.dims[0]] = (named if new.subjects is None else new.subjects)[first]
     return xr.DataArray(shares, coords, saved.dims, name="responsibility")
 
 

@@ -34,6 +34,7 @@ from pymc_dm.results.read import (
     is_by_rows,
     observed_names,
     read_sample,
+    saved_names,
     views,
 )
 
@@ -64,7 +65,7 @@ def responsibilities(
     -------
     xarray.DataArray
         With dims ``observation`` and ``component``. Numbers are kept as the coordinate ``value``.
-        Rows by name add their index as ``label``, and groups add ``group``. Several observed
+        Rows with an index add it as ``label``, and groups add ``group``. Several observed
         variables follow one another. Where rows share a label, the dims are the label's own in
         place of ``observation``: there is a line for each subject, or for each step of a chain.
 
@@ -79,6 +80,16 @@ def responsibilities(
     """
     if has_units(idata):
         return unit_responsibilities(idata, values, model, group)
+    found, labels = _of_observations(idata, values, model, group), None
+    if isinstance(values, pd.Series | pd.DataFrame):
+        labels = values.index.to_numpy()
+    elif values is None:
+        labels = saved_names(idata).get("label")
+    is_labelled = labels is not None and len(labels) == len(found)
+    return found.assign_coords(label=("observation", labels)) if is_labelled else found
+
+
+def _of_observations(idata: Result, values: Any, model: Any, group: object) -> xr.DataArray:
     if isinstance(values, Mapping | pd.DataFrame) and not _is_vectors(idata, values):
         names = observed_names(idata)
         given = [name for name in names if name in values]

@@ -57,7 +57,12 @@ def cell_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Datas
     if fitted[0].part.density.name == "rows":
         return _row_tables(fitted, data)
     if data.members is None:
-        return {"cells": cells_group(fitted[0], data.samples[0].values)}
+        sample = data.samples[0]
+        one = cells_group(fitted[0], sample.values)
+        # A number is easily found in the data by its value, and a vector is not.
+        if sample.labels is not None or (sample.values.ndim > 1 and sample.frequencies is None):
+            one = one.assign_coords(position=("row", _positions(sample)), **_labels(data, "row"))
+        return {"cells": one}
     labels, members = np.array([each.label for each in data.groups]), np.concatenate(data.members)
     tables = [
         cells_group(each, data.samples[g.variable].values[data.members[g.variable] == i])

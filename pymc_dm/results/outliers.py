@@ -1,5 +1,7 @@
 """The observations that a fit gave little weight."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -45,8 +47,9 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
         Columns ``value``, ``count``, ``expected`` (``count / u``) and ``weight``, in order of
         value. A vector's ``value`` is a tuple. A fit by rows lists each row by itself, with its
         position as ``row``. If the data had an index, that is its ``label``. A model with groups
-        has a first column ``group``. Where each group is a table, equal values share a line:
-        ``rows`` and ``labels`` have all of theirs, and ``row`` and ``label`` the first.
+        has a first column ``group``. In any other fit, equal values share a line. If there are
+        covariates, vectors or an index, ``rows`` and ``labels`` have all of theirs, and ``row``
+        and ``label`` the first.
         Where rows share a latent value, ``unit`` is the subject or the step, ``column`` the place
         in a table, and ``kind`` says what is wrong: the ``"value"``, the whole ``"subject"``, or a
         ``"stretch"`` of a chain.
@@ -65,10 +68,11 @@ def outliers(idata: Result, threshold: float = IGNORED_BELOW) -> pd.DataFrame:
         return _rows_below(idata, threshold)
     tables = views(idata)
     found = {each.label: _down_weighted(each.result, threshold) for each in tables}
+    names = saved_names(idata)
+    if names and (None in found or "label" in names or has_covariates(idata)):
+        found = {e.label: _with_rows(found[e.label], e, names) for e in tables}
     if None in found:
         return found[None]
-    if has_covariates(idata) and (names := saved_names(idata)):
-        found = {e.label: _with_rows(found[e.label], e, names) for e in tables}
     return pd.concat(found, names=["group"]).reset_index("group").reset_index(drop=True)
 
 
@@ -77,10 +81,12 @@ def _with_rows(low: pd.DataFrame, view: View, names: dict[str, Array]) -> pd.Dat
     sample = read_sample(view.result)
     values = np.array(low["value"].tolist(), sample.values.dtype)
     line = positions(values.reshape(-1, *sample.values.shape[1:]), sample.values)
-    is_low = (line >= 0) & (sample.counts > 0)
-    places = pd.Series(np.asarray(view.rows)[is_low]).groupby(line[is_low])
-    firsts = {name: each[places.first()] for name, each in names.items()}
-    every = {f"{name}s": [tuple(e[own].tolist()) for _, own in places] for name, e in names.items()}
+    rows = np.flatnonzero((line >= 0) & (sample.counts > 0))
+    places = np.arange(len(names["row"]))[view.rows][rows[np.argsort(line[rows], kind="stable")]]
+    ends = np.searchsorted(np.sort(line[rows]), np.arange(len(low) + 1))
+    firsts = {name: each[places[ends[:-1]]] for name, each in names.items()}
+    listed = {f"{name}s": pd.Index(each[places]).tolist() for name, each in names.items()}
+    every = {name: [tuple(e[a:b]) for a, b in pairwise(ends)] for name, e in listed.items()}
     return low.assign(**firsts, **every)
 
 

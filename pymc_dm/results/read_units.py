@@ -59,6 +59,17 @@ def _labels(array: xr.DataArray, dims: tuple[object, ...]) -> pd.Index:
     return pd.MultiIndex.from_product(axes).to_flat_index() if axes[1:] else pd.Index(axes[0])
 
 
+def unit_labels(result: Result) -> pd.Index:
+    """The data's index, where each unit is one row of it; or else the units' own coords."""
+    cells, weights = read_group(result, "cells"), read_group(result, "latent")["weight"]
+    own = _labels(weights, weights.dims)
+    if "label" in cells.coords and (cells["unit"] == cells["position"]).all():
+        first = np.unique(cells["unit"], return_index=True)[1]
+        if len(first) == len(own) and own.equals(pd.RangeIndex(len(own))):
+            return pd.Index(cells["label"].values[first])
+    return own
+
+
 def _kinds(result: Result) -> Array:
     """For each unit, what is wrong where one of its values has little weight."""
     latent = read_group(result, "latent")
@@ -93,8 +104,7 @@ def whole_units(table: pd.DataFrame, result: Result) -> list[str]:
     if len(units := table.loc[table["kind"] == "subject", "unit"].unique()):
         found.append(f"Whole subjects: {listing(units.tolist(), 8)}")
     if (table["kind"] == "stretch").any():
-        weights = read_group(result, "latent")["weight"]
-        labels = _labels(weights, weights.dims)
+        labels = unit_labels(result)
         edges = np.diff(1 * (_kinds(result) == "stretch"), prepend=0, append=0)
         ends = zip(labels[edges[:-1] == 1], labels[edges[1:] == -1], strict=True)
         found.append(f"Whole stretches: {listing((f'{a} to {b}' for a, b in ends), 4)}")

@@ -1,6 +1,7 @@
 """Lays out what a fit of units says of each observation, and of each unit."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_dm.arrays import Array
@@ -63,8 +64,13 @@ def unit_cells(fit: UnitFit, data: UnitData) -> xr.Dataset:
     coords = {"position": position, "observed_variable": names, "unit": unit}
     if any(each.ndim > 1 for each in is_given):
         coords["column"] = column
-    if data.labels is not None and position.max() < len(data.labels):
-        coords["label"] = as_coordinates(data.labels)[position]
+    labels = data.labels
+    if labels is None:
+        # A Bambi model carries its frame's index.
+        labels = getattr(family.conditional.ties.parameters.model, "frame_index", None)
+        labels = None if labels is None or labels.equals(pd.RangeIndex(len(labels))) else labels
+    if labels is not None and position.max() < len(labels):
+        coords["label"] = as_coordinates(labels)[position]
     return cells.assign_coords({name: ("cell", each) for name, each in coords.items()})
 
 

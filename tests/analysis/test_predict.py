@@ -10,7 +10,7 @@ import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from support import QUIET
+from support import COUNTS, QUIET, shared_fitter
 
 import pymc_dm as dm
 
@@ -195,3 +195,14 @@ def test_replicated_doses_are_drawn_and_reported_as_a_regression():
     with pytest.warns(dm.IdentifiabilityWarning):
         likelihood = dm.fit("kl", model=model, **IN_PYTHON)["estimate"]["lam"].values
     assert all(f"{each:.4g}" in text for each in likelihood)
+
+
+def test_an_index_labels_the_outliers_of_a_table():
+    counts = pd.Series(1.0 * COUNTS.clip(max=15), [f"id{i}" for i in range(len(COUNTS))])
+    counts.iloc[[0, 4, 6, 9]] = np.nan, 900, 70, 900
+    with pytest.warns(dm.DataWarning, match="Dropped"):
+        table = dm.outliers(shared_fitter().fit(counts, draws=0, **QUIET))
+    assert table[["value", "rows", "labels"]].values.tolist() == [
+        [70, (6,), ("id6",)],
+        [900, (4, 9), ("id4", "id9")],
+    ]
