@@ -28,16 +28,21 @@ def fitted_covariates(fitted: Predictive) -> tuple[Array, pd.Index]:
     return rows, saved_index(fitted.result, fitted.variable)
 
 
+def formula_covariates(bambi_model: Any) -> dict[str, pd.Series]:
+    """The columns of its frame that a Bambi model's formula names, the outcome apart."""
+    formula, frame = bambi_model.formula, bambi_model.data
+    response, _, terms = formula.main.partition("~")
+    # A response such as p(y, n) names covariates after the outcome.
+    has_more = response.strip().startswith(("p(", "prop", "truncated(", "constrained("))
+    more = response.partition(",")[2] if has_more else ""
+    text = " ".join([more, terms, *formula.additionals])
+    return {e: frame[e] for e in frame if re.search(rf"(?<!\w){re.escape(str(e))}(?!\w)", text)}
+
+
 def named_covariates(fitted: Predictive) -> dict[str, Any]:
     """What new rows must give, by name, with its values in the fit."""
     if fitted.formula is not None:
-        formula, frame = fitted.formula.formula, fitted.formula.data
-        response, _, terms = formula.main.partition("~")
-        # A response such as p(y, n) names covariates after the outcome.
-        has_more = response.strip().startswith(("p(", "prop", "truncated(", "constrained("))
-        more = response.partition(",")[2] if has_more else ""
-        text = " ".join([more, terms, *formula.additionals])
-        return {e: frame[e] for e in frame if re.search(rf"(?<!\w){re.escape(str(e))}(?!\w)", text)}
+        return formula_covariates(fitted.formula)
     if (covariates := fitted.mixture.covariates) is None:
         return {}
     with fitted.in_use():
@@ -74,7 +79,9 @@ def by_name(model: Model, data: Any, needed: Mapping[str, Any]) -> dict[str, Any
         )
     given = {name: _column(model, data, name, needed) for name in needed}
     check_indexes(given)
-    return given
+    # One number serves every row, as it does in a DataFrame.
+    n = max((len(each) for each in given.values() if np.ndim(each)), default=1)
+    return {name: each if np.ndim(each) else [each] * n for name, each in given.items()}
 
 
 def index_of(data: Any, n: int) -> pd.Index:
@@ -87,8 +94,7 @@ def index_of(data: Any, n: int) -> pd.Index:
 def _column(model: Model, data: Any, name: str, needed: Mapping[str, Any]) -> Any:
     """One covariate. A design matrix whose coords name its columns is taken from those."""
     if name in data:
-        values = data[name]
-        return values if np.ndim(values) else [values]
+        return data[name]
     dims = model.named_vars_to_dims.get(name, ())
     columns = model.coords.get(dims[1]) if len(dims) == 2 else None
     if columns is None or not all(each in data for each in columns):

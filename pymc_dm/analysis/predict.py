@@ -17,12 +17,12 @@ from pymc_dm.analysis.unit_predictive import UnitPredictive
 from pymc_dm.arguments import Seed
 from pymc_dm.arrays import Array
 from pymc_dm.data.rows import distinct_rows
-from pymc_dm.errors import UnsupportedModelError, listing
+from pymc_dm.errors import DataWarning, UnsupportedModelError, listing, warn
 from pymc_dm.inference.delta import value_range
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.design import freedom_of
 from pymc_dm.results.read import entry_names, has_units
-from pymc_dm.results.read_units import outcome_names
+from pymc_dm.results.read_units import outcome_names, unit_labels
 from pymc_dm.results.summary import check_level, shifted
 
 _COLUMNS = ["mean", "lower", "upper", "predictive_lower", "predictive_upper"]
@@ -128,6 +128,7 @@ def _of_units(
         rows = as_fitted(idata, fit, place_of(fit, name))
     else:
         rows = extended(fit, data, place_of(fit, name), takes_outcomes=False)
+    _warn_of_names(idata, rows.subjects)
     with rows.compiled.in_use():
         try:
             fitted = UnitPredictive(idata, rows)
@@ -150,6 +151,19 @@ def _of_units(
     table = table.reshape(len(_COLUMNS), len(rows.index), -1).swapaxes(0, 1)
     columns = pd.MultiIndex.from_product([_COLUMNS, *across])
     return pd.DataFrame(table.reshape(len(rows.index), -1), rows.index, columns)
+
+
+def _warn_of_names(idata: Result, subjects: Array | None) -> None:
+    """A fitted subject's name in place of its code would pass for a new subject."""
+    names = unit_labels(idata)
+    if subjects is not None and names.dtype.kind in "iuf":
+        for each in np.intersect1d(subjects[subjects >= len(names)], names)[:1]:
+            warn(
+                f"The code {each} is beyond the fit's, so it is predicted as a new subject. The "
+                f"subject named {each} has the code {np.argmax(names == each)}. Use that code, or "
+                "-1 for a new subject.",
+                DataWarning,
+            )
 
 
 def _unit_table(fitted: UnitPredictive, level: float, rng: np.random.Generator) -> Array:
