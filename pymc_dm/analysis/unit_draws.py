@@ -27,12 +27,15 @@ def effect_draws(
     names, function = criterion.family.conditional.of_effects
     criterion = replace(criterion, n_rounds=COLD_ROUNDS)
     states = (criterion(x, near, with_gradient=False) for x in points)
-    draws = [function(at.x, *_latents(criterion, at, rng)) for at in states]
+    draws = [function(at.x, *latent_draw(criterion, at, rng)) for at in states]
     return dict(zip(names, map(np.array, zip(*draws, strict=True)), strict=True))
 
 
-def _latents(criterion: Criterion, at: State, rng: np.random.Generator) -> list[Array]:
+def latent_draw(criterion: Criterion, at: State, rng: np.random.Generator) -> list[Array]:
+    """Each unit's label and effects, drawn given the data."""
     family, labels = criterion.family, _picked(at.posterior.shares.T, rng)
+    if not at.normals:
+        return [labels.reshape(family.label_shape)]
     effects = np.empty(at.normals[0].centre.shape)
     for k, normals in enumerate(at.normals):
         here, height = normals.centre, np.full(family.n_slots, -np.inf)

@@ -1,15 +1,19 @@
 """The fitted distribution of rows that share a latent value, given their unit's other rows."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import reseed_rngs
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.analysis.new_units import Extended
 from pymc_dm.analysis.predictive import Uncertain, exact_mean
+from pymc_dm.analysis.unit_draws import latent_draw
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
 from pymc_dm.latent.quadrature import LADDERS
@@ -30,7 +34,7 @@ class UnitPredictive(Uncertain):
         super().__init__(result, rows.at.x)
         self.rows, self.family = rows, rows.criterion.family
         conditional, values = self.family.conditional, self.family.values[rows.place]
-        self._means = conditional.function_of(rows.place, _mean_or_nan)[0]
+        self._means = conditional.function_of(rows.place, partial(_or_nan, exact_mean))[0]
         self._draws, self._generators = conditional.function_of(rows.place, lambda each: each)
         owners = self.family.owners[rows.place]
         owners = np.broadcast_to(
@@ -71,12 +75,27 @@ class UnitPredictive(Uncertain):
                 found.append([np.nan_to_num(weights[slots]), means, values])
         return np.array(found).swapaxes(0, 1)
 
+    def at_one_draw(self, *values: Array) -> list[Array]:
+        """The means, and the distribution function at these values, given one draw of the latents.
+
+        That draw is as good as the true ones, which their shrunken estimates are not.
+        """
+        latents = latent_draw(self.rows.criterion, self.rows.at, np.random.default_rng(0))
+        found = [self._given(self._means, self.x, latents)]
+        for each in values:
+            of = partial(_or_nan, partial(pm.logcdf, value=each, warn_rvs=False))
+            log_cdf = self.family.conditional.function_of(self.rows.place, of)[0]
+            found.append(np.exp(self._given(log_cdf, self.x, latents)))
+        return found
+
     def _given(self, function: Function, x: Array, latents: list[Array]) -> Array:
         return self.rows.rows(function(x, *latents, *self.family.filled)[0]).ravel()
 
 
-def _mean_or_nan(outcome: TensorVariable) -> TensorVariable:
+def _or_nan(
+    of: Callable[[TensorVariable], TensorVariable], outcome: TensorVariable
+) -> TensorVariable:
     with suppress(NotImplementedError, *SHAPE_ERRORS):
-        if not random_ancestors([mean := without_shapes_of_draws(exact_mean(outcome))]):
-            return mean
+        if not random_ancestors([found := without_shapes_of_draws(of(outcome))]):
+            return found
     return without_shapes_of_draws(pt.full(tuple(outcome.shape), np.nan, dtype="float64"))

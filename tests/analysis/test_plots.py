@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import oracle
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -247,3 +248,32 @@ def test_plots_name_their_mistakes(idata):
 def test_matplotlib_is_imported_only_for_a_plot():
     for path in (ROOT / "pymc_dm").rglob("*.py"):
         assert not re.search(r"^(import|from) matplotlib", path.read_text("utf-8"), re.MULTILINE)
+
+
+def test_a_curve_for_each_level_with_the_control_on_a_log_axis():
+    dose, drug = np.tile([0, 1, 3, 10, 30, 100.0], 8), np.arange(48) // 24
+    y = np.random.default_rng(0).normal(np.log1p(dose) * (1 + drug))
+    with pm.Model():
+        slope = pm.Normal("b", shape=2)[pm.Data("drug", drug)]
+        pm.Normal("y", slope * pm.math.log(1 + pm.Data("dose", dose)), 1, observed=y)
+        ax = dm.plot_fit(fit := dm.fit("kl", **IN_PYTHON))
+        table = dm.predict(fit, {"drug": 1, "dose": [0, 100]})
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("dose", "symlog")
+    assert_array_equal(drawn(ax)["drug = 1"].get_offsets(), np.c_[dose, y][24:])
+    for line, own in zip(ax.lines, y.reshape(2, -1), strict=True):
+        x = np.log1p(dose[:24])
+        assert_allclose(line.get_ydata(), x @ own / (x @ x) * np.log1p(line.get_xdata()), 1e-5)
+    assert_allclose(table["mean"], ax.lines[1].get_ydata()[[0, -1]])
+
+
+def test_a_table_of_items_shows_profiles_and_names_its_rows():
+    rng = np.random.default_rng(0)
+    answers = pd.DataFrame(rng.random((600, 4)) < rng.choice([0.15, 0.8], (600, 1))).astype(int)
+    answers.index += 1000
+    with pm.Model():
+        z = pm.Categorical("z", pm.Dirichlet("w", [1, 1]), shape=600)
+        pm.Bernoulli("y", pm.Beta("p", 1, 1, shape=(2, 4))[z], observed=answers)
+        ax = dm.plot_fit(fit := dm.fit("kl", data=answers, **IN_PYTHON))
+    # At the maximum of the likelihood, a step of EM changes nothing.
+    assert_allclose([each.get_ydata() for each in ax.lines], fit["estimate"]["p"], atol=1e-4)
+    assert_array_equal(dm.responsibilities(fit)["label"], answers.index)

@@ -6,15 +6,17 @@ from functools import partial
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 from support import QUIET
 
 import pymc_dm as dm
 from pymc_dm.analysis.mcmc import posterior, sampling
-from pymc_dm.results.container import IS_TREE, container, read_group
+from pymc_dm.results.container import IS_TREE, container, read_group, with_groups
 
 FAST = {"backend": "python", "draws": 20, **QUIET}
 RNG = np.random.default_rng(0)
@@ -242,3 +244,37 @@ def test_calls_that_have_no_meaning_and_a_wrong_model(chain):
             call(result)
     with pytest.raises(ValueError, match="not the model that the result was fitted with"):
         dm.bootstrap(result, model=regimes(3, y))
+
+
+def test_quantile_residuals_of_subjects_are_not_shrunken(subjects, intercepts):
+    points = dm.plot_residuals(subjects, model=intercepts).collections[0].get_offsets()
+    (mean, residual), s = points.data.T, float(subjects["estimate"]["s"])
+    assert_allclose(residual, (TABLE.ravel() - mean) / s, atol=1e-6)
+    # About the conditional means, their sd would be 0.89.
+    assert_allclose(residual.std(), 1, atol=0.07)
+    plt.close("all")
+
+
+def test_quantile_residuals_of_a_chain(chain):
+    model, y, result = chain
+    kept, *far = dm.plot_residuals(result, kind="qq", model=model).collections
+    means, is_kept = np.sort(result["estimate"]["mu"])[STATE], np.arange(STEPS) % 40 != 7
+    expected = (y - means)[is_kept] / float(result["estimate"]["s"])
+    assert np.isclose(kept.get_offsets()[:, 1], expected).mean() > 0.98
+    assert [len(each.get_offsets()) for each in far] == [3, 2]
+    plt.close("all")
+
+
+def test_a_chain_keeps_the_index_of_its_data():
+    y = pd.Series(SERIES[:80], pd.date_range("2001", periods=80))
+    result = dm.fit("kl", model=regimes(2, y), data=y, starts=1, **FAST)
+    assert_array_equal(dm.responsibilities(result)["label"], y.index)
+    assert_array_equal(dm.plot_fit(result).lines[0].get_xdata(), y.index)
+    plt.close("all")
+
+
+def test_a_subjects_name_in_place_of_its_code_is_noticed(subjects, intercepts):
+    latent = read_group(subjects, "latent")
+    named = with_groups(subjects, latent=latent.assign_coords(u_dim_0=np.arange(N) + 100))
+    with pytest.warns(dm.DataWarning, match="named 103 has the code 3"):
+        dm.predict(named, {"subject": 103}, model=intercepts)

@@ -36,8 +36,9 @@ def plot_fit(
 
     Numbers are shown as a histogram, and pairs as points with contours. With one covariate each
     component's mean is a curve with its 95% confidence band; with more, the points stand against
-    their fitted means. Binomial counts with covariates are shown as proportions.
-    Values too far away to show are counted in a corner.
+    their fitted means. One covariate and one factor give a curve for each level. Vectors of
+    counts are shown as each component's mean of each entry. Binomial counts with covariates are
+    shown as proportions. Values too far away to show are counted in a corner.
 
     A fit of subjects shows their paths by class, a chain its series with the likeliest states, and
     latent classes their means of each item. These need no model.
@@ -65,7 +66,7 @@ def plot_fit(
     >>> ax = dm.plot_fit(dm.fit(model=model, data=[*counts, 10**9]))
     """
     if has_units(idata):
-        return draw_units(idata, group, ax)
+        return draw_units(idata, model, group, ax)
     if is_regression(idata, group):
         return _plot_regression(idata, model, group, ax)
     if is_by_rows(idata):

@@ -125,6 +125,11 @@ def _draw_margin(
     ax: Axes, values: Array, data: Observed, component: Array, k: int, limits: tuple[float, float]
 ) -> None:
     edges = np.linspace(*limits, int(np.clip(2 * data.counts.sum() ** 0.5, 10, 40)))
+    # Rounded values need bars of a whole number of steps, or some bars stay empty.
+    gaps = np.diff(distinct := np.unique(values[(limits[0] <= values) & (values <= limits[1])]))
+    if gaps.size and (step := gaps.min()) > (edges[1] - edges[0]) / 5:
+        width = step * np.ceil((edges[1] - edges[0]) / step)
+        edges = np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
     masks = [(component == index) & ~data.is_outlier for index in range(k)]
     colours = [*(each["color"] for each in style.line_styles(k)), style.OUTLIER]
     for mask, colour in zip([*masks, data.is_outlier], colours, strict=True):

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.shown import Observed, joint_density
 from pymc_dm.analysis.plots.style import Axes
+from pymc_dm.analysis.plots.units import draw_items
 from pymc_dm.analysis.plots.window import Window, how_many_ignored, note
 from pymc_dm.analysis.restore import Restored
 from pymc_dm.arrays import Array
@@ -31,6 +32,12 @@ def draw_plane(
     """
     if data.values.shape[1] < 2:
         raise ValueError(f"{data.name!r} has one column. To plot it, fit it as numbers.")
+    if restored.mixture.kind.discrete and (data.values.shape[1] > 2 or data.values.max() <= 1):
+        # Their points would lie on top of one another.
+        if shares is None:
+            joint = joint_density(restored, data.values)
+            shares = joint / joint.sum(axis=1, keepdims=True).clip(1e-300)
+        return draw_items(idata, data, shares, weights, ax)
     x, y = columns = data.values.T[:2].astype(float)
     windows = [Window.around(each, data.counts, data.is_outlier) for each in columns]
     inside = windows[0].holds(x) & windows[1].holds(y)

@@ -20,7 +20,7 @@ from pymc_dm.errors import InvalidDataError, UnsupportedModelError
 _CURVE_POINTS = 120
 # A covariate with no more whole values than this is drawn as a factor.
 _MOST_LEVELS = 12
-# A positive covariate is on a log axis if its median is below this share of its range.
+# A covariate is on a log axis if its median is below this share of its range.
 _SKEWED = 0.15
 
 
@@ -36,22 +36,28 @@ def draw_regression(
     name, x = _only_covariate(points, named, trials)
     if x is None and fitted is None:
         raise TypeError("With several covariates, the plot needs the model. Pass model=...")
-    ax = style.axes(ax)
+    ax, colour = style.axes(ax), points.shares.argmax(axis=1)
+    labels = style.component_labels(points.shares[~points.is_outlier].mean(axis=0))
+    parts = [points]
+    if x is None and len(labels) == 1 and (found := _within_levels(points, named, trials)):
+        name, x, colour, labels = found
+        parts = [points.only(colour == k) for k in range(len(labels))]
     if x is None:
         assert fitted is not None
         x, name = centres(fitted, points, by_component=True)
         ax.axline((float(np.median(x)),) * 2, slope=1, color=style.GUIDE, linewidth=0.8)
     else:
         levels = _levels(x)
-        if fitted is not None:
-            _draw_means(ax, fitted, points, name, x, levels)
+        if levels is None:
+            _set_scale(ax, x)
+        for k, part in enumerate(parts if fitted else ()):
+            assert fitted is not None
+            own = x[colour == k] if parts[1:] else x
+            _draw_means(ax, fitted, part, name, own, levels, style.line_styles(len(labels))[k:])
         if levels is not None:
             ax.set_xticks(range(len(levels)), list(map(str, levels)))
             x = levels.get_indexer(x) + 0.4 * (style.jitter(len(x)) - 0.5)
-        elif _is_skewed(x):
-            ax.set_xscale("log")
-    labels = style.component_labels(points.shares[~points.is_outlier].mean(axis=0))
-    style.points_by_component(ax, x, y, points.shares.argmax(axis=1), points.is_outlier, labels, 14)
+    style.points_by_component(ax, x, y, colour, points.is_outlier, labels, 14)
 
     window = Window.around(y, np.ones(len(y), dtype=int), points.is_outlier)
     margin = 0.05 * (window.high - window.low) or 0.5
@@ -86,36 +92,43 @@ def _means(fitted: Predictive, rows: Array) -> Callable[[Array], Array]:
 
 
 def _draw_means(
-    ax: Axes, fitted: Predictive, points: Points, name: str, x: Array, levels: pd.Index | None
+    ax: Axes,
+    fitted: Predictive,
+    points: Points,
+    name: str,
+    x: Array,
+    levels: pd.Index | None,
+    looks: list[dict[str, Any]],
 ) -> None:
-    grid, rows = _along(fitted, points, name, x, is_factor=levels is not None)
-    mean, lower, upper = with_limits(fitted, _means(fitted, rows), 0.95)
-    k = mean.shape[1]
-    for index, look in enumerate(style.line_styles(k)):
-        own, low, high = mean[:, index], lower[:, index], upper[:, index]
-        label = "" if index else f"{'Means' if k > 1 else 'Mean'}, with 95% limits"
+    grid, rows = _along(fitted, points, name, x, ax.xaxis if levels is None else None)
+    means = np.array(with_limits(fitted, _means(fitted, rows), 0.95))
+    for (own, low, high), look in zip(means.transpose(2, 0, 1), looks, strict=False):
+        label = "" if ax.lines else f"{'Means' if looks[1:] else 'Mean'}, with 95% limits"
         if levels is None:
             ax.plot(grid, own, linewidth=2, label=label, **look)
             ax.fill_between(grid, low, high, color=look["color"], alpha=0.2, linewidth=0)
         else:
             places, reach = levels.get_indexer(grid) + 0.3, np.abs([own - low, high - own])
+            places = places + 0.06 * len(ax.containers)
             ax.errorbar(places, own, reach, fmt="_", color=look["color"], capsize=4, label=label)
 
 
 def _along(
-    fitted: Predictive, points: Points, name: str, x: Array, *, is_factor: bool
+    fitted: Predictive, points: Points, name: str, x: Array, axis: Any
 ) -> tuple[Array, Array]:
-    """Values of the covariate in order, and their rows: evenly spaced if the model allows it."""
+    """Values of the covariate in order, and their rows: even along any `axis`, if that can be."""
     named = named_covariates(fitted)
-    if name in named and not is_factor:
-        grid = (np.geomspace if _is_skewed(x) else np.linspace)(x.min(), x.max(), _CURVE_POINTS)
+    if name in named and axis is not None:
+        scale = axis.get_transform()
+        low, high = scale.transform(np.array([x.min(), x.max()], float))
+        even = np.linspace(low, high, _CURVE_POINTS)
+        grid = scale.inverted().transform(even).clip(x.min(), x.max())
         is_whole = fitted.formula is None and x.dtype.kind != "f"
         grid = np.unique(grid.round()) if is_whole else grid
         # The others are constant, or numbers of trials. If they follow this one, they cannot stay.
-        others = {key: np.asarray(each) for key, each in named.items() if key != name}
+        others = {key: np.asarray(e)[points.places] for key, e in named.items() if key != name}
         trials: Any = fitted.trials(points.covariates)
-        picked = [each[points.places] for each in others.values()]
-        if all((each == each[0]).all() or np.array_equal(each, trials) for each in picked):
+        if all((e == e[0]).all() or np.array_equal(e, trials) for e in others.values()):
             held = {key: each[:1].repeat(len(grid), axis=0) for key, each in others.items()}
             with suppress(InvalidDataError, UnsupportedModelError):
                 return grid, new_covariates(fitted, {name: grid, **held})[0]
@@ -133,15 +146,35 @@ def _only_covariate(
         matrix = matrix[:, (matrix != trials[:, None]).any(axis=0)]
     if not np.isfinite(matrix).all():
         return "", None
-    columns = [(name, np.asarray(each)) for name, each in named.items() if np.ndim(each) == 1]
-    candidates = [(name, e[points.places]) for name, e in columns if len(e) == points.n_rows]
-    for name, x in [*candidates, *(("Covariate", each) for each in matrix.T)]:
+    for name, x in [*_columns(points, named).items(), *(("Covariate", e) for e in matrix.T)]:
         order = np.argsort(x, kind="stable")
         steps, is_tie = np.abs(np.diff(matrix[order], axis=0)), x[order][1:] == x[order][:-1]
         is_smooth = (steps.sum(axis=0) <= 4 * np.ptp(matrix, axis=0)).all()
         if not (is_tie.all() or steps[is_tie].any()) and (is_smooth or _levels(x) is not None):
             return name, x
     return "", None
+
+
+def _columns(points: Points, named: dict[str, Any]) -> dict[str, Array]:
+    shaped = {name: e for name, e in named.items() if np.shape(e) == (points.n_rows,)}
+    return {name: np.asarray(each)[points.places] for name, each in shaped.items()}
+
+
+def _within_levels(
+    points: Points, named: dict[str, Any], trials: Array | None
+) -> tuple[str, Array, Array, list[str]] | None:
+    """A covariate that decides the mean at each level of a factor, and the levels with labels."""
+    columns = _columns(points, named)
+    for factor, each in columns.items():
+        codes, levels = pd.factorize(each, sort=True)
+        if 1 < len(levels) <= len(style.COLOURS):
+            name, *others = {
+                _only_covariate(points.only(own), named, None if trials is None else trials[own])[0]
+                for own in codes == np.arange(len(levels))[:, None]
+            }
+            if name in columns and not others:
+                return name, columns[name], codes, [f"{factor} = {level}" for level in levels]
+    return None
 
 
 def _levels(x: Array) -> pd.Index | None:
@@ -151,5 +184,11 @@ def _levels(x: Array) -> pd.Index | None:
     return values if x.dtype.kind not in "fiu" or (is_code and x.dtype.kind != "f") else None
 
 
-def _is_skewed(x: Array) -> bool:
-    return bool(x.min() > 0 and np.median(x) - x.min() < _SKEWED * np.ptp(x))
+def _set_scale(ax: Axes, x: Array) -> None:
+    """A log axis for values that crowd near zero. A control dose of zero stands at its left."""
+    if x.min() >= 0 and np.median(x) - x.min() < _SKEWED * np.ptp(x):
+        least = x[x > 0].min()
+        if x.min() > 0:
+            ax.set_xscale("log")
+        elif x.max() > 10 * least:
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least) + 0.1), linscale=0.4)

@@ -1,16 +1,22 @@
 """`plot_residuals`."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import pymc as pm
 from scipy.special import ndtri
 
+from pymc_dm.analysis.new_units import as_fitted, place_of
 from pymc_dm.analysis.plots import style
+from pymc_dm.analysis.plots.plane import some_of
 from pymc_dm.analysis.plots.regression import centres
 from pymc_dm.analysis.plots.rows import Points, Rows, chosen_rows, is_regression
 from pymc_dm.analysis.plots.shown import Observed
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window, note
 from pymc_dm.analysis.predictive import Predictive, in_blocks
+from pymc_dm.analysis.restore_units import restore_units
+from pymc_dm.analysis.unit_predictive import UnitPredictive
 from pymc_dm.arguments import one_of
 from pymc_dm.arrays import Array
 from pymc_dm.density.noise import IGNORED_BELOW
@@ -25,6 +31,17 @@ _CEILING = 1e4
 _FURTHEST = 6
 
 
+class _Places(NamedTuple):
+    """The ends of the step that each observation makes in its fitted distribution function."""
+
+    low: Array
+    high: Array
+    is_outlier: Array
+    # Its fitted value, and what that is called.
+    x: Array
+    name: str
+
+
 def plot_residuals(
     idata: Result,
     *,
@@ -36,7 +53,8 @@ def plot_residuals(
     """Plot residuals, with the down-weighted values marked. A good fit leaves no pattern.
 
     A quantile residual is the standard normal quantile of an observation's place in its fitted
-    distribution. Those of counts are spread at random over the step that each count makes.
+    distribution. Those of counts are spread at random over the step that each count makes. Where
+    rows share a class or effects, the distribution is that given one draw of these.
 
     Parameters
     ----------
@@ -45,8 +63,8 @@ def plot_residuals(
     kind : {"auto", "fitted", "qq", "pearson"}
         ``"fitted"`` shows quantile residuals against the fitted means, and ``"qq"`` against normal
         quantiles; both need numbers and the model. ``"pearson"`` shows ``observed / fitted - 1``
-        for each cell. ``"auto"`` is ``"fitted"`` for a regression whose model is at hand, and
-        otherwise ``"pearson"``.
+        for each cell. ``"auto"`` is ``"fitted"`` for a regression, subjects or a chain if the
+        model is at hand, and otherwise ``"pearson"``.
     model : pymc.Model or bambi.Model, optional
         The model that was fitted; by default, the model in context.
     group : str or int, optional
@@ -64,30 +82,60 @@ def plot_residuals(
     >>> ax = dm.plot_residuals(dm.fit(model=model), kind="qq", model=model)
     """
     one_of("kind", kind, ("auto", "fitted", "qq", "pearson"))
-    if has_units(idata) and kind in ("fitted", "qq"):
-        raise ValueError(
-            "Quantile residuals are for independent, complete rows, and those of this fit share a "
-            "latent value or have missing entries. Use kind='pearson', or dm.plot_fit."
-        )
+    has_model = given_model(model) is not None
     if has_units(idata):
-        return _draw_pearson(idata, group, ax)
+        found = _of_units(idata, model, group) if has_model and kind != "pearson" else None
+        if found is None and kind in ("fitted", "qq"):
+            raise ValueError(
+                "Where rows share a latent value, quantile residuals need model=, and one outcome "
+                "of numbers whose mean and distribution function PyMC has. Name it as group=, or "
+                "use kind='pearson'."
+            )
+        return _draw_pearson(idata, group, ax) if found is None else _draw_quantile(found, kind, ax)
     if kind == "auto":
         # Of a regression's tables, "pearson" could show only one.
-        has_model = model is not None or given_model(None) is not None or not is_by_rows(idata)
-        kind = "fitted" if has_model and is_regression(idata, group) else "pearson"
+        can_draw = has_model or not is_by_rows(idata)
+        kind = "fitted" if can_draw and is_regression(idata, group) else "pearson"
     if kind == "pearson":
         return _draw_pearson(idata, group, ax)
     fitted = Predictive(idata, model, chosen_rows(idata, group)[0])
     if fitted.mixture.kind.dimension is not None:
         raise ValueError("Vectors have no quantile residuals. Use dm.plot_pairs.")
     with fitted.in_use():
-        return _draw_quantile(fitted, Points.of(idata, group, fitted), kind, ax)
+        points = Points.of(idata, group, fitted)
+        ends = _step(points.values, is_discrete=fitted.mixture.kind.discrete)
+        low, high = (in_blocks(fitted.cdf, points.covariates, each) for each in ends)
+        x, name = centres(fitted, points, by_component=False) if kind == "fitted" else (low, "")
+    return _draw_quantile(_Places(low, high, points.is_outlier, x, name), kind, ax)
 
 
-def _draw_quantile(fitted: Predictive, points: Points, kind: str, ax: "Axes | None") -> Axes:
-    values, is_outlier = points.values, points.is_outlier
-    before = values - 1 if fitted.mixture.kind.discrete else np.nextafter(values, -np.inf)
-    low, high = (in_blocks(fitted.cdf, points.covariates, each) for each in (before, values))
+def _step(values: Array, *, is_discrete: bool) -> tuple[Array, Array]:
+    """Just below each value, and at it."""
+    return values - 1 if is_discrete else np.nextafter(values, -np.inf), values
+
+
+def _of_units(idata: Result, model: Any, group: object) -> _Places | None:
+    """None if there is no one outcome with quantile residuals."""
+    name, *others = outcome_names(idata, group)
+    fit = restore_units(idata, model)
+    rows = as_fitted(idata, fit, place_of(fit, name))
+    outcome, values = fit.compiled.ties.outcomes[rows.place], fit.data.values[rows.place]
+    if others or outcome.is_vector:
+        return None
+    cells, weights = read_group(idata, "cells"), np.full(values.shape, np.nan)
+    weights[~np.isnan(values)] = cells["weight"].values[cells["observed_variable"].values == name]
+    weights = rows.rows(weights).ravel()
+    with rows.compiled.in_use():
+        ends = _step(np.nan_to_num(values), is_discrete=outcome.is_discrete)
+        found = np.array(UnitPredictive(idata, rows).at_one_draw(*ends))
+    x, low, high = found[:, shown := some_of(~np.isnan(weights))]
+    if np.isnan(x + high).all():
+        return None
+    return _Places(low, high, weights[shown] < IGNORED_BELOW, x, "Fitted mean")
+
+
+def _draw_quantile(places: _Places, kind: str, ax: "Axes | None") -> Axes:
+    low, high, is_outlier, x, name = places
     place = low + style.jitter(len(low)) * (high - low)
     residual = ndtri(place.clip(0, 1)).clip(-_FURTHEST, _FURTHEST)
 
@@ -100,25 +148,24 @@ def _draw_quantile(fitted: Predictive, points: Points, kind: str, ax: "Axes | No
         ax.axline((0, 0), slope=1, color=style.GUIDE, linewidth=0.8)
         ax.set_xlabel("Normal quantile")
     else:
-        x, name = centres(fitted, points, by_component=False)
         ax.axhline(0, color=style.GUIDE, linewidth=0.8)
         ax.set_xlabel(name)
-    _draw_points(ax, x, residual, is_outlier, np.abs(residual) == _FURTHEST, f"beyond ±{_FURTHEST}")
+    _draw_points(ax, x, residual, is_outlier, _FURTHEST)
     ax.set_ylabel("Quantile residual")
     style.legend(ax)
     return ax
 
 
-def _draw_points(
-    ax: Axes, x: Array, y: Array, is_outlier: Array, is_cut: Array, where: str
-) -> None:
+def _draw_points(ax: Axes, x: Array, y: Array, is_outlier: Array, edge: float) -> None:
+    is_cut, y = np.abs(y) >= edge, y.clip(-edge, edge)
     for mask, colour, label, marker, size in (
         (~is_outlier, style.COLOURS[0], "Kept", "o", 22 if len(x) < 150 else 8),
         (is_outlier, style.OUTLIER, "Down-weighted", "x", 22),
     ):
         for rows, shape, text in (
             (mask & ~is_cut, marker, label),
-            (mask & is_cut, "^", f"{label}, {where}"),
+            (mask & is_cut & (y > 0), "^", f"{label}, above {edge:,.0f}"),
+            (mask & is_cut & (y < 0), "v", f"{label}, below \N{MINUS SIGN}{edge:,.0f}"),
         ):
             if rows.any():
                 ax.scatter(x[rows], y[rows], size, color=colour, marker=shape, label=text)
@@ -145,6 +192,7 @@ def _draw_pearson(idata: Result, group: object, ax: "Axes | None") -> Axes:
     elif data.values.ndim > 1:
         x = cells["fitted"].values * data.counts.sum()
         ax.set_xlabel(f"Rows of {data.name} expected in the cell")
+        ax.set_xscale("symlog", linthresh=1)
     else:
         window, x = Window.around(data.values, data.counts, data.is_outlier), cells["value"].values
         # A kernel's cells lie on either side of a value.
@@ -156,9 +204,8 @@ def _draw_pearson(idata: Result, group: object, ax: "Axes | None") -> Axes:
             style.whole_ticks(ax.xaxis)
 
     ax.axhline(0, color=style.GUIDE, linewidth=0.8)
-    is_cut, height = residual > _CEILING, np.minimum(residual, _CEILING)
-    x, height, is_outlier, is_cut = (e[is_shown] for e in (x, height, is_outlier, is_cut))
-    _draw_points(ax, x, height, is_outlier, is_cut, f"above {_CEILING:,.0f}")
+    height = np.minimum(residual, _CEILING)[is_shown]
+    _draw_points(ax, x[is_shown], height, is_outlier[is_shown], _CEILING)
 
     tallest = max(float(height.max()), 1.0)
     ticks = [tick for tick in (-1, -0.5, 0, 0.5, 1, 10, 100, 1000, 10_000) if tick <= 2 * tallest]

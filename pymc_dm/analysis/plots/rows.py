@@ -91,6 +91,10 @@ class Points(NamedTuple):
             shares = softmax(fitted.log_joint(fitted.x, covariates, values[:, None]), axis=1)
         return cls(name, n, places, values, covariates, is_outlier[places], np.nan_to_num(shares))
 
+    def only(self, mask: Array) -> "Points":
+        name, n_rows, *by_point = self
+        return Points(name, n_rows, *(np.asarray(each)[mask] for each in by_point))
+
 
 def chosen_rows(idata: Result, group: object) -> tuple[str, Array]:
     """The observed variable that `group` asks for, and a mask of its rows in that group."""

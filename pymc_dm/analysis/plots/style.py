@@ -97,6 +97,12 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
+def short_dates(axis: Any) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+
+
 def legend(ax: Axes, **keywords: Any) -> None:
     """A small legend, by default where it hides the least."""
     ax.legend(**{"loc": "best", "fontsize": "small", "framealpha": 0.9, **keywords})

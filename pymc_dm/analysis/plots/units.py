@@ -1,4 +1,4 @@
-"""Pictures of a fit of units: a series with its regimes, subjects' paths, or item profiles."""
+"""Pictures of a series with its regimes, of subjects' paths, and of classes' item profiles."""
 
 from itertools import cycle
 from typing import Any
@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_dm.analysis.new_covariates import formula_covariates
 from pymc_dm.analysis.plots import style
 from pymc_dm.analysis.plots.shown import Observed
 from pymc_dm.analysis.plots.style import Axes
 from pymc_dm.analysis.plots.window import Window, note
 from pymc_dm.arrays import Array
 from pymc_dm.density.noise import IGNORED_BELOW
+from pymc_dm.model.bambi import is_bambi
 from pymc_dm.results.container import Result, read_group
-from pymc_dm.results.read_units import is_chain, outcome_names
+from pymc_dm.results.read_units import is_chain, outcome_names, unit_labels
 
 _MOST_PATHS = 300
 # A class has a mean path if its subjects were seen at no more distinct times than this.
@@ -22,7 +24,7 @@ _MOST_TIMES = 30
 _MOST_TICKS = 30
 
 
-def draw_units(result: Result, group: object, ax: "Axes | None") -> Axes:
+def draw_units(result: Result, model: Any, group: object, ax: "Axes | None") -> Axes:
     """The picture that suits the layout of the data."""
     names, observed = outcome_names(result, group), read_group(result, "observed_data")
     latent, settings = read_group(result, "latent"), read_group(result, "fit").attrs
@@ -30,11 +32,28 @@ def draw_units(result: Result, group: object, ax: "Axes | None") -> Axes:
     has_one_line = all((each["unit"] == each["position"]).all() for each in numbers)
     ax = style.axes(ax)
     if has_one_line and not (is_chain(result) or settings["marginalized"]):
-        _draw_profiles(ax, pd.concat(numbers, ignore_index=True), observed, latent)
+        numbers, labels = [pd.concat(numbers, ignore_index=True)], _class_labels(latent, "Class")
+        _draw_profiles(ax, numbers[0], observed, _masses(latent), labels)
     elif is_chain(result):
-        _draw_series(ax, numbers[0], latent)
+        _draw_series(ax, numbers[0], result)
     else:
-        _draw_paths(ax, numbers[0], result)
+        _draw_paths(ax, numbers[0], result, model)
+    style.legend_below_notes(ax)
+    return ax
+
+
+def draw_items(
+    result: Result, data: Observed, shares: Array, weights: Array, ax: "Axes | None"
+) -> Axes:
+    """The profiles of a mixture of vectors. `shares` are the rows' responsibilities."""
+    unit, column = np.indices(data.values.shape).reshape(2, -1)
+    numbers = pd.DataFrame({"name": data.name, "unit": unit, "column": column, "weight": 1.0})
+    numbers = numbers.assign(value=1.0 * data.values.ravel(), is_outlier=data.is_outlier[unit])
+    ax, masses = style.axes(ax), np.nan_to_num(shares) * data.counts[:, None]
+    observed, labels = read_group(result, "observed_data"), style.component_labels(weights)
+    _draw_profiles(ax, numbers[~numbers["is_outlier"]], observed, masses, labels)
+    if n := data.counts[data.is_outlier].sum():
+        note(ax, f"Without {n:,} down-weighted row{'s' * int(n > 1)}", 1, is_outlier=True)
     style.legend_below_notes(ax)
     return ax
 
@@ -73,15 +92,22 @@ def _class_shares(latent: xr.Dataset) -> Array:
     return np.asarray(mass @ latent["probability"].values.reshape(len(mass), -1) / mass.sum())
 
 
+def _masses(latent: xr.Dataset) -> Array:
+    """(unit, class): how much each unit counts in each class."""
+    masses = (latent["probability"] * latent["sampling_weight"]).values
+    return np.asarray(masses.reshape(-1, latent.sizes["component"]))
+
+
 def _class_labels(latent: xr.Dataset, noun: str) -> list[str]:
     return [f"{noun} {k} ({each:.0%})" for k, each in enumerate(_class_shares(latent))]
 
 
-def _draw_series(ax: Axes, numbers: pd.DataFrame, latent: xr.Dataset) -> None:
+def _draw_series(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
     """Several series go end to end. Of a table or of vectors, the first column is shown."""
-    path = latent["path"]
+    path = (latent := read_group(result, "latent"))["path"]
     numbers = numbers[numbers["entry"] == 0].drop_duplicates("unit")
     steps, states = path[path.dims[-1]].values, path.values.ravel()
+    steps = unit_labels(result).to_numpy() if path.ndim == 1 else steps
     is_timed = path.ndim == 1 and steps.dtype.kind in "iufM" and (steps[1:] > steps[:-1]).all()
     times = steps if is_timed else np.arange(path.size)
     unit, y, is_outlier = (numbers[each].to_numpy() for each in ("unit", "value", "is_outlier"))
@@ -103,13 +129,16 @@ def _draw_series(ax: Axes, numbers: pd.DataFrame, latent: xr.Dataset) -> None:
     style.points_by_component(ax, times[unit], y, state, is_outlier, labels, size)
     is_named = is_timed and "_dim_" not in str(path.dims[0])
     xlabel = "Step" if path.ndim == 1 else "Step, with the series end to end"
+    xlabel = xlabel if np.array_equal(times, np.arange(path.size)) else "Time"
+    if times.dtype.kind == "M":
+        style.short_dates(ax.xaxis)
     ax.set(xlabel=path.dims[0] if is_named else xlabel, ylabel=numbers["name"].iloc[0])
 
 
-def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
+def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result, model: Any) -> None:
     latent = read_group(result, "latent")
     numbers = numbers[numbers["entry"] == 0]
-    xlabel, x = _times(numbers, result)
+    xlabel, x = _times(numbers, result, model)
     numbers = numbers.assign(x=x).sort_values(["unit", "x"])
     shares = latent["probability"].values.reshape(-1, latent.sizes["component"])
     is_stray, kept = latent["is_outlier"].values.ravel(), numbers[~numbers["is_outlier"]]
@@ -127,7 +156,9 @@ def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
     has_means = kept["x"].nunique() <= _MOST_TIMES
     for k, (label, each) in enumerate(zip(labels, style.line_styles(len(labels)), strict=True)):
         if has_means:
-            ax.plot(_means(kept, "x", latent, k), linewidth=3, label=f"{label}: mean", **each)
+            ax.plot(
+                _means(kept, _masses(latent)[:, k]), linewidth=3, label=f"{label}: mean", **each
+            )
         else:
             ax.plot([], color=each["color"], label=label)
     is_outlier = numbers["is_outlier"].to_numpy()
@@ -140,10 +171,12 @@ def _draw_paths(ax: Axes, numbers: pd.DataFrame, result: Result) -> None:
     ax.set(xlabel=xlabel, ylabel=numbers["name"].iloc[0])
 
 
-def _times(numbers: pd.DataFrame, result: Result) -> tuple[str, Array]:
-    """The pm.Data that best tells a subject's rows apart; or else their order."""
+def _times(numbers: pd.DataFrame, result: Result, model: Any) -> tuple[str, Array]:
+    """The covariate that best tells a subject's rows apart; or else their order."""
     whole, unit = read_group(result, "observed_data")[numbers["name"].iloc[0]], numbers["unit"]
-    saved = read_group(result, "constant_data") if "constant_data" in result else {}
+    saved: Any = read_group(result, "constant_data") if "constant_data" in result else {}
+    if is_bambi(model):
+        saved = {name: e for name, e in formula_covariates(model).items() if e.dtype.kind in "iuf"}
     best, most = ("Observation of the subject", unit.groupby(unit).cumcount().to_numpy()), 1.0
     if whole.ndim == 2 and (unit == numbers["position"]).all():
         best = best[0], numbers["column"].to_numpy()
@@ -157,7 +190,7 @@ def _times(numbers: pd.DataFrame, result: Result) -> tuple[str, Array]:
 
 
 def _draw_profiles(
-    ax: Axes, numbers: pd.DataFrame, observed: xr.Dataset, latent: xr.Dataset
+    ax: Axes, numbers: pd.DataFrame, observed: xr.Dataset, masses: Array, labels: list[str]
 ) -> None:
     """Each class's mean of each item. Items in different units are standardised."""
     items = numbers.groupby([pd.factorize(numbers["name"])[0], "column"])
@@ -171,9 +204,8 @@ def _draw_profiles(
         centred = numbers["value"] - numbers["x"].map(by_item.mean())
         numbers["value"] = (centred / numbers["x"].map(spreads.replace(0, 1))).fillna(0)
         kept, ylabel = numbers[~numbers["is_outlier"]], f"{ylabel}, in sds from the item's mean"
-    labels = _class_labels(latent, "Class")
     for k, (label, look) in enumerate(zip(labels, style.line_styles(len(labels)), strict=True)):
-        ax.plot(_means(kept, "x", latent, k), marker="o", label=label, **look)
+        ax.plot(_means(kept, masses[:, k]), marker="o", label=label, **look)
     ignored = numbers[numbers["is_outlier"]]
     jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(ignored))
     means = np.concatenate([np.asarray(each.get_ydata()) for each in ax.lines[-len(labels) :]])
@@ -197,11 +229,10 @@ def _item_name(whole: xr.DataArray, column: int) -> str:
     return f"{whole.name}[{label}]" if label.isdigit() else label
 
 
-def _means(kept: pd.DataFrame, by: str, latent: xr.Dataset, k: int) -> pd.Series:
-    """The means of the values, each counted by its subject's probability of class k."""
-    by_unit = (latent["probability"].isel(component=k) * latent["sampling_weight"]).values.ravel()
+def _means(kept: pd.DataFrame, by_unit: Array) -> pd.Series:
+    """The mean value at each `x`, with the units counted as given."""
     mass = kept["weight"] * by_unit[kept["unit"]]
-    return (mass * kept["value"]).groupby(kept[by]).sum() / mass.groupby(kept[by]).sum()
+    return (mass * kept["value"]).groupby(kept["x"]).sum() / mass.groupby(kept["x"]).sum()
 
 
 def _framed(ax: Axes, y: Array, is_outlier: Array, window: Window | None = None) -> Array:
@@ -210,5 +241,6 @@ def _framed(ax: Axes, y: Array, is_outlier: Array, window: Window | None = None)
     margin = 0.05 * (window.high - window.low) or 0.5
     ax.set_ylim(window.low - margin, window.high + 4 * margin)
     if beyond := int((~window.holds(y)).sum()):
-        note(ax, f"{beyond:,} far value(s) drawn at the edge", 1, is_outlier=bool(is_outlier.any()))
+        text = f"{beyond:,} far value{'s' * (beyond > 1)} drawn at the edge"
+        note(ax, text, 1, is_outlier=bool(is_outlier.any()))
     return y.clip(window.low - margin / 2, window.high + margin / 2)
