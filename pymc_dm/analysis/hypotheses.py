@@ -57,7 +57,7 @@ def wald_test(idata: Result, null: Mapping[str, Any] | str) -> Verdict:
     idata : InferenceData or DataTree
         A result of `fit`.
     null : dict or str
-        Maps labels of `summary` to values, or a variable's name to all of its values. Text is read
+        Maps labels of `summary` to values, or a variable's name to one or all of them. Text is read
         as linear equations in the labels, such as ``"b[1] = 2 * b[0], b[2] = 0"``, and never run.
 
     Returns
@@ -98,7 +98,7 @@ def wilks_test(
     idata : InferenceData or DataTree
         A result of `fit`.
     null : dict or str
-        Maps labels of `summary` to values, or a variable's name to all of its values. Text is read
+        Maps labels of `summary` to values, or a variable's name to one or all of them. Text is read
         as linear equations in the labels, such as ``"b[1] = 2 * b[0], b[2] = 0"``, and never run.
     model : pymc.Model, optional
         The model that was fitted; by default, the model in context.

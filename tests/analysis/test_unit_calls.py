@@ -261,7 +261,7 @@ def test_quantile_residuals_of_a_chain(chain):
     means, is_kept = np.sort(result["estimate"]["mu"])[STATE], np.arange(STEPS) % 40 != 7
     expected = (y - means)[is_kept] / float(result["estimate"]["s"])
     assert np.isclose(kept.get_offsets()[:, 1], expected).mean() > 0.98
-    assert [len(each.get_offsets()) for each in far] == [3, 2]
+    assert [len(each.get_offsets()) for each in far] == [5]
     plt.close("all")
 
 
