@@ -9,7 +9,7 @@ from pymc_dm.backends.lock import GRAPH_LOCK
 
 Kept = TypeVar("Kept")
 
-_MOST_KEPT = 32
+_MOST_KEPT = 96
 _KEPT: LRUCache[Hashable, Any] = LRUCache(_MOST_KEPT)
 
 

@@ -17,11 +17,11 @@ from pytensor.link.c.exceptions import CompileError
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.c_linker import WholeGraphLinker
+from pymc_dm.backends.c.module import in_c
 from pymc_dm.backends.cache import cached
 from pymc_dm.backends.interpreter import Interpreter
 from pymc_dm.backends.lock import builds_graphs
-from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
+from pymc_dm.backends.rewrites import FOR_NUMBA, UNFUSED
 from pymc_dm.backends.shared import storage_of
 from pymc_dm.backends.structure import Structure
 from pymc_dm.errors import warn
@@ -109,53 +109,32 @@ def _shared(
 
 
 def _compile_numba(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
-    return _compile(inputs, outputs, Mode("numba", FOR_NUMBA))
-
-
-def _compile_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
-    if not pytensor.config.cxx:
-        raise CompileError("PyTensor has no C++ compiler.")
-    try:
-        return _unwrapped(_compile(inputs, outputs, Mode(WholeGraphLinker(), FOR_C)))
-    except (NotImplementedError, CompileError):
-        # Some Op cannot share a module: build a module for each Op.
-        return _compile(inputs, outputs, Mode("cvm", FOR_C))
-
-
-def _unwrapped(function: Any) -> Function:
-    """A whole-graph module's own entry point. PyTensor's wrapper adds a third to a small call."""
-    run = function.vm
-    inputs = [each.storage for each in function.input_storage]
-    outputs = [each.storage for each in function.output_storage]
-
-    def call(*arguments: Any) -> list[Array]:
-        for cell, argument in zip(inputs, arguments, strict=True):
-            cell[0] = argument
-        run()
-        return [cell[0] for cell in outputs]
-
-    return call
-
-
-@builds_graphs
-def in_numpy(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
-    """Rewrite a graph, and run it node by node. It takes arrays of exactly the inputs' types."""
-    with np.errstate(all="ignore"):
-        graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
-        optdb.query(FOR_NUMPY).rewrite(graph)
-        return Interpreter(inputs, graph.outputs)
-
-
-def _compile(
-    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], mode: Mode
-) -> Function:
     with np.errstate(all="ignore"):
         function: Function = pytensor.function(
             list(inputs),
             list(outputs),
-            mode=mode,
+            mode=Mode("numba", FOR_NUMBA),
             on_unused_input="ignore",
             accept_inplace=True,
             trust_input=True,
         )
     return function
+
+
+def _compile_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
+    if not pytensor.config.cxx:
+        raise CompileError("PyTensor has no C++ compiler.")
+    return in_c(inputs, _rewritten(outputs))
+
+
+@builds_graphs
+def in_numpy(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
+    """Rewrite a graph, and run it node by node. It takes arrays of exactly the inputs' types."""
+    return Interpreter(inputs, _rewritten(outputs))
+
+
+def _rewritten(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    with np.errstate(all="ignore"):
+        graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+        optdb.query(UNFUSED).rewrite(graph)
+    return list(graph.outputs)

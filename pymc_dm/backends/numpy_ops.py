@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor import scalar
 from pytensor.scalar.math import Log1mexp, Softplus, TriGamma
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from scipy import special
 
@@ -20,6 +21,10 @@ def numpy_function(node: Any) -> Callable[..., Any] | None:
     """A function of a node's inputs that gives its one output, perhaps in another dtype."""
     if isinstance(node.op, DimShuffle):
         return _shuffle(node.op)
+    if isinstance(node.op, MakeVector):
+        return lambda *entries: np.array(entries)
+    if type(node.op).__name__.startswith(("AdvancedSubtensor", "AdvancedIncSubtensor")):
+        return _indexing(node)
     if isinstance(node.op, CAReduce):
         return _reduction(node)
     if isinstance(node.op, Elemwise) and len(node.outputs) == 1 and not node.op.inplace_pattern:
@@ -69,6 +74,24 @@ def _reduction(node: Any) -> Callable[..., Any] | None:
     else:
         function = _LOGIC.get(type(op)) if dtypes == {"bool"} else None
     return None if function is None else partial(function.reduce, axis=node.op.axis)
+
+
+def _indexing(node: Any) -> Callable[..., Any] | None:
+    """For arrays of whole numbers along the leading axes, such as a group's label in each row."""
+    op, adds = node.op, hasattr(node.op, "set_instead_of_inc")
+    is_whole = all("int" in getattr(each.type, "dtype", "") for each in node.inputs[1 + adds :])
+    if not is_whole or any(isinstance(each, slice) for each in getattr(op, "idx_list", ())):
+        return None
+    if not adds:
+        return lambda array, *indices: array[indices]
+    is_plain = not (op.set_instead_of_inc or getattr(op, "ignore_duplicates", False))
+    return _added_at if is_plain and node.outputs[0].dtype == "float64" else None
+
+
+def _added_at(array: Any, increments: Any, *indices: Any) -> Any:
+    places = np.arange(array.size).reshape(array.shape)[indices]
+    weights = np.broadcast_to(increments, places.shape).ravel()
+    return array + np.bincount(places.ravel(), weights, array.size).reshape(array.shape)
 
 
 def _shuffle(op: Any) -> Callable[..., Any]:

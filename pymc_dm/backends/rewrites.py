@@ -111,10 +111,10 @@ def _rewritten(graphs: Sequence[TensorVariable], rewriter: Any) -> list[TensorVa
 # These graphs need no BLAS, and looking for one is slow and warns on a pip install.
 _WITHOUT_BLAS = RewriteDatabaseQuery(["fast_run"], exclude=["BlasOpt", "c_blas", "local_usmm"])
 # Ours run before PyTensor's, and again before it specialises the graph.
-FOR_C = _WITHOUT_BLAS.register(
+_WITH_OURS = _WITHOUT_BLAS.register(
     *((dfs_rewriter(_inline, _eagerly, _invert_once), position) for position in (0.05, 1.9))
 )
-# A fused Op runs element by element in Python, where separate ones run in NumPy.
-# Looking for useless slices takes a tenth of the rewriting, and NumPy slices for nothing.
-FOR_NUMPY = FOR_C.excluding("fusion", "inplace", "local_useless_subtensor")
-FOR_NUMBA = FOR_C.including("numba")
+# A fused Op would run element by element in Python, and the C backend fuses loops by itself.
+# Looking for useless slices takes a tenth of the rewriting, and a slice costs neither anything.
+UNFUSED = _WITH_OURS.excluding("fusion", "inplace", "local_useless_subtensor")
+FOR_NUMBA = _WITH_OURS.including("numba")

@@ -24,8 +24,8 @@ class Smoothed(NamedTuple):
     log_joint: Array
     # The cells where the sum underflowed, so that `log_joint` is only an upper bound.
     underflowed: Array
-    # Maps a derivative by `log_joint` to one by the points' log masses and then the log weights.
-    pull_back: Callable[[Array], Array]
+    # Maps a derivative by `log_joint` to one by the points' log masses, and one by the log weights.
+    pull_back: Callable[[Array], tuple[Array, Array]]
 
 
 class Smoother:
@@ -67,19 +67,17 @@ class Smoother:
             shares = np.exp(terms - log_joint[cell])
             sums[underflowed - exact] = np.inf
 
-        def pull_back(omega: Array) -> Array:
+        def pull_back(omega: Array) -> tuple[Array, Array]:
             omega = np.asfortranarray(omega)
-            cotangent = np.empty((len(scaled) + 1, len(shift)), order="F")
-            cotangent[:exact], cotangent[exact:-1] = (
-                omega[:exact],
-                self._transposed @ (omega[exact:] / sums),
-            )
-            cotangent[exact:-1] *= scaled[exact:]
+            cotangent = np.empty(scaled.shape, order="F")
+            cotangent[:exact] = omega[:exact]
+            cotangent[exact:] = self._transposed @ (omega[exact:] / sums)
+            cotangent[exact:] *= scaled[exact:]
             if carefully:
                 np.add.at(cotangent, point, shares * omega[cell])
-            cotangent[-1] = refund = slope * omega.sum(axis=0)
-            cotangent[:-1] -= scaled * (refund / total)
-            return np.ascontiguousarray(cotangent)
+            refund = slope * omega.sum(axis=0)
+            cotangent -= scaled * (refund / total)
+            return np.ascontiguousarray(cotangent), refund
 
         log_joint = np.ascontiguousarray(np.maximum(log_joint + log_total, LOG_ZERO))
         return Smoothed(log_joint, underflowed, pull_back)

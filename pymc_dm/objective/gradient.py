@@ -1,14 +1,10 @@
 """The parts that the graphs on cells and on rows share."""
 
-from collections.abc import Callable
-
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import Function
 from pymc_dm.backends.rewrites import before_gradient
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.model.bounds import stopped_at_infinities
@@ -31,13 +27,13 @@ class Differentiable:
             # After the rewrites, which would undo it.
             self.log_joint = stopped_at_infinities(self.log_joint, list(self._blocks))
 
-    def gradient(self, output: TensorVariable, cotangent: TensorVariable) -> TensorVariable:
-        """The gradient of ``sum(cotangent * output)`` with the cotangent held, as one vector."""
+    def gradient(self, cotangents: dict[TensorVariable, TensorVariable]) -> TensorVariable:
+        """The gradient of the sum of each graph times its cotangent, which is held."""
         try:
             gradients = pt.grad(
                 None,
                 list(self._blocks),
-                known_grads={output: cotangent},
+                known_grads=cotangents,
                 disconnected_inputs="ignore",
             )
         except (NotImplementedError, NullTypeGradError) as error:
@@ -70,13 +66,3 @@ def summed(log_joint: TensorVariable) -> tuple[TensorVariable, TensorVariable, T
 def log_add(first: TensorVariable, second: TensorVariable) -> TensorVariable:
     """``log(exp(first) + exp(second))``, for numbers of any size."""
     return pt.maximum(first, second) + pt.log1p(pt.exp(-pt.abs(first - second)))
-
-
-def in_part(function: Function, filled: Callable[[Array], Array], free: Array) -> Function:
-    """A function that gives a total, a gradient and more, in the masked coordinates alone."""
-
-    def restricted(part: Array, *arguments: Array) -> list[Array]:
-        total, gradient, *others = function(filled(part), *arguments)
-        return [total, gradient[free], *others]
-
-    return restricted

@@ -1,4 +1,4 @@
-"""D, Q and the weighted likelihood as one compiled function, since each compile costs seconds."""
+"""The three compiled functions of a fit on cells: the model, the criterion and the gradient."""
 
 from collections.abc import Callable
 from copy import copy
@@ -13,99 +13,89 @@ from pymc_dm.backends.functions import compile_for
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.gradient import Differentiable, in_part, log_add, summed
+from pymc_dm.objective.gradient import Differentiable, log_add, summed
 
-# What the function's `given` argument holds: for D, for Q, for the weighted likelihood, and in its
+# What the criterion's `given` argument holds: for D, for Q, for the weighted likelihood, and in its
 # first column for the model plus noise.
-NOTHING, LOG_TARGET, OMEGA, LOG_NOISE = (np.array(mode, dtype=np.int8) for mode in range(4))
+NOTHING, LOG_TARGET, OMEGA, LOG_NOISE = (np.array(float(mode)) for mode in range(4))
+
+Graph = tuple[list[TensorVariable], list[TensorVariable]]
 
 
-class Outputs(NamedTuple):
-    """What the compiled function returns."""
+class Criterion(NamedTuple):
+    """A criterion's value, and by cell what `Evaluation` has under the same names."""
 
     total: Array
-    gradient: Array
-    # (point, component): log(pi_k h_k), and then a row of log(pi_k).
-    log_density: Array
-    # These are by cell, as in `Evaluation`.
-    log_joint: Array
     omega: Array
     log_fitted: Array
     adjustment_slope: Array
 
 
 class CompiledObjective:
-    """One mixture and one divergence, as a function of any cells.
+    """One mixture and one divergence, as functions of any cells.
 
-    Where the model is smoothed, the kernel lies between the log-densities and the divergence. So
-    the function can also run each half by itself.
+    The criterion sees only the components' masses in the cells. So a kernel can lie between the
+    model and the criterion, and all models of one K share the criterion's function.
     """
 
     @builds_graphs
     def __init__(self, mixture: Mixture, form: LogForm, empty_cost: float, backend: str) -> None:
-        self.n_components = k = mixture.n_components
-        self.n_coordinates = mixture.parameters.size
-        self.weight_coordinates = mixture.weight_coordinates
-        self.empty_cost = empty_cost
-        self._function, self.backend = compile_for(backend, *_graph(mixture, form, empty_cost))
-        self._no_rows, self._one_row, self._two_rows = (np.zeros((n, k)) for n in range(3))
+        self.n_components, self.n_coordinates = mixture.n_components, mixture.parameters.size
+        self.weight_coordinates, self.empty_cost = mixture.weight_coordinates, empty_cost
+        model, gradient = _model_graphs(mixture)
+        self._model, self.backend = compile_for(backend, *model)
+        self._gradient, _ = compile_for(self.backend, *gradient)
+        self._criterion, _ = compile_for(self.backend, *_criterion_graph(mixture, form, empty_cost))
 
     def given(self, inputs: tuple[Array, ...]) -> "CompiledObjective":
-        """The function for the group with these values of the mixture's `group_inputs`."""
-        other, function = copy(self), self._function
-        other._function = lambda *arguments: function(*arguments, *inputs)
+        """The functions for the group with these values of the mixture's `group_inputs`."""
+        other, model, gradient = copy(self), self._model, self._gradient
+        other._model = lambda *arguments: model(*arguments, *inputs)
+        other._gradient = lambda *arguments: gradient(*arguments, *inputs)
         return other
 
     def restricted(self, filled: Callable[[Array], Array], free: Array) -> "CompiledObjective":
-        """The function of the masked coordinates, which `filled` makes into a whole vector."""
-        other = copy(self)
-        other._function, other.n_coordinates = (
-            in_part(self._function, filled, free),
-            int(free.sum()),
-        )
+        """The functions of the masked coordinates, which `filled` makes into a whole vector."""
+        other, model, gradient = copy(self), self._model, self._gradient
+        other._model = lambda part, *arguments: model(filled(part), *arguments)
+        other._gradient = lambda part, *arguments: [gradient(filled(part), *arguments)[0][free]]
+        other.n_coordinates = int(free.sum())
         other.weight_coordinates = self.weight_coordinates[free]
         return other
 
-    def whole(
-        self, x: Array, values: Array, log_volume: Array, log_mass: Array, mode: Array, given: Array
-    ) -> Outputs:
-        """Everything, for cells that are each one point."""
-        return Outputs(
-            *self._function(
-                x, values, log_volume, log_mass, mode, given, self._no_rows, self._one_row
-            )
-        )
+    def log_masses(self, x: Array, values: Array, log_volume: Array) -> list[Array]:
+        """(point, component): log(pi_k h_k) plus the log volume; and log(pi_k)."""
+        return self._model(x, values, log_volume)
 
-    def model_half(self, x: Array, values: Array, cotangent: Array) -> Outputs:
-        """`log_density`, and the gradient of ``-sum(cotangent * log_density)``."""
-        none = self._no_rows
-        return Outputs(*self._function(x, values, none, np.zeros(0), OMEGA, none, none, cotangent))
+    def criterion(self, log_joint: Array, log_mass: Array, mode: Array, given: Array) -> Criterion:
+        """From the components' log masses in the cells, and the data's."""
+        return Criterion(*self._criterion(log_joint, log_mass, mode, given))
 
-    def divergence_half(
-        self, x: Array, values: Array, log_joint: Array, log_mass: Array, mode: Array, given: Array
-    ) -> Outputs:
-        """The total and the outputs by cell, from the components' masses in the cells."""
-        return Outputs(
-            *self._function(
-                x, values[:1], self._no_rows, log_mass, mode, given, log_joint, self._two_rows
-            )
-        )
+    def gradient(self, x: Array, values: Array, omega: Array, of_weights: Array) -> Array:
+        """The gradient of ``-sum(omega * log(pi_k h_k)) - sum(of_weights * log(pi_k))``."""
+        return self._gradient(x, values, omega, of_weights)[0]
 
 
-def _graph(
-    mixture: Mixture, form: LogForm, empty_cost: float
-) -> tuple[list[TensorVariable], list[TensorVariable]]:
-    log_mass = pt.dvector("log_mass")
-    mode = pt.scalar("mode", dtype="int8")
-    log_volume, given, other_joint, other_cotangent = (mixture.log_joint.type() for _ in range(4))
-
+def _model_graphs(mixture: Mixture) -> tuple[Graph, Graph]:
     graphs = Differentiable(mixture, mixture.log_joint, mixture.log_weights)
-    raw, log_weights = graphs.log_joint, graphs.log_weights
-    log_density = pt.concatenate([raw, log_weights[None]])
-    n_own = log_volume.shape[0]
-    log_joint = pt.concatenate([raw[:n_own] + log_volume, other_joint])
-    log_joint = pt.maximum(log_joint, np.float64(LOG_ZERO))
+    log_volume, omega = mixture.log_joint.type(), graphs.log_joint.type()
+    of_weights = graphs.log_weights.type()
+    log_masses = [
+        pt.maximum(each, np.float64(LOG_ZERO))
+        for each in (graphs.log_joint + log_volume, graphs.log_weights)
+    ]
+    # A copy, or this cotangent would replace the part that comes through log_joint.
+    gradient = graphs.gradient({graphs.log_joint: -omega, graphs.log_weights.copy(): -of_weights})
+    first, last = [mixture.parameters.vector, mixture.values], mixture.group_inputs
+    return (
+        ([*first, log_volume, *last], graphs.of_vector(log_masses)),
+        ([*first, omega, of_weights, *last], graphs.of_vector([gradient])),
+    )
 
+
+def _criterion_graph(mixture: Mixture, form: LogForm, empty_cost: float) -> Graph:
+    log_mass, mode = pt.dvector("log_mass"), pt.dscalar("mode")
+    log_joint, given = mixture.log_joint.type(), mixture.log_joint.type()
     log_fitted, _, log_responsibility = summed(log_joint)
     own_target = log_responsibility + log_mass[:, None]
 
@@ -122,12 +112,5 @@ def _graph(
         weighted, -given * log_joint, pt.switch(scored, score, cost - unseen * masses.f)
     )
     total = terms.sum() + pt.switch(weighted | scored, 0, unseen)
-
-    cotangent = pt.specify_shape(
-        pt.concatenate([omega[:n_own], other_cotangent]), log_density.type.shape
-    )
-    gradient = graphs.gradient(log_density, -cotangent)
     slope = form._adjustment_slope(log_mass - log_fitted)
-    outputs = graphs.of_vector([total, gradient, log_density, log_joint, omega, log_fitted, slope])
-    inputs = [mixture.values, log_volume, log_mass, mode, given, other_joint, other_cotangent]
-    return [mixture.parameters.vector, *inputs, *mixture.group_inputs], outputs
+    return [log_joint, log_mass, mode, given], [total, omega, log_fitted, slope]

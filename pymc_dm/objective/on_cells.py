@@ -6,16 +6,8 @@ import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array, slices
 from pymc_dm.density.cells import Cells
-from pymc_dm.density.smoother import Smoother
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
-from pymc_dm.objective.graph import (
-    LOG_NOISE,
-    LOG_TARGET,
-    NOTHING,
-    OMEGA,
-    CompiledObjective,
-    Outputs,
-)
+from pymc_dm.objective.graph import LOG_NOISE, LOG_TARGET, NOTHING, OMEGA, CompiledObjective
 from pymc_dm.objective.scales import Scales
 
 # A rough fit takes each component's values in this many slices.
@@ -40,7 +32,7 @@ class OnCells(Objective):
         self._log_volume = cells.log_volume + np.zeros(k)
         self._log_mass = np.log(cells.mass)
         self._nothing = np.zeros((len(cells.mass), k))
-        self._no_cotangent = np.zeros((len(cells.points) + 1, k))
+        self._no_weights = np.zeros(k)
 
     def on(self, cells: Cells) -> "OnCells":
         """The same function on other cells."""
@@ -87,8 +79,7 @@ class OnCells(Objective):
 
     def log_mass_at_points(self, x: Array) -> Array:
         """(point, component): the model's mass before any smoothing."""
-        log_density = self.compiled.model_half(x, self._values, self._no_cotangent).log_density
-        return np.maximum(log_density[:-1] + self._log_volume, LOG_ZERO)
+        return self.compiled.log_masses(x, self._values, self._log_volume)[0]
 
     def exact_scores(self, x: Array) -> Array | None:
         if self.cells.smoother is not None:
@@ -97,11 +88,10 @@ class OnCells(Objective):
         responsibility = np.exp(at.log_responsibility)
         scores = np.zeros((len(self._values), len(x)))
         for cell in np.flatnonzero(~at.is_impossible):
-            cotangent = np.stack([responsibility[cell], self._no_cotangent[0]])
-            values = self._values[cell : cell + 1]
-            gradient = self.compiled.model_half(x, values, cotangent).gradient
+            arguments = x, self._values[[cell]], responsibility[[cell]], self._no_weights
+            gradient = self.compiled.gradient(*arguments)
             is_sound = np.isfinite(gradient).all()
-            scores[cell] = -(gradient if is_sound else self._careful_gradient(x, values, cotangent))
+            scores[cell] = -(gradient if is_sound else self._careful_gradient(*arguments))
         return scores
 
     def cell_weights(self, at: Evaluation) -> Array:
@@ -120,54 +110,35 @@ class OnCells(Objective):
 
     def adjustment(self, x: Array, log_u: Array) -> Array:
         log_joint = np.zeros(self.n_components) - (log_u[:, None] + np.log(self.n_components))
-        out = self.compiled.divergence_half(
-            x, self._values, log_joint, 0 * log_u, NOTHING, 0 * log_joint
-        )
-        return np.asarray(out.omega.sum(axis=1) * np.exp(log_u) - self.compiled.empty_cost)
+        found = self.compiled.criterion(log_joint, 0 * log_u, NOTHING, 0 * log_joint)
+        return np.asarray(found.omega.sum(axis=1) * np.exp(log_u) - self.compiled.empty_cost)
 
     def widened(self, count: int, rng: np.random.Generator) -> Objective:
         return self.on(Cells.at(wide_values(self.points, count, rng)))
 
     def _evaluate(self, x: Array, mode: Array, given: Array, baseline: float) -> Evaluation:
-        if self.cells.smoother is None:
-            cotangent = None
-            out = self.compiled.whole(
-                x, self._values, self._log_volume, self._log_mass, mode, given
-            )
+        log_joint, log_weights = self.compiled.log_masses(x, self._values, self._log_volume)
+        if (smoother := self.cells.smoother) is None:
+            found = self.compiled.criterion(log_joint, self._log_mass, mode, given)
+            omega, of_weights = found.omega, self._no_weights
         else:
-            out, cotangent = self._through(self.cells.smoother, x, mode, given)
-        value, gradient = float(out.total) + baseline, out.gradient
+            for carefully in (False, True):
+                smoothed = smoother(log_joint, log_weights, carefully=carefully)
+                in_cells, own_share = self._with_noise(smoothed.log_joint)
+                found = self.compiled.criterion(in_cells, self._log_mass, mode, given)
+                omega = found.omega * own_share
+                # A robust divergence does not care how improbable an outlier is.
+                if not (np.abs(omega[smoothed.underflowed]) > 1e-30).any():
+                    break
+            log_joint, (omega, of_weights) = in_cells, smoothed.pull_back(omega)
+        value = float(found.total) + baseline
+        gradient = self.compiled.gradient(x, self._values, omega, of_weights)
         if not abs(value) < -LOG_ZERO * 1e-25:
             value = np.inf
         elif not np.isfinite(gradient).all():
-            cotangent = (
-                np.concatenate([out.omega, self._no_cotangent[:1]])
-                if cotangent is None
-                else cotangent
-            )
-            gradient = self._careful_gradient(x, self._values, cotangent)
-            if not np.isfinite(gradient).all():
-                value = np.inf
-        return Evaluation(x, value, gradient, self.scales, *out[3:])
-
-    def _through(
-        self, smoother: Smoother, x: Array, mode: Array, given: Array
-    ) -> tuple[Outputs, Array]:
-        """The outputs for a smoothed model, and the cotangent at its points."""
-        compiled, values = self.compiled, self._values
-        log_density = compiled.model_half(x, values, self._no_cotangent).log_density
-        log_mass = np.maximum(log_density[:-1] + self._log_volume, LOG_ZERO)
-        log_weights = np.maximum(log_density[-1], LOG_ZERO)
-        for carefully in (False, True):
-            smoothed = smoother(log_mass, log_weights, carefully=carefully)
-            log_joint, own_share = self._with_noise(smoothed.log_joint)
-            out = compiled.divergence_half(x, values, log_joint, self._log_mass, mode, given)
-            omega = out.omega * own_share
-            # A robust divergence does not care how improbable an outlier is.
-            if not (np.abs(omega[smoothed.underflowed]) > 1e-30).any():
-                break
-        cotangent = smoothed.pull_back(omega)
-        return out._replace(gradient=compiled.model_half(x, values, cotangent).gradient), cotangent
+            gradient = self._careful_gradient(x, self._values, omega, of_weights)
+            value = value if np.isfinite(gradient).all() else np.inf
+        return Evaluation(x, value, gradient, self.scales, log_joint, *found[1:])
 
     def _with_noise(self, log_joint: Array) -> tuple[Array, Array | float]:
         """The components' masses with equal parts of any noise, and their own shares in those."""
@@ -178,14 +149,14 @@ class OnCells(Objective):
         both = np.logaddexp(own, np.log(layer / self.n_components)[:, None])
         return both, np.exp(own - both)
 
-    def _careful_gradient(self, x: Array, values: Array, cotangent: Array) -> Array:
-        """A value that a component cannot produce has a cotangent of 0, but 0 * inf is NaN.
+    def _careful_gradient(self, x: Array, values: Array, omega: Array, of_weights: Array) -> Array:
+        """A value that a component cannot produce has no weight, but 0 * inf is NaN.
 
         This asks again with the component's likeliest value in its place.
         """
-        idle = np.abs(cotangent) < 1e-100
+        has_none = np.abs(omega) < 1e-100
         rows = self.log_mass_at_points(x).argmax(axis=0)
         likeliest = self._values[rows, np.arange(self.n_components)]
-        is_idle = np.expand_dims(idle[:-1], tuple(range(2, values.ndim)))
-        safe = np.where(is_idle, likeliest, values)
-        return self.compiled.model_half(x, safe, np.where(idle, 0.0, cotangent)).gradient
+        safe = np.where(np.expand_dims(has_none, tuple(range(2, values.ndim))), likeliest, values)
+        of_weights = np.where(np.abs(of_weights) < 1e-100, 0.0, of_weights)
+        return self.compiled.gradient(x, safe, np.where(has_none, 0.0, omega), of_weights)

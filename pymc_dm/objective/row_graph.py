@@ -20,7 +20,7 @@ from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture, RowForm
 from pymc_dm.objective.by_row.derivatives import RowDerivatives
 from pymc_dm.objective.by_row.quadratic import QuadraticDerivatives
-from pymc_dm.objective.gradient import Differentiable, in_part, summed
+from pymc_dm.objective.gradient import Differentiable, summed
 from pymc_dm.objective.row_loss import RowLoss
 
 # The temporary arrays for about this many numbers stay in the processor's cache.
@@ -132,12 +132,14 @@ class CompiledRows:
 
     def restricted(self, filled: Callable[[Array], Array], free: Array) -> "CompiledRows":
         """The function of the masked coordinates, which `filled` makes into a whole vector."""
-        other = copy(self)
+        other, whole = copy(self), self._function
+
+        def function(part: Array, *arguments: Array) -> list[Array]:
+            total, gradient, *others = whole(filled(part), *arguments)
+            return [total, gradient[free], *others]
+
         other.derivatives = other.quadratic_derivatives = None
-        other._function, other.n_coordinates = (
-            in_part(self._function, filled, free),
-            int(free.sum()),
-        )
+        other._function, other.n_coordinates = function, int(free.sum())
         other.mixture = replace(
             self.mixture, weight_coordinates=self.mixture.weight_coordinates[free]
         )
@@ -209,9 +211,8 @@ def _graph(
     kept = pt.switch(log_fitted < log_floor, ratio, 1) / (1 + ratio)
     omega = given + (weight * kept)[:, None] * responsibility
     total = -(weight * log_explained).sum() - (given * log_joint).sum()
-    gradient = graphs.gradient(
-        graphs.log_joint, -pt.specify_shape(omega, graphs.log_joint.type.shape)
-    )
+    cotangent = -pt.specify_shape(omega, graphs.log_joint.type.shape)
+    gradient = graphs.gradient({graphs.log_joint: cotangent})
     inputs = [mixture.values, rows.covariates, log_volume, weight, log_floor, given]
     outputs = [total, gradient, log_joint, omega, log_fitted, graphs.log_weights]
     return [mixture.parameters.vector, *inputs], graphs.of_vector(outputs)

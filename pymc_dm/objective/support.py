@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.data.table import Table
 from pymc_dm.density.cells import as_points
 from pymc_dm.density.support import Support
@@ -65,7 +65,8 @@ def _generic_log_densities(
     def log_density(x: Array, values: Array) -> Array:
         columns = np.broadcast_to(values, (len(values), k, *values.shape[2:]))
         points = np.array(as_points(columns, discrete=discrete), order="C")
-        return compiled.model_half(x, points, np.zeros((len(values) + 1, k))).log_density[:-1]
+        log_masses, _ = compiled.log_masses(x, points, np.zeros((len(values), k)))
+        return np.where(log_masses <= LOG_ZERO, -np.inf, log_masses)
 
     noise = (
         np.random.default_rng(0).uniform(0.01, 0.2, (8, len(base_point.x))) * base_point.scales.unit

@@ -19,6 +19,7 @@ from pytensor.tensor.blockwise import Blockwise
 from support import COUNTS, QUIET, ROOT, expected_fit, poisson_model, shared_fitter, theta_of
 
 import pymc_dm as dm
+from pymc_dm.backends import functions
 from pymc_dm.backends.functions import interpret
 
 # Compilers are configured on import, so each case needs a process of its own.
@@ -105,7 +106,7 @@ def test_broken_compiler_falls_back_with_one_warning(tmp_path):
 def test_refit_compiles_nothing(monkeypatch):
     fitter = shared_fitter()
     fitter.fit(**QUIET)
-    monkeypatch.setattr(pytensor, "function", lambda *args, **kwargs: pytest.fail("compiled"))
+    monkeypatch.setattr(functions, "cached", lambda *arguments: pytest.fail("compiled"))
     assert fitter.fit(COUNTS[:777], **QUIET)["fit"]["n_observations"] == 777
 
 

@@ -90,7 +90,7 @@ def test_equal_model_is_not_read_again_and_keeps_its_data_and_labels(monkeypatch
 
 def test_model_on_data_of_another_length_is_not_compiled_again(monkeypatch):
     dm.DMFit(model=poisson_model())
-    forbid(monkeypatch, functions, "_compile")
+    forbid(monkeypatch, functions, "FunctionGraph")
     assert dm.fit(model=poisson_model(COUNTS[:777]), **QUIET)["fit"]["n_observations"] == 777
 
 
