@@ -132,7 +132,8 @@ def perform(node: Any, arguments: Sequence[Any]) -> list[Any]:
 
 
 def _call_step(call: Call, inputs: list[Cell]) -> _Step:
-    function, outputs = call.function, [[None] for _ in call.outputs]
+    function = call.function
+    outputs: list[Cell] = [[None] for _ in call.outputs]
 
     def run() -> None:
         for cell, value in zip(outputs, function(*[cell[0] for cell in inputs]), strict=True):

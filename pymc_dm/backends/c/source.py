@@ -91,7 +91,8 @@ class Source:
 
     def _maps(self, maps: list[Map]) -> str:
         """A loop over the entries, and within it one over the rows of the block."""
-        is_by_row, columns = maps[0].is_by_row, []
+        is_by_row = maps[0].is_by_row
+        columns: list[Array] = []
         addresses: list[str] = []
         work: list[str] = []
         names: dict[Any, str] = {}
