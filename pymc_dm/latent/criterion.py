@@ -119,7 +119,8 @@ class Criterion:
                     weights[: len(own)] *= own
                 gradient -= family.gradient(x, latents, weights, of_labels)
                 of_labels = [np.zeros(each.shape) for each in of_labels]
-        if not (abs(value) < -IMPOSSIBLE / 1e20 and np.isfinite(gradient).all()):
+        is_valid = abs(value) < -IMPOSSIBLE / 1e20 and np.isfinite(gradient).all()
+        if not (is_valid and all(each.are_resolved for each in normals)):
             value = np.inf
         return State(x, value, gradient, normals, log_lik, at_nodes, of_label, posterior)
 

@@ -17,6 +17,8 @@ Integrand = Callable[[Array], Array]
 LADDERS = {0: (1,), 1: (5, 9, 15, 25, 41, 67), 2: (3, 5, 9, 15, 25), 3: (3, 5, 7, 11)}
 # A normal has settled if its last move was shorter than this many of its own sds.
 _SETTLED = 0.3
+# A normal whose sd is less than this share of its centre has nodes that rounding runs together.
+_RESOLUTION = 1e-11
 
 
 class Normals(NamedTuple):
@@ -38,6 +40,11 @@ class Normals(NamedTuple):
         if node.shape[-1] == 1:
             return self.centre + self.root[:, 0] * node
         return self.centre + (self.root @ node[..., None])[..., 0]
+
+    @property
+    def are_resolved(self) -> bool:
+        """If they are not, every node is at the peak, and an integral comes out far too large."""
+        return bool((np.abs(self.root).max(axis=2) >= _RESOLUTION * np.abs(self.centre)).all())
 
     def where(self, mask: Array, other: "Normals") -> "Normals":
         """These for the masked subjects, and the others' for the rest."""

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc_extras.distributions import DiscreteMarkovChain
+from scipy import stats
 from support import QUIET
 
 import pymc_dm as dm
@@ -112,6 +113,22 @@ def test_the_units_of_the_outcome_do_not_matter(name):
     for group in ("estimate", "standard_error"):
         ours, theirs = (np.sort(each[group]["sigma"].values.ravel()) for each in (scaled, plain))
         np.testing.assert_allclose(1e6 * ours, theirs, rtol=0.01)
+
+
+def test_centred_effects_gain_nothing_from_a_scale_that_rounding_cannot_resolve():
+    subject, rng = np.repeat(np.arange(60), 5), np.random.default_rng(0)
+    with pm.Model():
+        own = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("tau"), shape=60)
+        pm.Normal("y", own[subject], pm.HalfNormal("sd"), observed=np.zeros(300))
+        centred = dm.DMFit("kl", marginalize=True)
+    for level in (1, 1e3, 1e5, 1e6, 1e7):
+        errors = rng.normal(size=(60, 5))
+        y = level + (errors - errors.mean(axis=1, keepdims=True)).ravel()
+        with pytest.warns(dm.IdentifiabilityWarning, match="scale of 'u' is at zero"):
+            idata = centred.fit(y, draws=0, **QUIET)
+        expected = stats.norm.logpdf(y, level, y.std()).sum()
+        assert float(idata["fit"]["score"]) == pytest.approx(expected, abs=0.01)
+        assert dm.summary(idata).loc["sd", "estimate"] == pytest.approx(y.std(), rel=1e-4)
 
 
 def test_a_scale_at_zero_is_named_and_the_rest_keep_their_errors():
