@@ -3,8 +3,7 @@
 import gc
 import os
 
-# A module takes less than half as long to build, and does the same arithmetic. The examples in
-# .ci/run are built as a user's are.
+# PyTensor's own modules then take half as long to build. The package's are built as a user's are.
 flags = ["gcc__cxxflags=-O0"]
 # PyTensor would record where each variable of each graph was made.
 flags.append("traceback__limit=0")

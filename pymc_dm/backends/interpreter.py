@@ -9,7 +9,6 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MissingInputError
-from pytensor.link.c.op import COp
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
@@ -160,7 +159,7 @@ def _step(node: Any, inputs: list[Cell], may_compile: bool) -> _Step:
 
     # An Op leaves things on the node that cannot be pickled, and the node may be the user's.
     node = node.clone()
-    is_compiled = may_compile and _loops_in_python(node.op)
+    is_compiled = may_compile and _is_slow_in_python(node.op)
     node.op = node.op if is_compiled else without_inner_compile(node.op)
     storage = dict(zip([*node.inputs, *node.outputs], [*inputs, *outputs], strict=True))
     overwritten = [node.inputs[index] for each in node.op.destroy_map.values() for index in each]
@@ -180,13 +179,11 @@ def _step(node: Any, inputs: list[Cell], may_compile: bool) -> _Step:
     return _Step(run_thunk, inputs, outputs)
 
 
-def _loops_in_python(op: Any) -> bool:
+def _is_slow_in_python(op: Any) -> bool:
     """Whether an Op's Python is many times slower than its C."""
     if isinstance(op, Elemwise):
         return getattr(op.scalar_op, "nfunc_spec", None) is None
-    return type(op).__name__ == "Scan" or (
-        isinstance(op, COp) and type(op).__module__.startswith("pymc_dm")
-    )
+    return type(op).__name__ == "Scan" or getattr(op, "is_slow_in_python", False)
 
 
 def _runner(

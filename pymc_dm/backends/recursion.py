@@ -28,6 +28,8 @@ def recursion(backend: str, *, maximises: bool = False) -> Recursion:
 
 class _Recursion(COp):
     __props__ = ()
+    # So the C backend gives it a module of its own.
+    is_slow_in_python = True
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [pt.dtensor3()])

@@ -43,7 +43,10 @@ def _inline(fgraph: Any, node: Any) -> Any:
 
 @node_rewriter(None)
 def _eagerly(fgraph: Any, node: Any) -> Any:
-    """One module cannot skip a branch. This comes after the gradient, so no NaN can leak."""
+    """A loop over several rows at once cannot skip a branch.
+
+    This comes after the gradient, so no NaN can leak.
+    """
     # The two stacks keep this Op in different modules.
     if type(node.op).__name__ != "IfElse":
         return None
