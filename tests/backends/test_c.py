@@ -45,17 +45,22 @@ def test_exponentials_and_logarithms_are_right_to_the_last_digits():
         pt.log1p: np.log1p,
         pt.sigmoid: lambda each: 1 / (1 + np.exp(-each)),
         pt.softplus: lambda each: np.logaddexp(0, each),
-        pt.gammaln: special.gammaln,
     }
     sizes = 10 ** np.concatenate([rng.uniform(-320, 308, 50_000), rng.uniform(-17, 3, 200_000)])
     values = np.concatenate([EDGES, sizes, -sizes, 1 + sizes, rng.uniform(-1, 3, 100_000)])
     found = module.in_c([x], [each(x) for each in functions])(values)
     with np.errstate(all="ignore"):
-        for reference, own in zip(list(functions.values())[:-1], found, strict=False):
+        for reference, own in zip(functions.values(), found, strict=True):
             assert_allclose(own, reference(values), rtol=8e-16, atol=1e-323)
-    counts = np.arange(1.0, 2000).repeat(2)
-    (own,) = module.in_c([x], [pt.gammaln(x)])(counts)
-    assert_allclose(own, special.gammaln(counts), rtol=1e-14)
+
+
+def test_gamma_functions_equal_scipys():
+    rng, x = np.random.default_rng(0), pt.dvector()
+    parts = [np.arange(1.0, 2000).repeat(2), 10 ** rng.uniform(-300, 300, 9000), [0, np.nan]]
+    values = np.concatenate([*parts, rng.uniform(-1, 30, 9000), rng.uniform(-9, 0, 100)])
+    log_gamma, digamma = module.in_c([x], [pt.gammaln(x), pt.psi(x)])(values)
+    assert_allclose(log_gamma, special.gammaln(values), rtol=1e-14, atol=1e-14)
+    assert_allclose(digamma, special.psi(values), rtol=1e-12, atol=1e-14)
 
 
 P, ROWS, COUNT = pt.tensor(shape=(6,)), pt.tensor(shape=(None, 3)), pt.lvector()

@@ -86,6 +86,23 @@ APART V log1p_of(V x) {
     return log_of(sum) + (lost == lost ? lost : ZERO);
 }
 
+// PyTensor 2's digamma has only ten digits, and the gradient of each gamma function needs it.
+APART V digamma_of(V x) {
+    // Ten steps of psi(y) = psi(y + 1) - 1 / y reach the range of the asymptotic series.
+    V y = x > ZERO ? x : 1 - x, steps = ZERO;
+    for (int step = 0; step < 10; step++, y += 1) steps += 1 / y;
+    const V z = 1 / (y * y);
+    const V high = 1. / 240 - z * (1. / 132 - z * (691. / 32760 - z * (1. / 12)));
+    const V series = z * (1. / 12 - z * (1. / 120 - z * (1. / 252 - z * high)));
+    V found = log_of(y) - 0.5 / y - series - steps;
+    for (int lane = 0; lane < LANES; lane++) {
+        if (!(x[lane] <= 0)) continue;
+        const double fraction = x[lane] - round(x[lane]), pi = 0x1.921fb54442d18p1;
+        found[lane] -= pi / tan(pi * fraction);
+    }
+    return found;
+}
+
 // The same factorials are needed in every pass over counts.
 static inline double remembered_lgamma(double x) {
     static double known[1024];

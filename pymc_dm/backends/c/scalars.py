@@ -27,6 +27,7 @@ _OF_REAL = {
     "Expm1": "expm1_of({0})",
     "Log": "log_of({0})",
     "Log1p": "log1p_of({0})",
+    "Psi": "digamma_of({0})",
     "Sigmoid": "ONE / (ONE + exp_of(-{0}))",
     "Softplus": "Largest::of({0}, ZERO) + log1p_of(exp_of(-magnitude({0})))",
 }
