@@ -10,11 +10,16 @@ from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+# This many rows stay in the processor's cache while their columns are taken in turn.
+_BLOCK = 8192
 
 
 def hashes(*arrays: Array | None) -> Array:
     """A number for each row of the arrays side by side. Unequal rows all but never share one."""
     given = [each for each in arrays if each is not None]
+    if len(given[0]) > _BLOCK:
+        starts = range(0, len(given[0]), _BLOCK)
+        return np.concatenate([hashes(*(e[at : at + _BLOCK] for e in given)) for at in starts])
     found = np.zeros(len(given[0]), dtype=np.uint64)
     for column in chain.from_iterable(np.atleast_2d(each.T) for each in given):
         # Adding zero makes -0.0 into 0.0.

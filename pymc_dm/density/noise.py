@@ -133,12 +133,13 @@ class Noise(NamedTuple):
 
     def _log_boxes(self, line: Line, residual: Array) -> Array:
         """(row, box): the log-densities on the line."""
-        found = np.full((len(residual), len(self.boxes)), -np.inf)
+        # By columns, since NumPy is slow to sum along many short rows.
+        found = np.empty((len(residual), len(self.boxes)), order="F")
         log_atoms = self.atoms.log_mass(residual[line.is_atom])
         for column, box in zip(found.T, self.boxes, strict=True):
             log_height = box.log_height + np.log1p(-self.atoms.share * box.is_nested)
-            is_inside = box.holds(line.position, residual)
-            column[is_inside] = log_height + (line.log_stretch[is_inside] if box.is_plain else 0)
+            log_height = log_height + (line.log_stretch if box.is_plain else 0)
+            column[:] = np.where(box.holds(line.position, residual), log_height, -np.inf)
             column[line.is_atom] = log_atoms if box.is_nested else -np.inf
         return found
 
@@ -154,7 +155,7 @@ def _binned(log_f: Array, log_boxes: Array, counts: Array) -> tuple[Array, Array
         is_inside = np.isfinite(log_boxes)
         top = log_boxes.max(axis=1, initial=-1e3)
         gaps = np.round((log_f - top).clip(-300, 30) / _BIN)
-        pattern = pd.factorize(is_inside @ 2 ** np.arange(is_inside.shape[1]))[0]
+        pattern = pd.factorize((is_inside * 2 ** np.arange(is_inside.shape[1])).sum(axis=1))[0]
         # Most boxes are level, and this tells apart the rows of one that is not.
         levels = np.round(np.where(is_inside, log_boxes - top[:, None], 0).sum(axis=1) / _BIN / 5)
         bins = pd.factorize(gaps + 1e5 * pd.factorize(levels + 1e6 * pattern)[0])[0]

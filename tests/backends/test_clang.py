@@ -42,5 +42,9 @@ def test_three_listed_components_are_fitted(tmp_path):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flag names an x86 processor")
 def test_vectors_of_two_rows_give_numpys_values(tmp_path):
-    tests = [str(Path(__file__).with_name("test_c.py")), "-k", "exponentials or equal_scipys or equals"]
+    tests = [
+        str(Path(__file__).with_name("test_c.py")),
+        "-k",
+        "exponentials or equal_scipys or equals",
+    ]
     run_with_clang(tmp_path, ["-m", "pytest", *tests], "gcc__cxxflags=-march=x86-64")

@@ -114,26 +114,28 @@ def _climbed(
     steps: int,
 ) -> _Climb:
     d, before = rows.shape[1], np.full(len(shares), -np.inf)
+    # (entry, row), since NumPy is slow along a short last axis.
+    columns = np.ascontiguousarray(rows.T)
     for _ in range(steps):
         weights = shares * counts + 1e-100
         sizes = weights.sum(axis=2)
         weights /= sizes[..., None]
-        offsets = rows - (weights @ rows)[:, :, None]
+        offsets = columns - (weights @ rows)[..., None]
         if is_full:
-            scatter = (offsets * weights[..., None]).swapaxes(2, 3) @ offsets
+            scatter = (offsets * weights[:, :, None]) @ offsets.mT
             ridge = 1e-9 * np.trace(scatter, axis1=2, axis2=3)[..., None] + least / 4
             root = np.linalg.cholesky(scatter + ridge[..., None] * np.eye(d))
-            offsets = offsets @ np.linalg.inv(root).swapaxes(2, 3)
+            offsets = np.linalg.inv(root) @ offsets
             spreads = np.diagonal(root, axis1=2, axis2=3)
         else:
             spreads = np.sqrt(
-                (weights[:, :, None] @ offsets**2)[:, :, 0] + (least if discrete else least / 4)
+                (offsets**2 @ weights[..., None])[..., 0] + (least if discrete else least / 4)
             )
-            offsets /= spreads[:, :, None]
+            offsets /= spreads[..., None]
         log_height = np.log(sizes / sizes.sum(axis=1, keepdims=True)) - np.log(
             spreads * np.sqrt(2 * np.pi)
         ).sum(axis=2)
-        log_joint = log_height[..., None] - np.einsum("skrd,skrd->skr", offsets, offsets) / 2
+        log_joint = log_height[..., None] - np.einsum("skdr,skdr->skr", offsets, offsets) / 2
         top = np.maximum(log_joint.max(axis=1), log_floor)
         shares = np.exp(log_joint - top[:, None])
         total = shares.sum(axis=1) + np.exp(log_floor - top)

@@ -4,7 +4,7 @@ The scores are then quadratic too, so those at a few points give those of all th
 """
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ _BLOCK = 2000
 _STEP, _LARGEST_CHANGE = 1e-4, 1e-2
 # The share by which a quadratic may miss a log-density.
 _TOLERANCE = 1e-8
+# A component with less than this share of a row adds nothing to the row's score but rounding.
+_NEGLIGIBLE = 1e-18
 
 
 class _NotQuadraticError(ArithmeticError):
@@ -44,10 +46,37 @@ class _Component(NamedTuple):
     def slopes(self, points: Array, weights: Array, log_joint: Array) -> Array:
         """(row, coordinate): the gradient, given that the polynomial gives back `log_joint`."""
         found = _monomials(self.standardised(points, weights)) @ self.coefficients
-        is_close = np.isclose(found[:, 0], log_joint, _TOLERANCE, _TOLERANCE)
-        if not is_close[weights > 0].all():
+        if not np.allclose(found[:, 0], log_joint, _TOLERANCE, _TOLERANCE):
             raise _NotQuadraticError
         return np.asarray(found[:, 1:])
+
+
+class _Members(NamedTuple):
+    """The rows in which one component has a part, and its gradient at those."""
+
+    is_member: Array
+    coordinates: Array
+    slopes: Array
+
+    @classmethod
+    def of_each(
+        cls, components: Sequence[_Component], values: Array, weights: Array, log_joint: Array
+    ) -> list["_Members"]:
+        masks, found = weights > _NEGLIGIBLE * weights.sum(axis=1, keepdims=True), []
+        for k, (each, rows) in enumerate(zip(components, masks.T, strict=True)):
+            slopes = each.slopes(values[rows, k], weights[rows, k], log_joint[rows, k])
+            found.append(cls(rows, each.coordinates, slopes))
+        return found
+
+    def products(self, other: "_Members", weights: Array) -> Array:
+        """The weighted sum of the two gradients' outer products, over the rows that they share."""
+        ours, theirs = self.slopes, other.slopes
+        if other is not self:
+            ours, theirs = (
+                ours[other.is_member[self.is_member]],
+                theirs[self.is_member[other.is_member]],
+            )
+        return np.asarray((ours.T * weights[self.is_member & other.is_member]) @ theirs)
 
 
 class QuadraticDerivatives:
@@ -75,9 +104,12 @@ class QuadraticDerivatives:
         try:
             log_joint, components = self._components(x, values, shares)
             for block in _blocks(len(values)):
-                for k, each in enumerate(components):
-                    slopes = each.slopes(values[block, k], shares[block, k], log_joint[block, k])
-                    found[block, each.coordinates] += shares[block, k, None] * slopes
+                members = _Members.of_each(
+                    components, values[block], shares[block], log_joint[block]
+                )
+                for each, own in zip(members, shares[block].T, strict=True):
+                    places = np.ix_(each.is_member, each.coordinates)
+                    found[block][places] += own[each.is_member, None] * each.slopes
         except (_NotQuadraticError, np.linalg.LinAlgError):
             found[:] = np.nan
         return found
@@ -92,23 +124,18 @@ class QuadraticDerivatives:
 
     def _hessian(self, x: Array, values: Array, omega: Array, of_loss: Array | None) -> Array:
         log_joint, components = self._components(x, values, omega)
-        kept, sizes = omega.sum(axis=1), omega.sum(axis=0)
+        sizes = omega.sum(axis=0)
         products, information = np.zeros((len(x), len(x))), np.zeros(len(x))
         for block in _blocks(len(values)):
-            scores = np.zeros((len(kept[block]), len(x)))
-            for k, each in enumerate(components):
-                weights = omega[block, k]
-                slopes = each.slopes(values[block, k], weights, log_joint[block, k])
-                own = (slopes.T * weights) @ slopes
-                products[np.ix_(each.coordinates, each.coordinates)] -= own
-                information[each.coordinates] += own.diagonal() / sizes[k]
-                scores[:, each.coordinates] += (weights / (kept[block] + 1e-300))[:, None] * slopes
+            members = _Members.of_each(components, values[block], omega[block], log_joint[block])
+            for each, weights, size in zip(members, omega[block].T, sizes, strict=True):
+                information[each.coordinates] += weights[each.is_member] @ each.slopes**2 / size
             if of_loss is not None:
-                products += (scores.T * (kept + of_loss)[block]) @ scores
+                _add_products(products, members, omega[block], of_loss[block])
         few = [_matching(e, values[:, k], omega[:, k]) for k, e in enumerate(components)]
         steps = _STEP / np.sqrt(np.where(information > 0, information, 1))
         found = self._differences(x, np.stack(few, axis=1), sizes, steps)
-        found += 0 if of_loss is None else products
+        found += products
         return np.asarray(found + found.T) / 2
 
     def _components(
@@ -149,6 +176,19 @@ class QuadraticDerivatives:
         return np.array(columns)
 
 
+def _add_products(total: Array, members: list[_Members], omega: Array, of_loss: Array) -> None:
+    """The part of the Hessian that is due to the rows' weights and shares moving."""
+    kept = omega.sum(axis=1)
+    shares, bend = omega.T / (kept + 1e-300), kept + of_loss
+    for each, own, weights in zip(members, shares, omega.T, strict=True):
+        places = np.ix_(each.coordinates, each.coordinates)
+        total[places] += each.products(each, bend * own**2 - weights)
+    for (first, ours), (second, theirs) in combinations(zip(members, shares, strict=True), 2):
+        both = first.products(second, bend * ours * theirs)
+        total[np.ix_(first.coordinates, second.coordinates)] += both
+        total[np.ix_(second.coordinates, first.coordinates)] += both.T
+
+
 def _matching(component: _Component, points: Array, weights: Array) -> Array:
     """Two points for each entry, with the weighted mean and covariance of all the points."""
     mean, scatter = _moments(component.standardised(points, weights), weights)
@@ -165,8 +205,7 @@ def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
 def _monomials(points: Array) -> Array:
     """(row, monomial): the products of up to two entries."""
     padded = np.vstack([np.ones(len(points)), points.T])
-    first, second = np.triu_indices(len(padded))
-    return np.asarray((padded[first] * padded[second]).T)
+    return np.concatenate([each * padded[place:] for place, each in enumerate(padded)]).T
 
 
 def _blocks(n: int) -> list[slice]:
