@@ -213,6 +213,14 @@ ROWS = {
         2,
         cache="empty",
     ),
+    "cold_select": Row(
+        "Choose K up to 5, empty compile cache",
+        20_000,
+        Side("select_components", "select", "ned", 1),
+        [_FIT._replace(repeats=1)],
+        1 / 2,
+        cache="empty",
+    ),
     "warm": Row(
         "First fit, new process, warm cache",
         20_000,
