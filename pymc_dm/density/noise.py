@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
+import scipy
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.boxes import Box, Line, far_box, nested_boxes
@@ -205,7 +205,10 @@ def _likeliest_shares(densities: Array, counts: Array, start: Array) -> tuple[Ar
         gram = (ratios.T * counts) @ ratios
         size = np.sqrt(np.diag(gram)) + 1e-300
         root = np.linalg.cholesky(gram / size / size[:, None] + 1e-9 * np.eye(len(used)))
-        target = nnls(root.T, np.linalg.solve(root, (2 * counts @ ratios - n) / size))[0] / size
+        target = (
+            scipy.optimize.nnls(root.T, np.linalg.solve(root, (2 * counts @ ratios - n) / size))[0]
+            / size
+        )
         # The model keeps a share, however poor it is.
         target[0] = max(target[0], 1e-6)
         for length in (1, 0.5, 0.1):

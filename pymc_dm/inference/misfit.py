@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
+import scipy
 
 from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.density.noise import BINARY
@@ -129,7 +129,7 @@ def _follows_a_covariate(part: Part, size: Array) -> bool:
     """Whether a number for each row has a clear rank correlation with some covariate."""
     if part.table.covariates is None:
         return False
-    ranks = rankdata(np.column_stack([size, part.table.covariates]), axis=0)
+    ranks = scipy.stats.rankdata(np.column_stack([size, part.table.covariates]), axis=0)
     ranks -= ranks.mean(axis=0)
     ranks /= np.linalg.norm(ranks, axis=0) + 1e-300
     return bool(np.abs(ranks[:, 0] @ ranks[:, 1:]).max() > max(0.2, 3 / np.sqrt(len(size))))

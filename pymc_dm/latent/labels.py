@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import islice, permutations, product
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_dm.arrays import Array
 from pymc_dm.latent.criterion import Criterion, State
@@ -63,7 +63,9 @@ class Relabeller:
 
     def aligned(self, criterion: Criterion, state: State, shares: Array) -> State:
         """The same fit, with each class in the place of the most like it in these probabilities."""
-        order = linear_sum_assignment(shares @ state.posterior.shares.T, maximize=True)[1]
+        order = scipy.optimize.linear_sum_assignment(
+            shares @ state.posterior.shares.T, maximize=True
+        )[1]
         x = self._point(criterion, state, order)
         return state if x is None or x is state.x else criterion(x, _reordered(state, order))
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.stats import rankdata
+import scipy
 
 from pymc_dm.arrays import Array
 from pymc_dm.latent.contamination import Contamination
@@ -94,12 +93,12 @@ def trimmed_fit(
 def _usualness(criterion: Criterion, state: State) -> Array:
     """Each slot's rank, by the fit of its rows or by the prior of its effects if that is lower."""
     family = criterion.family
-    ranks = rankdata(state.log_lik.max(axis=0) / family.sizes.clip(1))
+    ranks = scipy.stats.rankdata(state.log_lik.max(axis=0) / family.sizes.clip(1))
     if not state.normals:
         return np.asarray(ranks)
     log_h = family.log_h(state.x, family.latents(0, state.normals[0].centre))[0]
     log_prior = family.by_slot(np.where(np.arange(len(log_h)) < family.n_rows, 0, log_h))
-    return np.asarray(np.minimum(ranks, rankdata(log_prior)))
+    return np.asarray(np.minimum(ranks, scipy.stats.rankdata(log_prior)))
 
 
 def fitted_to(criterion: Criterion, pooled: Pooled, space: Space, shares: Array) -> Run:
@@ -127,7 +126,7 @@ class Partitioner:
         self._scores = _scores(criterion, pooled, space) / counts[:, None].clip(1)
         self._views = [_principal(self._scores, self._weights)]
         if isinstance(criterion.structure, Chain):
-            smoothed = uniform_filter1d(self._scores, _WINDOW, axis=0)
+            smoothed = scipy.ndimage.uniform_filter1d(self._scores, _WINDOW, axis=0)
             self._views.append(_principal(smoothed, self._weights))
 
     def endless(self, rng: np.random.Generator) -> Iterator[Array]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import interpret
@@ -24,7 +24,7 @@ class RowLoss:
         self._weights = weights = weight_at(np.logaddexp(0, -_KNOTS))
         # However small a weight is, an absurd value's log-probability could outweigh it.
         weights[0] *= weights[0] >= 1e-3
-        self._weight = PchipInterpolator(_KNOTS, weights)
+        self._weight = scipy.interpolate.PchipInterpolator(_KNOTS, weights)
         self._integral = self._weight.antiderivative()
         self._offset = _KNOTS[-1] - self._integral(_KNOTS[-1])
 
