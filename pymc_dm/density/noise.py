@@ -205,10 +205,8 @@ def _likeliest_shares(densities: Array, counts: Array, start: Array) -> tuple[Ar
         gram = (ratios.T * counts) @ ratios
         size = np.sqrt(np.diag(gram)) + 1e-300
         root = np.linalg.cholesky(gram / size / size[:, None] + 1e-9 * np.eye(len(used)))
-        target = (
-            scipy.optimize.nnls(root.T, np.linalg.solve(root, (2 * counts @ ratios - n) / size))[0]
-            / size
-        )
+        wanted = np.linalg.solve(root, (2 * counts @ ratios - n) / size)
+        target = scipy.optimize.nnls(root.T, wanted)[0] / size
         # The model keeps a share, however poor it is.
         target[0] = max(target[0], 1e-6)
         for length in (1, 0.5, 0.1):

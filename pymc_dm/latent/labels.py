@@ -63,9 +63,8 @@ class Relabeller:
 
     def aligned(self, criterion: Criterion, state: State, shares: Array) -> State:
         """The same fit, with each class in the place of the most like it in these probabilities."""
-        order = scipy.optimize.linear_sum_assignment(
-            shares @ state.posterior.shares.T, maximize=True
-        )[1]
+        overlap = shares @ state.posterior.shares.T
+        order = scipy.optimize.linear_sum_assignment(overlap, maximize=True)[1]
         x = self._point(criterion, state, order)
         return state if x is None or x is state.x else criterion(x, _reordered(state, order))
 
