@@ -122,9 +122,9 @@ def _of_units(idata: Result, model: Any, group: object) -> _Places | None:
     outcome, values = fit.compiled.ties.outcomes[rows.place], fit.data.values[rows.place]
     if others or outcome.is_vector:
         return None
-    cells, weights = read_group(idata, "cells"), np.full(values.shape, np.nan)
-    weights[~np.isnan(values)] = cells["weight"].values[cells["observed_variable"].values == name]
-    weights = rows.rows(weights).ravel()
+    cells, placed = read_group(idata, "cells"), np.full(values.shape, np.nan)
+    placed[~np.isnan(values)] = cells["weight"].values[cells["observed_variable"].values == name]
+    weights = rows.rows(placed).ravel()
     with rows.compiled.in_use():
         ends = _step(np.nan_to_num(values), is_discrete=outcome.is_discrete)
         found = np.array(UnitPredictive(idata, rows).at_one_draw(*ends))
