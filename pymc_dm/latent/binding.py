@@ -10,7 +10,7 @@ import numpy as np
 from pymc_dm.arrays import NEARLY_ZERO, Array
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.latent.criterion import Criterion
-from pymc_dm.latent.family import Family
+from pymc_dm.latent.family import IMPOSSIBLE, Family
 from pymc_dm.latent.ownership import NONE, SEVERAL, completed, merged, owners_of
 from pymc_dm.latent.starts import pooled_fit
 from pymc_dm.model.conditional import MOST_EFFECTS, Conditional
@@ -19,6 +19,9 @@ from pymc_dm.model.substitution import SHAPE_ERRORS
 
 # How far from the base point the ties are tried. A covariate in large units needs a short way.
 _DISTANCES = (0.3, 1e-4, 1e-9)
+
+# A few log-probabilities below this would add up to a criterion that counts as invalid.
+_UNDERFLOW = IMPOSSIBLE / 1e24
 
 
 class Bound(NamedTuple):
@@ -176,7 +179,7 @@ def _at_valid_point(family: Family, initial: Array, names: str) -> tuple[Family,
 def _impossible(family: Family, x: Array) -> list[Array]:
     by_outcome = zip(*_states(family, x), strict=True)
     return [
-        (np.max(terms, axis=0) == -np.inf) & is_seen
+        (np.max(terms, axis=0) < _UNDERFLOW) & is_seen
         for terms, is_seen in zip(by_outcome, family.is_seen, strict=False)
     ]
 

@@ -13,7 +13,7 @@ from pymc_dm.density.noise import MIXTURE, SINGLE, Rule, paying_shares
 from pymc_dm.latent.criterion import COLD_ROUNDS, Criterion, RowNoise, State
 from pymc_dm.latent.family import IMPOSSIBLE, Family
 from pymc_dm.latent.observations import Observations
-from pymc_dm.latent.quadrature import Normals, adapted
+from pymc_dm.latent.quadrature import Normals, adapted, adapted_unless_wild
 from pymc_dm.latent.structures import Chain, Softening, Strays
 
 # The effects of a stray subject may come from a prior this many times as wide as the others'.
@@ -150,7 +150,7 @@ def relocated(criterion: Criterion, state: State) -> State:
         starts = [
             normals,
             normals._replace(centre=_of_prior(criterion, state, k).centre),
-            adapted(partial(plain.integrand, state.x, k), normals, _ROUNDS, 0.0),
+            adapted_unless_wild(partial(plain.integrand, state.x, k), normals, _ROUNDS, 0.0),
         ]
         found.append(_best_peak(partial(criterion.integrand, state.x, k), starts)[0])
     return state._replace(normals=found)
@@ -195,7 +195,8 @@ def _with_wide_priors(criterion: Criterion, state: State) -> Iterator[Array]:
             log_volume = prior.log_volume + family.n_effects * np.log(width)
             wide, starts = Normals(prior.centre, width * prior.root, log_volume), [normals]
             if criterion.row_noise is not None:
-                starts.append(adapted(partial(integrand, plain, k, wide), normals, _ROUNDS, 0.0))
+                without_noise = partial(integrand, plain, k, wide)
+                starts.append(adapted_unless_wild(without_noise, normals, _ROUNDS, 0.0))
             by_class.append(_best_peak(partial(integrand, criterion, k, wide), starts)[1])
         yield logsumexp(by_class, axis=0) - np.log(len(by_class))
 

@@ -11,7 +11,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function
 from pymc_dm.backends.recursion import recursion
 from pymc_dm.latent.family import IMPOSSIBLE, Family
-from pymc_dm.latent.quadrature import LADDERS, Normals, adapted, rule
+from pymc_dm.latent.quadrature import LADDERS, Normals, adapted, adapted_unless_wild, rule
 from pymc_dm.latent.structures import (
     Chain,
     Classes,
@@ -183,7 +183,9 @@ class Criterion:
         if not np.median(near.log_lik[k] - normals.laplace(partial(self.integrand, x, k))) > _LOST:
             return normals
         plain = replace(self, row_noise=None)
-        old, new = (adapted(partial(plain.integrand, e, k), normals, 4) for e in (near.x, x))
+        old, new = (
+            adapted_unless_wild(partial(plain.integrand, e, k), normals, 4) for e in (near.x, x)
+        )
         ratio = np.exp((new.log_volume - old.log_volume) / normals.centre.shape[1])
         return Normals(
             new.centre + ratio[:, None] * (normals.centre - old.centre),

@@ -19,6 +19,10 @@ LADDERS = {0: (1,), 1: (5, 9, 15, 25, 41, 67), 2: (3, 5, 9, 15, 25), 3: (3, 5, 7
 _SETTLED = 0.3
 # A normal whose sd is less than this share of its centre has nodes that rounding runs together.
 _RESOLUTION = 1e-11
+# Beside a log integrand larger than this, as a wild value gives, rounding spoils a difference of 1.
+_LARGE = 1e10
+# The most times that a step is quartered. Newton's step for a wild count is as long as the count.
+_RETREATS = 40
 
 
 class Normals(NamedTuple):
@@ -85,6 +89,9 @@ def adapted(
     here = height(normals.centre)
     for _ in range(most_rounds):
         slope, bend = _differences(height, normals, here)
+        # Flattening so large an integrand keeps its mode, and keeps its normal wide enough to see.
+        flattening = (np.abs(here) / _LARGE).clip(1)
+        slope, bend = slope / flattening[:, None], bend / flattening[:, None, None]
         bends, turns = _eigen(bend)
         along = np.einsum("sij,si->sj", turns, slope)
         # Where it is not concave, look twice as far.
@@ -96,7 +103,7 @@ def adapted(
             along = (np.einsum("sij,si->sj", turns, slope) / bends.clip(0.25)).clip(-2, 2)
             stretch = bends.clip(0.25, 16) ** -0.5
         step = np.einsum("sij,sj->si", turns, along)
-        for _ in range(0 if is_last else 12):
+        for _ in range(0 if is_last else _RETREATS):
             there = height(normals.at(step))
             if not (is_lower := there < here - 0.5).any():
                 break
@@ -109,6 +116,14 @@ def adapted(
             break
         here = there
     return normals
+
+
+def adapted_unless_wild(
+    integrand: Integrand, normals: Normals, most_rounds: int, unsettled: float = 0.02
+) -> Normals:
+    """The same, as a guide for another integrand. A flattened normal is no guide, so it stays."""
+    found = adapted(integrand, normals, most_rounds, unsettled)
+    return found.where(integrand(found.centre) > -_LARGE, normals)
 
 
 def _eigen(matrices: Array) -> tuple[Array, Array]:

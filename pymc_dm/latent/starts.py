@@ -58,7 +58,8 @@ def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> tuple[Pooled
     )
     is_free, equal = parameters.identity_coordinates, np.ones(base.log_lik.shape)
     function = held(criterion, base, equal, by_row)
-    at, identity = function(base.x, base), np.eye(len(base.x))
+    # A wild row that is left out here has drawn the nodes of `base` far away.
+    at, identity = function(base.x, base if (by_row == 1).all() else None), np.eye(len(base.x))
     for _ in range(8):
         # Each kind in turn, or the spreads would grow to reach the data.
         before = at.value

@@ -60,6 +60,44 @@ def test_wrong_values_spoil_neither_their_unit_nor_the_fit(name):
     assert not result["latent"]["is_outlier"].any()
 
 
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+@pytest.mark.parametrize("wild", [1e8, 1e10, 1e12, 1e15, 1e18])
+def test_the_size_of_one_wild_value_does_not_matter(family, wild):
+    design = intercepts(family, 50)
+    data = design.draw(np.random.default_rng(0))
+    robust = dm.DMFit(model=design.build(design.k, data), marginalize=design.marginalize)
+    is_wild = np.arange(len(data["y"])) == 5
+    found, expected = (
+        robust.fit({**data, "y": np.where(is_wild, value, data["y"])}, draws=0, **QUIET)
+        for value in (wild, np.nan)
+    )
+    np.testing.assert_array_equal(found["cells"]["weight"].values < 0.2, is_wild)
+    found, expected = (dm.summary(each, list(design.truth)) for each in (found, expected))
+    assert ((found["estimate"] - expected["estimate"]).abs() < 0.05 * expected["se"]).all()
+
+
+def test_a_value_too_wild_to_add_up_is_set_aside():
+    data = DESIGNS["effects"].draw(np.random.default_rng(0))
+    is_wild = np.arange(len(data["y"])) == 5
+    with pytest.warns(dm.DataWarning, match="1 value.* probability zero"):
+        result = fit("effects", {**data, "y": np.where(is_wild, 9e99, data["y"])})
+    expected = fit("effects", {**data, "y": np.where(is_wild, np.nan, data["y"])})
+    assert distance("effects", result, expected) < 0.05
+
+
+@pytest.mark.parametrize("level", [1e8, 1e9, 1e10])
+def test_the_level_of_the_outcome_moves_only_the_intercept(level):
+    data = DESIGNS["effects"].draw(np.random.default_rng(0))
+    found, expected = (
+        dm.summary(fit("effects", {**data, "y": data["y"] + each}), list(DESIGNS["effects"].truth))
+        for each in (level, 0)
+    )
+    moves = found["estimate"] - expected["estimate"]
+    moves.iloc[0] -= level
+    assert (moves.abs() < 0.01 * expected["se"]).all()
+    np.testing.assert_allclose(found["se"], expected["se"], rtol=0.02)
+
+
 def test_far_subjects_are_ignored_whole():
     data = DESIGNS["effects"].draw(rng := np.random.default_rng(2))
     is_wrong = spoil(rng, data, "far")
