@@ -151,15 +151,15 @@ class Climber:
 
     def _overfitting(self, by_row: ByRow, at: State) -> float:
         members = self._members(by_row, at)
-        if len(members) == 1:
-            return 0.0
         is_dense, widths = np.zeros(members.shape[1], dtype=bool), np.ones(members.shape[1])
         for each in self.contamination.outcomes:
             is_dense[each.place] = ~each.is_atom & (not each.outcome.is_discrete)
             widths[each.place] = each.line.position.shape[1]
         entries, totals = members @ (is_dense * widths), (members * by_row.log_h) @ is_dense
-        p = min(self.n_own, float(widths.sum()) / 2)
-        return overfitting((totals / entries)[entries > 0.5], members @ widths, p)
+        # A value that is all but certain says nothing, as when every rare event is ignored.
+        chance = np.exp(by_row.log_h.clip(max=0) / widths) * ~is_dense
+        sizes, p = (members * (1 - chance)) @ widths, min(self.n_own, float(widths.sum()) / 2)
+        return overfitting((totals / entries)[entries > 0.5], sizes, p)
 
 
 def _score(criterion: Criterion, at: State) -> float:

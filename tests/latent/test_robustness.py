@@ -45,6 +45,24 @@ def test_clean_data_give_the_likelihoods_fit(name):
     assert distance(name, fit(name, data), fit(name, data, "kl")) < 0.01
 
 
+# So few values can leave the scale at zero, or bring a rival close, and the fit says so.
+@pytest.mark.filterwarnings("ignore::pymc_dm.IdentifiabilityWarning")
+@pytest.mark.filterwarnings("ignore::pymc_dm.AmbiguityWarning")
+@pytest.mark.parametrize(("n", "rows"), [(6, 4), (8, 2)])
+def test_a_few_clean_subjects_give_the_likelihoods_fit(n, rows):
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(n), rows)
+    x = rng.normal(size=(n * rows, 2))
+    samples = rng.normal(x @ [0.5, -0.3] + rng.normal(0, 0.7, (25, n))[:, subject])
+    with pm.Model():
+        b, u = pm.Normal("b", shape=3), pm.Normal("u", 0, pm.HalfNormal("tau"), shape=n)
+        pm.Normal("y", b[0] + x @ b[1:] + u[subject], pm.HalfNormal("sd"), observed=samples[0])
+        fitters = [dm.DMFit(each, marginalize=True) for each in ("ned", "kl")]
+    for y in samples:
+        ours, theirs = (each.fit({"y": y}, draws=0, **QUIET)["estimate"]["b"] for each in fitters)
+        # This is about one standard error.
+        np.testing.assert_allclose(ours, theirs, atol=len(y) ** -0.5)
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_wrong_values_spoil_neither_their_unit_nor_the_fit(name):
     data = DESIGNS[name].draw(rng := np.random.default_rng(1))
