@@ -189,10 +189,10 @@ class _UnitResampler:
     def of(cls, restored: RestoredUnits) -> "_UnitResampler":
         at, family = restored.at, restored.criterion.family
         with restored.compiled.in_use():
-            space, members = restored.relabeller.space, restored.criterion.by_row(at).members
+            scales, members = restored.relabeller.near.scales, restored.criterion.by_row(at).members
         weights = members.sum(axis=0) * at.posterior.kept[family.slot[: family.n_rows]]
         origin = Origin(
-            restored.spec, restored.data, restored.units.design, space, at.x, at.normals
+            restored.spec, restored.data, restored.units.design, scales, at.x, at.normals
         )
         return cls(origin, weights < IGNORED_BELOW)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,13 +23,12 @@ from pymc_dm.inference.godambe import Godambe, godambe
 from pymc_dm.inference.of_units import covariance_of_units
 from pymc_dm.latent.criterion import COLD_ROUNDS
 from pymc_dm.latent.estimate import finish
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.objective.scales import Scales
-from pymc_dm.optimise.descent import Run
+from pymc_dm.objective.tangent import Tangent
+from pymc_dm.optimise.loop import Run
+from pymc_dm.optimise.newton import minimise
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.design import freedom_of
 from pymc_dm.results.read import has_units
-from pymc_dm.solver.descent.newton import minimise
 
 # A far null is approached in stages of this many standard errors, so that no component is lost.
 _STAGE = 6
@@ -123,7 +123,9 @@ def wilks_test(
             if isinstance(restored, RestoredUnits)
             else _minimum(restored, read_group(idata, "fit"))
         )
-        tol = _TOLERANCE / n**0.5
+        # The log-likelihood that a unit of the value stands for.
+        worth = n / at.precision.size
+        tol = _TOLERANCE / worth**0.5
         restriction = _restriction(restored, labels, matrix, covariance)
         estimate, jacobian = restriction(at.x)
         surface = Surface(divergence, restriction, at, covariance.unit)
@@ -136,7 +138,7 @@ def wilks_test(
                 )
         has_swapped = is_relabelled(surface.x)
     assert lowest is not None
-    statistic, excess = 2 * n * (lowest[0] - at.value), 2 * n * lowest[1]
+    statistic, excess = 2 * worth * (lowest[0] - at.value), 2 * worth * lowest[1]
     if statistic < -0.01:
         raise ValueError(
             f"The divergence is lower with {tested} at the null than at the estimate, which is "
@@ -169,8 +171,8 @@ def wilks_test(
 class _Minimum(NamedTuple):
     """The function that a fit minimised, and what is known of it at the estimate."""
 
-    divergence: Callable[[Array], Evaluation]
-    at: Evaluation
+    divergence: Callable[[Array], Tangent]
+    at: Tangent
     covariance: Godambe
     n: float
     # Whether the components have other places at some point than at the estimate.
@@ -200,31 +202,23 @@ def _minimum(restored: Restored, fit: xr.Dataset) -> _Minimum:
 
 
 def _minimum_of_units(restored: RestoredUnits) -> _Minimum:
-    near, relabeller, design = restored.at, restored.relabeller, restored.units.design
-    criterion, space = replace(restored.criterion, n_rounds=COLD_ROUNDS), relabeller.space
-    estimate = finish(restored.criterion, Run(near), space, gain=0, steps=0)
-    covariance = covariance_of_units(estimate, space, design.repeats.clip(1), design.clusters)
-    scales = Scales.standard(len(near.x))._replace(
-        origin=near.x * space.is_unbounded,
-        unit=covariance.unit,
-        is_linear=space.is_unbounded,
-        axes=covariance.axes,
-    )
-    has_kinks = criterion.family.conditional.has_kinks
-    scales = scales.with_kinks(space.is_unbounded * has_kinks, round(space.size), is_smoothed=False)
-    # The descent reads the cells only to see whether a long step has changed the density.
-    omega = (near.posterior.shares * near.posterior.kept * design.weights).T / space.size
-
-    def divergence(x: Array) -> Evaluation:
-        at = criterion(x, near)
-        value, gradient, terms = at.value / space.size, at.gradient / space.size, at.posterior.terms
-        return Evaluation(x, value, gradient, scales, at.log_lik.T, omega, terms, at.posterior.kept)
+    relabeller, design = restored.relabeller, restored.units.design
+    scales, size = relabeller.near.scales, restored.criterion.size
+    criterion = replace(restored.criterion, scales=scales)
+    near = replace(restored.at, scales=scales)
+    estimate = finish(criterion, Run.starting(near), gain=0, steps=0)
+    covariance = covariance_of_units(estimate, design.repeats.clip(1), design.clusters)
+    is_kinked = scales.is_linear * criterion.family.conditional.has_kinks
+    scales = scales.with_kinks(is_kinked, round(size), is_smoothed=False)
+    criterion = replace(criterion, scales=scales, n_rounds=COLD_ROUNDS)
 
     def is_relabelled(x: Array) -> bool:
         at = criterion(x, near)
         return relabeller.aligned(criterion, at, near.posterior.shares) is not at
 
-    return _Minimum(divergence, divergence(near.x), covariance, space.size, is_relabelled)
+    return _Minimum(
+        partial(criterion, near=near), criterion(near.x, near), covariance, size, is_relabelled
+    )
 
 
 def _restriction(

@@ -149,7 +149,7 @@ def extended(fit: RestoredUnits, data: Any, place: int, *, takes_outcomes: bool)
                 at.normals if takes_outcomes else fit.at.normals, at.normals, strict=True
             )
         ]
-        at = criterion(fit.at.x, at._replace(normals=normals), with_gradient=False)
+        at = criterion(fit.at.x, replace(at, normals=normals), with_gradient=False)
     if not at.value < np.inf:
         raise InvalidDataError(
             "The model's likelihood is invalid with these rows. Check their covariates, and that "

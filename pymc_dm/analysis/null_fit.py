@@ -1,14 +1,15 @@
 """Minimises D with some quantities held at given values."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import qr
 
 from pymc_dm.arrays import EPS, Array
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.solver.descent.curvature import along_axes
-from pymc_dm.solver.descent.newton import measured, minimise
+from pymc_dm.objective.tangent import Tangent
+from pymc_dm.optimise.curvature import along_axes
+from pymc_dm.optimise.newton import measured, minimise
 
 # Maps a parameter vector to the restricted quantities and their Jacobian.
 Restriction = Callable[[Array], tuple[Array, Array]]
@@ -23,9 +24,9 @@ class Surface:
 
     def __init__(
         self,
-        divergence: Callable[[Array], Evaluation],
+        divergence: Callable[[Array], Tangent],
         restriction: Restriction,
-        at: Evaluation,
+        at: Tangent,
         unit: Array,
     ) -> None:
         self._divergence, turned = along_axes(divergence, at)
@@ -62,7 +63,7 @@ class Surface:
             return at.value, 0.0
         return at.value, measured(self._reduced, at).distance_left ** 2 / 2
 
-    def _reduced(self, part: Array) -> Evaluation:
+    def _reduced(self, part: Array) -> Tangent:
         free, x = self._is_free, self._position.copy()
         x[free] = part
         solved = self._solved(x)
@@ -72,7 +73,7 @@ class Surface:
             self._position, jacobian = solved
             multipliers = np.linalg.lstsq(jacobian[:, ~free].T, at.gradient[~free], rcond=0)[0]
             gradient, value = gradient - multipliers @ jacobian[:, free], at.value
-        return at._replace(x=part, value=value, gradient=gradient, scales=at.scales.part(free))
+        return replace(at, x=part, value=value, gradient=gradient, scales=at.scales.part(free))
 
     def _solved(self, x: Array) -> tuple[Array, Array] | None:
         """The point with the same free coordinates that meets the target, and the Jacobian."""

@@ -51,7 +51,7 @@ class RestoredUnits:
         search = Search(
             self.units.criterion, self.units.base_point, is_robust=not self.compiled.is_likelihood
         )
-        return replace(search.relabeller, space=search.whole.space)
+        return search.relabeller
 
 
 def restore_units(result: Result, model: pm.Model | None) -> RestoredUnits:
@@ -88,7 +88,7 @@ def _restored(result: Result, spec: ModelSpec) -> RestoredUnits:
         criterion = replace(units.criterion, n_nodes=int(latent.attrs["n_nodes"]), row_noise=noise)
         criterion = for_estimate(replace(criterion, strays=_strays(latent)), compiled.soften)
         held = replace(criterion, n_rounds=0)
-        at = held(x, held(x, with_gradient=False)._replace(normals=_normals(latent)))
+        at = held(x, replace(held(x, with_gradient=False), normals=_normals(latent)))
     ours, saved = -float(weights @ at.posterior.terms) / weights.sum(), float(fit["divergence"])
     if not abs(ours - saved) <= 1e-7 * (1 + abs(saved)):
         raise MismatchError(

@@ -29,8 +29,8 @@ from pymc_dm.inference.quantities import Quantities
 from pymc_dm.model.naming import Naming
 from pymc_dm.model.reader import read_mixtures
 from pymc_dm.model.sparsity import expects_empty
+from pymc_dm.optimise.steps import STEPS
 from pymc_dm.solver.budget import Budget
-from pymc_dm.solver.descent.steps import STEPS
 from pymc_dm.solver.growth import grow, prior_in_use
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.prepare import CompiledVariable, prepare

@@ -22,8 +22,8 @@ from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.model.given import given_model
 from pymc_dm.model.ties import Marginalize
 from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.optimise.newton import Iterate
 from pymc_dm.results.container import Result
-from pymc_dm.solver.descent.newton import Iterate
 
 
 class DMFit(BlockedStep):

@@ -11,7 +11,7 @@ from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
-from pymc_dm.solver.descent.curvature import hessian
+from pymc_dm.optimise.curvature import hessian
 
 # A direction with less information than this, relative to its coordinates', is not identified.
 _NO_INFORMATION = 1e-8
@@ -103,9 +103,14 @@ def _along_axes(objective: Objective, at: Evaluation, corrects_leverage: bool) -
     scores = np.zeros((len(at.log_fitted), len(at.x))) if exact is None else at.scales.slope(exact)
     is_large = objective.is_wide and len(at.x) > _MOST_CENTRAL
     central = not is_large and objective.sample is objective
-    sensitivity = hessian(
-        objective.divergence, at, central=central, scores=scores if exact is None else None
-    )
+
+    def fill_scores(axis: int, ahead: Evaluation, behind: Evaluation) -> None:
+        is_sound = ~(ahead.is_impossible | behind.is_impossible)
+        change = np.where(is_sound, ahead.log_fitted - behind.log_fitted, 0)
+        scores[:, axis] = change / (ahead.x[axis] - behind.x[axis])
+
+    watcher = fill_scores if exact is None else None
+    sensitivity = hessian(objective.divergence, at, central=central, watcher=watcher)
     if isinstance(objective, WithPrior):
         return _laplace(objective, at, sensitivity, scores)
     psi = psi_of(at.adjustment_slope, scores)

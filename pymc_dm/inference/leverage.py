@@ -8,7 +8,7 @@ from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.objective.on_rows import OnRows
-from pymc_dm.solver.descent.curvature import exact_hessian
+from pymc_dm.optimise.curvature import exact_hessian
 
 # A row with less leverage than the first hides under 1% of its residual. The second keeps a row
 # that determines a coefficient alone from counting without limit.

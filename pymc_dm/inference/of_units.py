@@ -15,7 +15,6 @@ from pymc_dm.inference.godambe import Godambe
 from pymc_dm.latent.criterion import Criterion, State
 from pymc_dm.latent.estimate import Estimate
 from pymc_dm.latent.structures import Chain
-from pymc_dm.optimise.descent import Space
 
 # With less curvature than this along a natural step, a direction has to show that it is a minimum.
 _DOUBTFUL = 0.02
@@ -27,14 +26,13 @@ _FEW_UNITS = 30
 
 def covariance_of_units(
     estimate: Estimate,
-    space: Space,
     repeats: Array,
     clusters: Array | None,
     quantities: Evaluate | None = None,
 ) -> Godambe:
     """`repeats` says how many independent units each slot stands for."""
-    criterion, curvature = estimate.criterion, estimate.curvature
-    basis, flat = _directions(estimate, space)
+    criterion, curvature, scales = estimate.criterion, estimate.curvature, estimate.run.at.scales
+    basis, flat = _directions(estimate)
     scores = estimate.scores * (criterion.structure.weights / np.sqrt(repeats))[:, None]
     if isinstance(chain := criterion.structure, Chain) and np.prod(chain.shape[:-1]) >= _FEW_UNITS:
         scores = scores.reshape(-1, chain.shape[-1], scores.shape[1]).sum(axis=1)
@@ -43,21 +41,20 @@ def covariance_of_units(
     root, freedom = np.eye(basis.shape[1]), np.inf
     if criterion.log_prior is None and basis.size:
         root = _corrected_root(scores @ basis, repeats)
-    moves, influences = space.axes @ basis, np.sqrt(repeats)[:, None] * scores @ basis
+    moves, influences = scales.unit_moves @ basis, np.sqrt(repeats)[:, None] * scores @ basis
     if clusters is not None and basis.size:
         independent, (root, freedom) = root, clustered_root(influences, clusters)
         warn_of_lone_clusters(moves @ root, moves @ independent)
-    back, unit = solve_triangular(space.axes, np.eye(len(curvature))), space.axes.diagonal()
-    n = space.size
+    back, n = solve_triangular(scales.unit_moves, np.eye(len(curvature))), criterion.size
     found = Godambe(
         sensitivity=back.T @ curvature @ back / n,
         variability=back.T @ (scores.T @ scores) @ back / n,
         root=moves @ root,
-        unit=unit,
+        unit=scales.unit,
         flat=flat,
         inverse=n * moves @ moves.T,
         scores=estimate.scores @ back,
-        axes=space.axes / unit,
+        axes=scales.axes,
         degrees_of_freedom=freedom,
     )
     if quantities is None:
@@ -66,7 +63,7 @@ def covariance_of_units(
     return with_freedom_by_quantity(found, influences @ moves.T, clusters, quantities, x)
 
 
-def _directions(estimate: Estimate, space: Space) -> tuple[Array, Array]:
+def _directions(estimate: Estimate) -> tuple[Array, Array]:
     """Steps of one standard error in the directions that the data determine, and the others."""
     curvature, at = estimate.curvature, estimate.run.at
     unit = np.sqrt(np.abs(curvature.diagonal()).clip(1))
@@ -75,7 +72,7 @@ def _directions(estimate: Estimate, space: Space) -> tuple[Array, Array]:
     bends, directions = scaled / lengths**2, directions / unit[:, None] / lengths
     is_flat = scaled <= _REDUNDANT
     for index in np.flatnonzero(~is_flat & (bends < _DOUBTFUL)):
-        move = space.axes @ directions[:, index] / np.sqrt(bends[index])
+        move = at.scales.unit_moves @ directions[:, index] / np.sqrt(bends[index])
         rises = [
             estimate.criterion(at.x + e, at, with_gradient=False).value - at.value
             for e in (move, -move)
@@ -98,29 +95,31 @@ def _corrected_root(scores: Array, repeats: Array) -> Array:
     return np.asarray(directions * np.sqrt(variances))
 
 
-def structure_of_units(criterion: Criterion, near: State, space: Space) -> Structure:
+def structure_of_units(criterion: Criterion, near: State) -> Structure:
     """The largest rank of the likelihood's curvature at some points of no special kind."""
     rng, found = np.random.default_rng(0), list[Structure]()
     # Classes that are nearly alike hide some of their parameters, so they are moved far apart too.
     for reach in (0.5, 2, 2, 5, 5):
-        step = rng.uniform(-1, 1, len(near.x)) * np.where(space.is_unbounded, reach, min(reach, 1))
-        at = criterion(near.x + space.axes @ step, near)
+        step = rng.uniform(-1, 1, len(near.x)) * np.where(
+            near.scales.is_linear, reach, min(reach, 1)
+        )
+        at = criterion(near.x + near.scales.unit_moves @ step, near)
         if found and not at.value < np.inf:
             continue
-        found.append(_structure_at(criterion, at, space))
+        found.append(_structure_at(criterion, at))
         if found[-1].n_parameters == (~found[0].unused).sum():
             break
     return found[0]._replace(n_parameters=max(each.n_parameters for each in found))
 
 
-def _structure_at(criterion: Criterion, at: State, space: Space) -> Structure:
+def _structure_at(criterion: Criterion, at: State) -> Structure:
     if not at.value < np.inf:
         return Structure(len(at.x), np.zeros(len(at.x), dtype=bool))
 
     def terms(x: Array) -> Array:
         return criterion(x, at, with_gradient=False).posterior.terms
 
-    scores = np.array([terms(at.x + e) - terms(at.x - e) for e in 1e-4 * space.axes.T])
+    scores = np.array([terms(at.x + e) - terms(at.x - e) for e in 1e-4 * at.scales.unit_moves.T])
     scores = np.nan_to_num(scores / 2e-4, posinf=0, neginf=0)
     # Only large scores are scaled: scaling up would turn rounding error into rank.
     lengths = np.linalg.svd(scores / np.abs(scores).max(axis=0).clip(1), compute_uv=False)

@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from pymc_dm.arrays import Array
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.curvature import Function, hessian
-from pymc_dm.solver.descent.limited_memory import lacks_hessian
+from pymc_dm.optimise.curvature import Function, hessian
+from pymc_dm.optimise.limited_memory import lacks_hessian
 
 _POWER_STEPS, _SETTLED = 30, 1e-5
 

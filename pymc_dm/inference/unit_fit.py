@@ -15,14 +15,15 @@ from pymc_dm.inference.effects import conditional_effects
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.inference.of_units import covariance_of_units, structure_of_units
 from pymc_dm.latent.contamination import for_estimate
-from pymc_dm.latent.criterion import Criterion, State
+from pymc_dm.latent.criterion import Criterion
+from pymc_dm.latent.descent import lowered
 from pymc_dm.latent.design import Design
 from pymc_dm.latent.estimate import Estimate, finish, refined
 from pymc_dm.latent.maxima import Maximum
 from pymc_dm.latent.search import Found
 from pymc_dm.latent.starts import held
 from pymc_dm.latent.structures import Softening
-from pymc_dm.optimise.descent import Run, descend
+from pymc_dm.optimise.loop import Run
 
 # A rival's evidence is within this of the winner's, and its estimate this many errors away.
 _CLOSE, _APART = 2.0, 3.0
@@ -54,17 +55,17 @@ class UnitFit(NamedTuple):
 
 def estimate_from(found: Found, soften: Softening, options: FitOptions) -> tuple[Estimate, float]:
     """The estimate that the best maximum leads to, with that maximum's score."""
-    winner, space = found.maxima[0], found.climber.space
+    winner = found.maxima[0]
     criterion, run, score = winner.criterion, winner.run, winner.score
     if winner.has_noise and run.at.normals:
-        _, run, _ = refined(criterion, run, space, 1e-2, options.maxiter)
+        _, run, _ = refined(criterion, run, 1e-2, options.maxiter)
         score += winner.at.value - run.at.value
     if (at := found.relabeller.labelled(criterion, run.at)) is not run.at:
-        run = Run(at)
+        run = Run.starting(at)
     robust = for_estimate(criterion, soften)
-    gain = max(options.tol**2 * space.size / 2, 1e-9)
+    gain = max(options.tol**2 * criterion.size / 2, 1e-9)
     steps = min(options.maxiter, 30) if winner.collapsed.any() else options.maxiter
-    estimate = finish(robust, run.at_point(robust(at.x, at)), space, gain, steps)
+    estimate = finish(robust, run.restarted(robust(at.x, at)), gain, steps)
     return estimate, score if winner.has_noise else -estimate.run.at.value
 
 
@@ -78,16 +79,14 @@ def conclude_units(
 ) -> UnitFit:
     """Finish the best maximum, and measure its uncertainty."""
     estimate, score = estimate_from(found, soften, options)
-    x, space, relabeller = estimate.run.at.x, found.climber.space, found.relabeller
+    x, scales, relabeller = estimate.run.at.x, estimate.run.at.scales, found.relabeller
     if (log_prior := estimate.criterion.log_prior) is not None:
         score -= float(log_prior(x)[0])
     final = found.climber.assess(estimate.criterion, estimate.run)._replace(score=score)
-    godambe = covariance_of_units(
-        estimate, space, design.repeats.clip(1), design.clusters, quantities
-    )
+    godambe = covariance_of_units(estimate, design.repeats.clip(1), design.clusters, quantities)
     structure = Structure(len(x), np.zeros(len(x), dtype=bool))
     if godambe.flat.size:
-        structure = structure_of_units(relabeller.sample, relabeller.near, space)
+        structure = structure_of_units(relabeller.sample, relabeller.near)
         structure = structure._replace(unused=structure.unused & (log_prior is None))
 
     # The effects' draws go with the parameters', so both take the same normal numbers.
@@ -104,7 +103,8 @@ def conclude_units(
         holds_flat=True,
     )
     check_within_priors(final.criterion.family.conditional.ties.parameters, x, variables)
-    effects = conditional_effects(estimate, x + moves, np.linalg.solve(space.axes, moves.T).T, rng)
+    steps = np.linalg.solve(scales.unit_moves, moves.T).T
+    effects = conditional_effects(estimate, x + moves, steps, rng)
 
     def values_at(maximum: Maximum) -> dict[str, Array]:
         at = relabeller.aligned(maximum.criterion, maximum.at, final.at.posterior.shares)
@@ -164,7 +164,7 @@ def _class_among_ignored(found: Found, final: Maximum) -> int:
     plain: Criterion = replace(climber.criterion, log_prior=None)
     every = np.ones(family.n_rows)
     alone = held(plain, at, np.ones(at.log_lik.shape), every, 1.0 * is_ignored)
-    fitted: State = descend(alone, Run(alone(at.x, at)), climber.space, 0.1, 30).at
+    fitted = lowered(alone, Run.starting(alone(at.x, at)), 0.1, 30).at
     as_noise = at.posterior.terms - np.log(weights @ is_ignored / weights.sum())
     gain = (weights * (fitted.log_lik.max(axis=0) - as_noise)) @ is_ignored
     penalty = climber.n_own * np.log(family.sizes @ is_ignored) / 2

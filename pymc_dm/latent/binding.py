@@ -51,7 +51,7 @@ def bind(
     criterion = Criterion.plain(family, np.ones(family.n_slots))
     if not (base := criterion(bound.base_point)).value < np.inf:
         return bound
-    at = pooled_fit(criterion, base, np.ones(family.n_rows))[0].run.at
+    at = pooled_fit(criterion, base, np.ones(family.n_rows)).run.at
     origin = np.median(at.normals[0].centre[family.sizes > 0], axis=0) if at.normals else 0.0
     nearer = _bound(conditional, values, at.x, slots, origin)
     return nearer if nearer.n_impossible < bound.n_impossible else bound

@@ -153,7 +153,7 @@ def relocated(criterion: Criterion, state: State) -> State:
             adapted_unless_wild(partial(plain.integrand, state.x, k), normals, _ROUNDS, 0.0),
         ]
         found.append(_best_peak(partial(criterion.integrand, state.x, k), starts)[0])
-    return state._replace(normals=found)
+    return replace(state, normals=found)
 
 
 def _best_peak(integrand: partial[Array], starts: list[Normals]) -> tuple[Normals, Array]:

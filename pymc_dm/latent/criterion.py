@@ -1,9 +1,9 @@
 """The function that is minimised: minus the log-likelihood of the units, with any noise added."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from pymc_dm.latent.structures import (
     Structure,
     as_mixture,
 )
+from pymc_dm.objective.scales import Scales
+from pymc_dm.objective.tangent import Precision, Tangent, mean_change
 
 # The most rounds of moving the nodes from afar.
 COLD_ROUNDS = 40
@@ -41,12 +43,12 @@ class RowNoise(NamedTuple):
     log_excess: Array | None = None
 
 
-class State(NamedTuple):
-    """The criterion at `x`. Its value is infinite where that is invalid."""
+@dataclass(eq=False, slots=True)
+class State(Tangent):
+    """The criterion at `x`."""
 
-    x: Array
-    value: float
-    gradient: Array
+    # Each slot's weight in the value.
+    weights: Array
     # For each class, where its nodes are; none if there are no effects.
     normals: list[Normals]
     # (class, slot), and (class, node, slot) probabilities of the nodes.
@@ -54,6 +56,19 @@ class State(NamedTuple):
     at_nodes: Array
     of_label: list[Array]
     posterior: Posterior
+
+    def density_change(self, moved: Self) -> float:
+        """The mean is of the slots' log-likelihoods that changed, by their weights in the fit."""
+        members = self.posterior.shares * (self.posterior.kept * self.weights)
+        return mean_change(moved.log_lik - self.log_lik, members)
+
+    @property
+    def precision(self) -> Precision:
+        size, value = float(self.weights.sum()), abs(self.value)
+        # A hundredth of a standard error, since the nodes of a quadrature move with the point.
+        # Far from any fit, the value's own rounding error calls for more.
+        step, change = max(0.01, 1e-5 * value**0.5), 0.03 * max(1, value / size)
+        return Precision(size, step, step, change, 1e-15 * value)
 
 
 class ByRow(NamedTuple):
@@ -81,6 +96,8 @@ class Criterion:
     n_rounds: int = 6
     # Nodes from which to take one smooth step at every point, for a function that repeats itself.
     anchor: list[Normals] | None = None
+    # The axes for a search. Those of the coordinates themselves will do for anything else.
+    scales: Scales | None = None
 
     @classmethod
     def plain(
@@ -122,7 +139,24 @@ class Criterion:
         is_valid = abs(value) < -IMPOSSIBLE / 1e20 and np.isfinite(gradient).all()
         if not (is_valid and all(each.are_resolved for each in normals)):
             value = np.inf
-        return State(x, value, gradient, normals, log_lik, at_nodes, of_label, posterior)
+        at = x, value, gradient, self.scales or Scales.standard(len(x))
+        return State(*at, self.structure.weights, normals, log_lik, at_nodes, of_label, posterior)
+
+    def following(self, near: State) -> Callable[[Array], State]:
+        """The criterion for an optimiser, with nodes that move from its lowest point so far."""
+
+        def function(x: Array) -> State:
+            nonlocal near
+            at = self(x, near)
+            near = at if at.value < near.value else near
+            return at
+
+        return function
+
+    @property
+    def size(self) -> float:
+        """The number of slots, by their weights."""
+        return float(self.structure.weights.sum())
 
     def states(self, normals: list[Normals]) -> Iterator[tuple[int, int, list[Array]]]:
         """Each class and node, with the latent arrays that put every slot there."""

@@ -1,7 +1,7 @@
 """The label rule: the highest prior density, then increasing weight, then increasing location."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, permutations, product
 
@@ -10,9 +10,10 @@ import scipy
 
 from pymc_dm.arrays import Array
 from pymc_dm.latent.criterion import Criterion, State
+from pymc_dm.latent.descent import lowered
 from pymc_dm.latent.starts import held
 from pymc_dm.model.parameters import Parameters
-from pymc_dm.optimise.descent import Run, Space, descend
+from pymc_dm.optimise.loop import Run
 
 # Ways to move the variables' entries that are tried, and classes of which every order is.
 _MOST_PATTERNS, _MOST_PERMUTED = 100, 4
@@ -27,7 +28,6 @@ class Relabeller:
     # The plain likelihood of some of the units, and a valid state of it.
     sample: Criterion
     near: State
-    space: Space
 
     @property
     def is_symmetric(self) -> bool:
@@ -81,8 +81,8 @@ class Relabeller:
         # A fit is a fixed point of EM, so one step from its reordered classes finds the other.
         by_row = criterion.by_row(state).members.sum(axis=0)
         step = held(criterion, state, state.posterior.shares[order], by_row, state.posterior.kept)
-        at = descend(step, Run(step(state.x, state)), self.space, 1e-3, 60).at
-        at = descend(criterion, Run(criterion(at.x, at)), self.space, 1e-4, 60).at
+        at = lowered(step, Run.starting(step(state.x, state)), 1e-3, 60).at
+        at = lowered(criterion, Run.starting(criterion(at.x, at)), 1e-4, 60).at
         moved, wanted = at.posterior.shares, state.posterior.shares[order]
         is_same = abs(at.value - state.value) < _SAME and np.abs(moved - wanted).mean() < 0.01
         return at.x if is_same else None
@@ -92,7 +92,9 @@ class Relabeller:
         """For each variable, the axes that have an entry for each class."""
         criterion, k = self.sample, self.sample.family.n_classes
         noise = np.random.default_rng(0).uniform(0, 0.2, len(self.near.x))
-        at = criterion(self.near.x + self.space.axes @ noise, self.near, with_gradient=False)
+        at = criterion(
+            self.near.x + self.near.scales.unit_moves @ noise, self.near, with_gradient=False
+        )
         order, values = np.roll(np.arange(k), 1), self._parameters.constrain(at.x)
         patterns = product(*(list(_choices(each.shape, k)) for each in values))
         for pattern in islice(patterns, _MOST_PATTERNS if at.value < np.inf else 0):
@@ -129,4 +131,4 @@ def _choices(shape: tuple[int, ...], k: int) -> Iterator[tuple[int, ...]]:
 
 
 def _reordered(state: State, order: Array) -> State:
-    return state._replace(normals=[state.normals[each] for each in order] if state.normals else [])
+    return replace(state, normals=[state.normals[each] for each in order] if state.normals else [])

@@ -9,8 +9,10 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import ByRow, Criterion, State
-from pymc_dm.optimise.curvature import hessian, positive
-from pymc_dm.optimise.descent import Run, Space, descend, escaped
+from pymc_dm.latent.descent import escaped, lowered
+from pymc_dm.optimise.curvature import along_axes, hessian, made_positive
+from pymc_dm.optimise.loop import Run
+from pymc_dm.optimise.newton import minimise
 from pymc_dm.solver.evidence import overfitting
 
 # The most rounds of fitting the noise and then the model, the steps in each, and the gain in
@@ -26,7 +28,7 @@ class Maximum(NamedTuple):
     """A maximum, with the noise that suits it."""
 
     criterion: Criterion
-    run: Run
+    run: Run[State]
     # The log-likelihood less BIC's charge for the noise, and the same less `overfitting`.
     score: float
     evidence: float
@@ -39,8 +41,7 @@ class Maximum(NamedTuple):
 
     @property
     def at(self) -> State:
-        state: State = self.run.at
-        return state
+        return self.run.at
 
     @property
     def has_noise(self) -> bool:
@@ -68,48 +69,50 @@ class Climber:
     # The plain likelihood.
     criterion: Criterion
     contamination: Contamination
-    space: Space
     is_robust: bool
 
-    def climb(self, criterion: Criterion, run: Run, *, has_noise: bool = True) -> Maximum:
+    def climb(self, criterion: Criterion, run: Run[State], *, has_noise: bool = True) -> Maximum:
         """Fit the noise to the model and the model to the noise in turn, from a run on this one."""
         criterion = replace(criterion, structure=self.criterion.structure)
         if not has_noise:
             criterion = self.criterion
-        run, score = run.at_point(criterion(run.at.x, run.at)), -np.inf
+        run, score = run.restarted(criterion(run.at.x, run.at)), -np.inf
         for _ in range(_ROUNDS if run.at.value < np.inf else 0):
             if has_noise:
                 criterion, at = self.contamination.refitted(criterion, run.at)
-                run = run.at_point(at)
-            run = descend(criterion, run, self.space, _GAIN / 10, _STEPS)
+                run = run.restarted(at)
+            run = lowered(criterion, run, _GAIN / 10, _STEPS)
             before, score = score, _score(criterion, run.at)
             is_plain = criterion.row_noise is None and criterion.strays is None
             if not run.at.value < np.inf or self.collapsed(criterion.by_row(run.at), run.at).any():
                 break
             if abs(score - before) < _GAIN or (is_plain and not (has_noise and before == -np.inf)):
-                assert run.curvature is not None
-                curvature = hessian(criterion, run.at, self.space.axes, run.curvature.diagonal())
-                lower = escaped(criterion, run.at, self.space, curvature)
-                run = Run(lower or run.at, positive(curvature))
+                curvature = hessian(criterion.following(run.at), run.at)
+                lower = escaped(criterion, run.at, curvature)
+                run = Run.starting(lower or run.at, made_positive(curvature))
                 if lower is None:
                     break
         return self.assess(criterion, run)
 
     def with_lone_rows(self, best: Maximum) -> list[Maximum]:
         """The maximum in which ignored rows are fitted, if they alone determine some parameters."""
-        run, axes = best.run, self.space.axes
-        if run.curvature is None or not best.is_ignored.any():
+        if not best.is_ignored.any():
             return []
-        is_lone = self.space.is_unbounded & (run.curvature.diagonal() < _NO_CURVATURE)
+        at, scales = best.at, best.at.scales
+        curvature = best.run.iterate.with_curvature(best.criterion.following(at)).curvature
+        assert curvature is not None
+        is_lone = scales.is_linear & (np.diag(curvature) * scales.unit**2 < _NO_CURVATURE)
         if not is_lone.any():
             return []
         # While they were ignored, those parameters may have gone anywhere.
-        back = np.linalg.solve(axes, self.contamination.base_point - run.at.x) * is_lone
-        start = Run(self.criterion(run.at.x + axes @ back, run.at))
-        at = descend(self.criterion, start, self.space.part(is_lone), _GAIN, _STEPS).at
-        return [self.climb(best.criterion, Run(at))]
+        back = scales.step(self.contamination.base_point - at.x) * is_lone
+        start = self.criterion(at.after(back), at)
+        function = self.criterion.following(start)
+        turned, here = along_axes(function, start)
+        position = minimise(turned, here.x, free=is_lone, tol=_GAIN**0.5, maxiter=_STEPS)
+        return [self.climb(best.criterion, Run.starting(function(start.after(position - here.x))))]
 
-    def assess(self, criterion: Criterion, run: Run) -> Maximum:
+    def assess(self, criterion: Criterion, run: Run[State]) -> Maximum:
         family, at = criterion.family, run.at
         by_row, slot = criterion.by_row(at), family.slot[: family.n_rows]
         weights = by_row.members.sum(axis=0) * at.posterior.kept[slot]

@@ -23,6 +23,8 @@ _RESOLUTION = 1e-11
 _LARGE = 1e10
 # The most times that a step is quartered. Newton's step for a wild count is as long as the count.
 _RETREATS = 40
+# A second difference that shows a normal to be too wide, and the further rounds that it then gets.
+_TOO_WIDE, _LATE_ROUNDS = 100, 20
 
 
 class Normals(NamedTuple):
@@ -87,7 +89,7 @@ def adapted(
         return np.fmax(integrand(effects), -1e150)
 
     here = height(normals.centre)
-    for _ in range(most_rounds):
+    for done in range(1, most_rounds + _LATE_ROUNDS if most_rounds else 0):
         slope, bend = _differences(height, normals, here)
         # Flattening so large an integrand keeps its mode, and keeps its normal wide enough to see.
         flattening = (np.abs(here) / _LARGE).clip(1)
@@ -112,7 +114,8 @@ def adapted(
         turn = stretch[..., None] if step.shape[1] == 1 else (turns * stretch[:, None]) @ turns.mT
         root = normals.root * turn if step.shape[1] == 1 else normals.root @ turn
         normals = Normals(normals.at(step), root, normals.log_volume + np.log(stretch).sum(axis=1))
-        if is_last:
+        # Nodes that are far too wide would give too large an integral, which a search would seek.
+        if is_last or (done >= most_rounds and np.median(bends.max(axis=1)) < _TOO_WIDE):
             break
         here = there
     return normals

@@ -12,12 +12,13 @@ from pymc_dm.density.background import DENSE, THIN
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import Criterion, State
+from pymc_dm.latent.descent import lowered
 from pymc_dm.latent.labels import Relabeller
 from pymc_dm.latent.maxima import Climber, Maximum, distinct, is_same
 from pymc_dm.latent.starts import Partitioner, Pooled, fitted_to, pooled_fit, trimmed_fit
 from pymc_dm.latent.subsample import subsample
 from pymc_dm.model.scope import distribution_parts
-from pymc_dm.optimise.descent import Run, descend
+from pymc_dm.optimise.loop import Run
 
 # Starts are compared on this many rows, or on this many for each parameter.
 _SAMPLE, _ROWS_A_PARAMETER = 3000, 60
@@ -44,7 +45,7 @@ class Found(NamedTuple):
 
 class _End(NamedTuple):
     criterion: Criterion
-    run: Run
+    run: Run[State]
 
 
 class Search:
@@ -66,12 +67,13 @@ class Search:
                 "its parameters are valid for any latent value, as they are with a log link."
             )
         is_central = np.concatenate([each.is_central for each in noise.outcomes])
-        self._pooled, space = pooled_fit(sample, base, np.where(is_robust, is_central, 1.0))
-        self.few = self.whole = Climber(sample, noise, space, is_robust)
+        self._pooled = pooled_fit(sample, base, np.where(is_robust, is_central, 1.0))
+        near = self._pooled.run.at
+        self.few = self.whole = Climber(replace(sample, scales=near.scales), noise, is_robust)
         if few is not family:
-            larger = replace(space, size=structure.weights.sum())
-            self.whole = Climber(criterion, Contamination(family, base_point), larger, is_robust)
-        self.relabeller = Relabeller(sample, self._pooled.run.at, space)
+            whole = replace(criterion, scales=near.scales)
+            self.whole = Climber(whole, Contamination(family, base_point), is_robust)
+        self.relabeller = Relabeller(self.few.criterion, near)
 
     def run(
         self,
@@ -86,7 +88,7 @@ class Search:
         if not few.is_robust:
             guesses = [few.criterion]
         near = self._pooled.run.at
-        ends = [[_End(guesses[0], Run(guesses[0](x, near))) for x in given]]
+        ends = [[_End(guesses[0], Run.starting(guesses[0](x, near))) for x in given]]
         if any(not each.run.at.value < np.inf for each in ends[0]):
             raise ValueError(
                 "initvals give invalid parameters, or a likelihood of 0. Correct them."
@@ -95,13 +97,13 @@ class Search:
             ends.append(self._ends(guesses[0], self._pooled, more, rng, report))
         if more != 0 and few.is_robust:
             noise = few.contamination.guess(DENSE)
-            trimmed = trimmed_fit(few.criterion, self._pooled, few.space, noise)
+            trimmed = trimmed_fit(few.criterion, self._pooled, noise)
             weights = few.criterion.structure.weights * trimmed.by_slot
             own = replace(few.criterion.structure, weights=weights)  # type: ignore[type-var]
             dense = replace(few.criterion, structure=own, row_noise=noise)
             ends.append(self._ends(dense, trimmed, more, rng, report))
         chosen = [*ends[0], *chain.from_iterable(map(self._best_few, ends[1:]))]
-        values = [each.run.at.value / few.space.size for each in chain.from_iterable(ends[:2])]
+        values = [each.run.at.value / few.criterion.size for each in chain.from_iterable(ends[:2])]
         return Found(self._maxima(chosen, report), self.whole, self.relabeller, np.array(values))
 
     def _ends(
@@ -114,23 +116,23 @@ class Search:
     ) -> list[_End]:
         """Brief climbs under a guess at the noise."""
         few, family = self.few, self.few.criterion.family
-        k, space = family.n_classes, few.space
+        k = family.n_classes
 
-        def climbed(starts: Iterable[Run]) -> list[_End]:
+        def climbed(starts: Iterable[Run[State]]) -> list[_End]:
             found = []
             for start in starts:
-                run = start.at_point(guess(start.at.x, start.at))
-                found.append(_End(guess, descend(guess, run, space, _BRIEF_GAIN, _BRIEF_STEPS)))
-                report(found[-1].run.at.value / space.size)
+                run = start.restarted(guess(start.at.x, start.at))
+                found.append(_End(guess, lowered(guess, run, _BRIEF_GAIN, _BRIEF_STEPS)))
+                report(found[-1].run.at.value / few.criterion.size)
             return found
 
         def from_partitions(partitions: Iterable[Array]) -> list[_End]:
-            return climbed(fitted_to(few.criterion, pooled, space, each) for each in partitions)
+            return climbed(fitted_to(few.criterion, pooled, each) for each in partitions)
 
         if k == 1:
             ends = climbed([pooled.run])
         else:
-            partitioner = Partitioner(few.criterion, few.contamination, pooled, space)
+            partitioner = Partitioner(few.criterion, few.contamination, pooled)
             usual = 2 + 2 * k if few.is_robust else 4 + 3 * k
             partitions = list(islice(partitioner.endless(rng), count or usual))
             if count is None and not self.relabeller.is_symmetric:
@@ -144,8 +146,10 @@ class Search:
         has_parts = any(len(distribution_parts(each.distribution)) for each in ties.outcomes)
         if count is None and ties.latents and has_parts:
             best = self._best_few(ends)[0].run
-            moves = rng.normal(0, 0.7, (_PERTURBATIONS, len(best.at.x))) @ space.axes.T
-            ends += climbed(best.at_point(best.at._replace(x=best.at.x + e)) for e in moves)
+            moves = (
+                rng.normal(0, 0.7, (_PERTURBATIONS, len(best.at.x))) @ best.at.scales.unit_moves.T
+            )
+            ends += climbed(best.restarted(replace(best.at, x=best.at.x + e)) for e in moves)
         return ends
 
     def _best_few(self, ends: list[_End]) -> list[_End]:
@@ -178,11 +182,12 @@ class Search:
         noise = whole.contamination.guess(THIN) if whole.is_robust else None
         guess, climbed = replace(whole.criterion, row_noise=noise), []
         for each in [each for each in found if each.evidence > least][: _ENDS + 1]:
-            assert each.run.curvature is not None
-            scaled = each.run.curvature * (whole.space.size / few.space.size)
-            run = Run(_on_all(whole.criterion, guess, each.at), scaled)
+            own = each.run.iterate.with_curvature(each.criterion.following(each.at)).curvature
+            assert own is not None
+            scaled = own * (whole.criterion.size / few.criterion.size)
+            run = Run.starting(_on_all(whole.criterion, guess, each.at), scaled)
             climbed.append(whole.climb(guess, run, has_noise=whole.is_robust))
-            report(climbed[-1].at.value / whole.space.size)
+            report(climbed[-1].at.value / whole.criterion.size)
         return distinct(climbed)
 
 

@@ -8,15 +8,19 @@ import numpy as np
 import scipy
 
 from pymc_dm.arrays import Array
+from pymc_dm.latent.axes import whitened
 from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import Criterion, RowNoise, State
+from pymc_dm.latent.descent import lowered
 from pymc_dm.latent.family import IMPOSSIBLE
 from pymc_dm.latent.structures import Chain, Held
-from pymc_dm.optimise.curvature import whitened
-from pymc_dm.optimise.descent import Run, Space, descend
+from pymc_dm.optimise.loop import Run
+from pymc_dm.optimise.newton import minimise
 
 # In log-likelihood. A rough fit sends no parameter off to a boundary.
 _ROUGH = 0.1
+# In natural steps. Before there is a fit, a coefficient may be of any size.
+_FAR = 1e15
 # The share of the slots that a trimmed fit leaves out.
 _TRIMMED = 0.2
 # Each class has this share of the slots that a partition gives to others.
@@ -28,7 +32,7 @@ _WINDOW = 7
 class Pooled(NamedTuple):
     """The fit in which all the classes are alike, and the weights that it gave."""
 
-    run: Run
+    run: Run[State]
     by_row: Array
     by_slot: Array
 
@@ -50,44 +54,39 @@ def _weighted(log_h: Array, weights: Array) -> tuple[Array, Array]:
     return weights * log_h, weights
 
 
-def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> tuple[Pooled, Space]:
-    """One fit to all the slots, with axes that no column's units can change."""
-    parameters, size = (
-        criterion.family.conditional.ties.parameters,
-        criterion.structure.weights.sum(),
-    )
-    is_free, equal = parameters.identity_coordinates, np.ones(base.log_lik.shape)
-    function = held(criterion, base, equal, by_row)
+def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> Pooled:
+    """One fit to all the slots, whose state has scales that no column's units can change."""
+    is_linear = criterion.family.conditional.ties.parameters.identity_coordinates
+    function = held(criterion, base, np.ones(base.log_lik.shape), by_row)
     # A wild row that is left out here has drawn the nodes of `base` far away.
-    at, identity = function(base.x, base if (by_row == 1).all() else None), np.eye(len(base.x))
+    at, tol = function(base.x, base if (by_row == 1).all() else None), (2 * _ROUGH) ** 0.5
     for _ in range(8):
+        before, scales = at.value, whitened(function, at, is_linear)
+        far = replace(function, scales=scales._replace(freedom=np.where(is_linear, _FAR, 1)))
         # Each kind in turn, or the spreads would grow to reach the data.
-        before = at.value
-        space = Space(whitened(function, at, identity, is_free, size), is_free, size)
-        known = size * np.eye(is_free.sum())
-        at = descend(function, Run(at, known), space.part(is_free), _ROUGH, 10, reach=1e15).at
-        at = descend(function, Run(at), space.part(~is_free), _ROUGH, 25).at
-        if not before - at.value > 0.1 * size:
+        for free, maxiter in ((is_linear, 10), (~is_linear, 25)):
+            own = far.following(at)
+            at = own(minimise(own, at.x, free=free, tol=tol, maxiter=maxiter))
+        if not before - at.value > 0.1 * criterion.size:
             break
-    run = descend(function, Run(at), space, _ROUGH, 30)
-    return Pooled(run, by_row, np.ones(base.log_lik.shape[1])), space
+    function = replace(function, scales=scales._replace(origin=at.x * is_linear))
+    run = lowered(function, Run.starting(function(at.x, at)), _ROUGH, 30)
+    return Pooled(run, by_row, np.ones(base.log_lik.shape[1]))
 
 
-def trimmed_fit(
-    criterion: Criterion, pooled: Pooled, space: Space, noise: RowNoise | None
-) -> Pooled:
+def trimmed_fit(criterion: Criterion, pooled: Pooled, noise: RowNoise | None) -> Pooled:
     """The pooled fit without the rows that much noise takes, and without the least usual slots."""
     family, (run, by_row, by_slot) = criterion.family, pooled
     equal = np.ones(run.at.log_lik.shape)
     for _ in range(2):
         function = replace(held(criterion, run.at, equal, by_row, by_slot), row_noise=noise)
-        run = descend(function, run.at_point(function(run.at.x, run.at)), space, _ROUGH, 8)
+        run = lowered(function, run.restarted(function(run.at.x, run.at)), _ROUGH, 8)
         if not isinstance(criterion.structure, Chain):
             usual = _usualness(function, run.at)
             by_slot = 1.0 * (usual >= np.quantile(usual[family.sizes > 0], _TRIMMED))
     by_row = function.by_row(run.at).members.sum(axis=0)
     function = held(criterion, run.at, equal, by_row, by_slot)
-    run = descend(function, run.at_point(function(run.at.x, run.at)), space, _ROUGH, 8)
+    run = lowered(function, run.restarted(function(run.at.x, run.at)), _ROUGH, 8)
     return Pooled(run, by_row, by_slot)
 
 
@@ -102,11 +101,11 @@ def _usualness(criterion: Criterion, state: State) -> Array:
     return np.asarray(np.minimum(ranks, scipy.stats.rankdata(log_prior)))
 
 
-def fitted_to(criterion: Criterion, pooled: Pooled, space: Space, shares: Array) -> Run:
+def fitted_to(criterion: Criterion, pooled: Pooled, shares: Array) -> Run[State]:
     """One rough step of EM, from a (class, slot) partition."""
     start = pooled.run
     function = held(criterion, start.at, shares, pooled.by_row, pooled.by_slot)
-    return descend(function, start.at_point(function(start.at.x, start.at)), space, 1.0, 12)
+    return lowered(function, start.restarted(function(start.at.x, start.at)), 1.0, 12)
 
 
 class Partitioner:
@@ -116,15 +115,13 @@ class Partitioner:
     them apart, whichever parameter differs.
     """
 
-    def __init__(
-        self, criterion: Criterion, contamination: Contamination, pooled: Pooled, space: Space
-    ) -> None:
+    def __init__(self, criterion: Criterion, contamination: Contamination, pooled: Pooled) -> None:
         family, self._k = criterion.family, criterion.family.n_classes
         counts = family.by_slot(pooled.by_row) + 1e-9
         self._weights = criterion.structure.weights * pooled.by_slot * counts.clip(max=1)
         values = [_standard(each.line.position[:, 0]) for each in contamination.outcomes]
         self._level = family.by_slot(np.concatenate(values) * pooled.by_row) / counts
-        self._scores = _scores(criterion, pooled, space) / counts[:, None].clip(1)
+        self._scores = _scores(criterion, pooled) / counts[:, None].clip(1)
         self._views = [_principal(self._scores, self._weights)]
         if isinstance(criterion.structure, Chain):
             smoothed = scipy.ndimage.uniform_filter1d(self._scores, _WINDOW, axis=0)
@@ -176,12 +173,13 @@ def _standard(values: Array) -> Array:
     return np.asarray((offsets / (np.quantile(np.abs(offsets), 0.8) or 1)).clip(-30, 30))
 
 
-def _scores(criterion: Criterion, pooled: Pooled, space: Space) -> Array:
+def _scores(criterion: Criterion, pooled: Pooled) -> Array:
     """(slot, axis): the slopes of the slots' log-likelihoods, added over the classes."""
     at = pooled.run.at
     function = held(criterion, at, np.ones(at.log_lik.shape), pooled.by_row)
     here, *moved = (
-        function(at.x + 1e-3 * axis, at, with_gradient=False).log_lik for axis in (0, *space.axes.T)
+        function(at.x + 1e-3 * axis, at, with_gradient=False).log_lik
+        for axis in (0, *at.scales.unit_moves.T)
     )
     return np.nan_to_num(np.array([(each - here).sum(axis=0) for each in moved]).T / 1e-3)
 

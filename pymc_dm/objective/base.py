@@ -1,29 +1,21 @@
 """What the solver and the covariance know of the function that is minimised."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from copy import copy
-from typing import NamedTuple, Protocol, Self
+from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.objective.scales import Scales
+from pymc_dm.objective.tangent import Tangent, mean_change
 
 
-class ExactHessian(NamedTuple):
-    """Computes a Hessian on demand. It holds for the evaluation with this very gradient."""
+@dataclass(eq=False, slots=True)
+class Evaluation(Tangent):
+    """An objective at `x`, with its terms by cell."""
 
-    gradient: Array
-    compute: Callable[[], Array]
-
-
-class Evaluation(NamedTuple):
-    """A function of the parameters at `x`. Its value is infinite where they are invalid."""
-
-    x: Array
-    value: float
-    gradient: Array
-    scales: Scales
     # (cell, component): log(pi_k h_k), with LOG_ZERO for -inf.
     log_joint: Array
     # (cell, component): the weights for which gradient = -sum(omega * grad log_joint).
@@ -31,36 +23,10 @@ class Evaluation(NamedTuple):
     # (cell,): log f, and the slope A'(u) of the residual adjustment function.
     log_fitted: Array
     adjustment_slope: Array
-    exact: ExactHessian | None = None
 
-    @property
-    def exact_hessian(self) -> Callable[[], Array] | None:
-        """A copy with another gradient is of another function, and so has none."""
-        is_own = self.exact is not None and self.exact.gradient is self.gradient
-        return self.exact.compute if self.exact is not None and is_own else None
-
-    def with_hessian(self, compute: Callable[[], Array]) -> "Evaluation":
-        return self._replace(exact=ExactHessian(self.gradient, compute))
-
-    @property
-    def slope(self) -> Array:
-        """The gradient along the axes of the scales."""
-        return self.scales.slope(self.gradient)
-
-    def after(self, step: Array) -> Array:
-        """The point that a step along those axes leads to."""
-        return self.x + self.scales.move(step)
-
-    def step_to(self, other: "Evaluation") -> Array:
-        return self.scales.step(other.x - self.x)
-
-    @property
-    def max_step(self) -> Array:
-        return self.scales.max_step(self.x)
-
-    @property
-    def natural_step(self) -> Array:
-        return self.scales.natural_step(self.x)
+    def density_change(self, moved: Self) -> float:
+        """The mean is of the log-probabilities that changed, by their weights in the fit."""
+        return mean_change(moved.log_joint - self.log_joint, self.omega)
 
     @property
     def is_impossible(self) -> Array:

@@ -47,7 +47,7 @@ class OnCells(Objective):
         if self.cells.noise is None:
             return self, at
         alone = self.on(replace(self.cells, noise=None))
-        return alone, alone.divergence(at.x)._replace(value=at.value)
+        return alone, replace(alone.divergence(at.x), value=at.value)
 
     def divergence(self, x: Array) -> Evaluation:
         return self._evaluate(x, NOTHING, self._nothing, self.cells.baseline)

@@ -1,6 +1,7 @@
 """Evaluates the weighted likelihood on rows, each of which may have covariates of its own."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -77,7 +78,7 @@ class OnRows(Objective):
         omega = self.weights[:, None] * target
         entropy = float(self.weights @ xlogy(target, target / self.mass[:, None]).sum(axis=1))
         at = self.weighted_loss(x, omega)
-        return at._replace(value=at.value + (self._baseline + entropy))
+        return replace(at, value=at.value + (self._baseline + entropy))
 
     def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
         at = self._evaluate(x, self._no_weight, self._no_floor, np.ascontiguousarray(omega), 0.0)

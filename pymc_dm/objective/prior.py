@@ -1,5 +1,7 @@
 """The log prior, and an objective that has it added."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
@@ -61,6 +63,6 @@ class WithPrior(Wrapper):
     def _added(self, at: Evaluation) -> Evaluation:
         value, gradient = self.log_prior(at.x)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return at._replace(value=np.inf)
+            return replace(at, value=np.inf)
         n = self.n_observations
-        return at._replace(value=at.value - float(value) / n, gradient=at.gradient - gradient / n)
+        return replace(at, value=at.value - float(value) / n, gradient=at.gradient - gradient / n)

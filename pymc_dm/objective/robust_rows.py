@@ -1,5 +1,7 @@
 """The robust estimate's objective on rows."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import xlogy
 
@@ -26,7 +28,7 @@ class RobustRows(OnRows):
         at = self.weighted_loss(x, omega)
         value = -float(self.mass @ self._row_loss.rho(log_f, self.log_excess))
         is_valid = at.value < np.inf and abs(value) < -LOG_ZERO * 1e-25
-        at = at._replace(value=value if is_valid else np.inf, adjustment_slope=weights)
+        at = replace(at, value=value if is_valid else np.inf, adjustment_slope=weights)
         return self._with_hessian(
             at, lambda: -self.mass * self._row_loss.slope(log_f, self.log_excess)
         )
@@ -44,7 +46,7 @@ class RobustRows(OnRows):
         entropy = xlogy(omega, omega / (kept[:, None] + 1e-300)).sum()
         offset = self.mass @ self._row_loss.tangent_offset(kept / self.mass, self.log_excess)
         volumes = kept @ self.cells.log_volume.max(axis=1)
-        return at._replace(value=at.value + float(entropy + volumes - offset))
+        return replace(at, value=at.value + float(entropy + volumes - offset))
 
     def _sampled(self, rows: Array, mass: Array) -> Objective:
         return RobustRows(self.subset(rows, mass), self.log_excess[rows])

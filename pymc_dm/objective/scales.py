@@ -58,6 +58,11 @@ class Scales(NamedTuple):
         columns = np.array([each.move(np.eye(len(owner))) for each in several])
         return joint._replace(axes=columns[owner, :, index].T)
 
+    @property
+    def unit_moves(self) -> Array:
+        """(coordinate, axis): the change in the coordinates for one unit along each axis."""
+        return self.move(np.diag(self.unit))
+
     def move(self, step: Array) -> Array:
         """The change in the coordinates that a step along the axes makes, or a column of steps."""
         return step if self.axes is None else self.axes @ step

@@ -1,1 +1,1 @@
-"""Minimises a smooth function of a vector. It knows no statistics."""
+"""From one start to its minimum, for cells, rows, groups, priors and units alike."""

@@ -1,111 +1,167 @@
-"""Curvature from differences of an exact gradient, and axes along which it is the identity."""
+"""Second derivatives: exact where an evaluation has them, and else differences of the gradient."""
 
+import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import EPS, Array
+from pymc_dm.objective.tangent import Tangent
 
-# In standard errors, if the function is a negative log-likelihood.
-STEP = 0.01
-# Each round of whitening stretches a nearly flat direction by at most the inverse root of this.
-_RIDGE = 1e-6
+At = TypeVar("At", bound=Tangent)
+Function = Callable[[Array], At]
 
-
-class Point(Protocol):
-    """A function at `x`. Its value is infinite where `x` is invalid."""
-
-    @property
-    def x(self) -> Array: ...
-    @property
-    def value(self) -> float: ...
-    @property
-    def gradient(self) -> Array: ...
-
-
-# From a vector, and an earlier point nearby on which it may build, to the `Point` there.
-Function = Callable[[Array, Any], Any]
-# Is shown an axis, the points ahead and behind, and the distance between them.
-Watcher = Callable[[int, Any, Any, float], None]
+# The share of an exact curvature that may be rounding error once it is turned to the axes.
+_LARGEST_ERROR = 1e-7
 
 
 def hessian(
-    function: Function,
-    at: Point,
-    axes: Array,
-    diagonal: Array,
+    function: Function[At],
+    at: At,
     *,
-    longest: float = 0.1,
-    step: float = STEP,
-    watcher: Watcher | None = None,
+    central: bool = False,
+    longest: float = 1e-2,
+    watcher: Callable[[int, At, At], None] | None = None,
 ) -> Array:
-    """The Hessian along the columns of `axes`, given a guess at its diagonal.
+    """The Hessian along the axes of the scales, with each difference sized to its own curvature.
 
-    No difference is longer than `longest`. With a `watcher` the differences are central.
+    No difference is over `longest` times its coordinate's unit or size. A `watcher` is shown each
+    axis with the points ahead and behind, so that the same differences can give the scores.
     """
-    step = max(step, 1e-5 * abs(at.value) ** 0.5)
-    columns, lengths = np.zeros((axes.shape[1],) * 2), np.ones(axes.shape[1])
-    for index, axis in enumerate(axes.T):
-        length, most = min(step / (abs(diagonal[index]) ** 0.5 + 1e-300), longest), longest
-        for _ in range(8):
-            ahead = function(at.x + length * axis, at)
-            behind = at if watcher is None else function(at.x - length * axis, at)
-            if not max(ahead.value, behind.value) < np.inf:
-                length = most = length / 100
-                continue
-            span = length * (1 if watcher is None else 2)
-            columns[:, index], lengths[index] = (
-                (ahead.gradient - behind.gradient) @ axes / span,
-                span,
-            )
-            if watcher is not None:
-                watcher(index, ahead, behind, span)
-            ideal = min(step / (abs(columns[index, index]) ** 0.5 + 1e-300), most)
-            slack = 30 if step < 0.5 else 1.5
-            if ideal / slack <= length <= ideal * slack:
-                break
-            length = float(np.clip(ideal, length / 1e3, length * 1e3))
+    if watcher is None and (exact := exact_hessian(at)) is not None:
+        return exact
+    if at.scales.axes is not None:
+        function, at = along_axes(function, at)
+    columns = np.zeros((len(at.x), len(at.x)))
+    steps = np.empty(len(at.x))
+    for index in range(len(at.x)):
+        if at.scales.kink_width[index]:
+            columns[:, index], steps[index] = _column_across_kinks(function, at, index)
+        if watcher is not None or not at.scales.kink_width[index]:
+            column, step, (ahead, behind) = _column(function, at, index, central, longest)
+            if not at.scales.kink_width[index]:
+                columns[:, index], steps[index] = column, step
+            if watcher is not None and ahead is not behind:
+                watcher(index, ahead, behind)
     # Each entry is measured twice. The longer difference has less rounding error.
-    weighted = np.nan_to_num(columns) * lengths / (lengths + lengths[:, None])
-    return np.asarray(weighted + weighted.T)
+    trust = steps[None, :] / (steps[None, :] + steps[:, None])
+    weighted = columns * trust
+    return weighted + weighted.T
 
 
-def positive(matrix: Array) -> Array:
-    """The matrix with its curvatures made positive, so that Newton's step goes downhill."""
-    size = np.abs(matrix)
-    # At a saddle an axis can be flat by itself and still be coupled to another.
-    coupling = size * (size / np.maximum(np.maximum(size.diagonal(), size), 1e-300))
-    unit = np.sqrt(coupling.max(axis=1, initial=0)).clip(1e-150)
-    values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
-    vectors = vectors * unit[:, None]
-    return np.asarray((vectors * np.abs(values)) @ vectors.T)
+def exact_hessian(at: Tangent) -> Array | None:
+    """The Hessian along the axes from derivatives by row, if that keeps its digits."""
+    if (compute := at.exact_hessian) is None or not np.isfinite(found := compute()).all():
+        return None
+    if (axes := at.scales.axes) is None:
+        return found
+    turned = axes.T @ found @ axes
+    error = EPS * (np.sqrt(np.abs(found.diagonal())) @ np.abs(axes)) ** 2
+    return turned if (error <= _LARGEST_ERROR * np.abs(turned.diagonal())).all() else None
 
 
-def whitened(function: Function, at: Point, axes: Array, is_free: Array, size: float) -> Array:
-    """Upper triangular axes, with those in the mask turned to give a curvature of `size` times I.
+def along_axes(function: Function[At], at: At) -> tuple[Function[At], At]:
+    """The function of a position on the axes, and its value where `at` is."""
+    scales, here = at.scales, at.scales.step(at.x)
+    plain = scales._replace(origin=scales.step(scales.origin), axes=None)
 
-    Nearly collinear axes, as of a year and its square, take up to three rounds.
-    """
-    own, axes = axes[:, is_free], axes.copy()
-    identity, guess = np.eye(own.shape[1]), np.full(own.shape[1], size)
-    if not is_free.any():
-        return axes
-    measured = hessian(function, at, own, guess, longest=1e12)
-    # An axis that nothing depends on keeps its length.
-    is_used = measured.any(axis=0)
-    curvature = positive(measured) * np.outer(is_used, is_used) / size + np.diag(~is_used)
-    unit = np.sqrt(curvature.diagonal().clip(1e-290))
-    plain = own = own / unit
-    curvature = curvature / unit / unit[:, None]
-    for later in (True, True, False):
-        root = np.linalg.cholesky(curvature + _RIDGE * (identity + np.diag(curvature.diagonal()))).T
-        own = own @ solve_triangular(root, identity)
-        is_flat = root.diagonal() ** 2 < 1e-3
-        if not (is_flat.any() and later):
+    def turned(position: Array) -> At:
+        moved = function(at.after(position - here))
+        return replace(moved, x=position, gradient=scales.slope(moved.gradient), scales=plain)
+
+    return turned, replace(at, x=here, gradient=at.slope, scales=plain)
+
+
+def restricted(function: Function[At], at: At, free: Array) -> tuple[Function[At], At]:
+    """The function of the coordinates in the mask alone, and its value where `at` is."""
+
+    def part_of(whole: At) -> At:
+        scales, exact = whole.scales.part(free), whole.exact_hessian
+        own = replace(whole, x=whole.x[free], gradient=whole.gradient[free], scales=scales)
+        return own if exact is None else own.with_hessian(lambda: exact()[np.ix_(free, free)])
+
+    def of_part(part: Array) -> At:
+        x = at.x.copy()
+        x[free] = part
+        return part_of(function(x))
+
+    return of_part, part_of(at)
+
+
+def _column(
+    function: Function[At], at: At, index: int, central: bool, limit: float
+) -> tuple[Array, float, tuple[At, At]]:
+    precision = at.precision
+    fraction = precision.central if central else precision.forward
+    origin, unit = at.scales.origin[index], at.scales.unit[index]
+    shortest = 1e3 * EPS * abs(at.x[index])
+    longest = max(limit * max(abs(at.x[index] - origin), unit), shortest)
+    step = min(max(3 * fraction * unit / precision.size**0.5, shortest), longest)
+    column = np.zeros(len(at.x))
+    for _ in range(8):
+        ahead = _moved(function, at, index, step)
+        behind = _moved(function, at, index, -step) if central or ahead is at else at
+        if ahead is behind:
+            step = longest = step / 64
+            continue
+        column = (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index])
+        # A step can clear a narrow component altogether, and land where all is flat.
+        if (change := at.density_change(ahead)) > precision.largest_change:
+            longest = max(step * max(precision.largest_change / 30 / change, 1e-4), shortest)
+        ideal = min(max(fraction / (abs(column[index]) ** 0.5 + 1e-150), shortest), longest)
+        if ideal / 10 <= step <= ideal * 30:
             break
-        curvature = positive(hessian(function, at, own, guess)) / size
-    # What is still flat is redundant, and has no scale of its own.
-    axes[:, is_free] = np.where(is_flat, plain, own)
-    return axes
+        step = ideal
+    return column, step, (ahead, behind)
+
+
+def _column_across_kinks(function: Function[At], at: At, index: int) -> tuple[Array, float]:
+    kink_width, longest = at.scales.kink_width[index], at.natural_step[index]
+    step = ideal = kink_width * at.scales.unit[index]
+    for _ in range(8):
+        step, ahead = ideal, _moved(function, at, index, ideal)
+        change = at.density_change(ahead)
+        ideal = step / 4 if ahead is at else min(step * kink_width / (change + 1e-300), longest)
+        if 0.8 < ideal / step < 1.25:
+            break
+    if (behind := _moved(function, at, index, -step)) is ahead:
+        return np.zeros(len(at.x)), step
+    return (ahead.gradient - behind.gradient) / (ahead.x[index] - behind.x[index]), step
+
+
+def _moved(function: Function[At], at: At, index: int, step: float) -> At:
+    """The function a step away, or `at` itself if that is invalid or no step at all."""
+    x = at.x.copy()
+    x[index] += step
+    moved = function(x)
+    return moved if moved.value < np.inf and x[index] != at.x[index] else at
+
+
+def is_finite(few: Array) -> bool:
+    """For a handful of numbers, this takes a third of NumPy's time."""
+    if few.size > 50:
+        return bool(np.isfinite(few).all())
+    return all(map(math.isfinite, few.ravel().tolist()))
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues and eigenvectors in units that give the matrix a unit diagonal, and the units."""
+    matrix = matrix if is_finite(matrix) else np.nan_to_num(matrix)
+    size = np.abs(matrix)
+    # At a saddle a coordinate can be flat by itself and still be coupled to another.
+    coupling = size * (size / np.maximum(np.maximum(size.diagonal(), size), 1e-300))
+    strength = coupling.max(axis=1)
+    unit = np.sqrt(np.maximum(strength, 1e-300))
+    # An unused parameter's zero row would otherwise mix with the other flat directions.
+    scaled = matrix / unit / unit[:, None] + np.diag(strength == 0)
+    values, vectors = np.linalg.eigh(scaled)
+    return values, vectors, unit
+
+
+def made_positive(matrix: Array) -> Array:
+    """The matrix with its curvatures made positive, so that Newton's step goes downhill."""
+    values, vectors, unit = spectrum(matrix)
+    vectors = vectors * unit[:, None]
+    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T

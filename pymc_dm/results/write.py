@@ -15,6 +15,7 @@ from pymc_dm.inference.godambe import Godambe
 from pymc_dm.inference.theory import local_theory
 from pymc_dm.model.naming import Naming
 from pymc_dm.objective.prior import WithPrior
+from pymc_dm.optimise.loop import Reason
 from pymc_dm.results.container import (
     FORMAT_VERSION,
     IS_TREE,
@@ -24,7 +25,6 @@ from pymc_dm.results.container import (
     dataset,
     labelled,
 )
-from pymc_dm.solver.descent.loop import Reason
 from pymc_dm.version import __version__
 
 

@@ -1,9 +1,11 @@
 """Tells when a run has come so near a known minimum that its last steps would show nothing new."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_dm.objective.base import Evaluation
-from pymc_dm.solver.descent.newton import Iterate
+from pymc_dm.optimise.newton import Iterate
 
 # A run has found a minimum if the step left is this short.
 _SETTLED = 1e-4
@@ -26,7 +28,7 @@ def is_in_basin(bottom: Iterate, at: Evaluation) -> bool:
     away = bottom.at.step_to(at)
     predicted = bottom.curvature.dot(away)
     slope, plain = bottom.at.scales.slope(at.gradient), bottom.at.scales._replace(axes=None)
-    missed = bottom.at._replace(gradient=slope - predicted, scales=plain)
+    missed = replace(bottom.at, gradient=slope - predicted, scales=plain)
     surprise = Iterate(missed, bottom.curvature)
     surprise.max_step = bottom.max_step
     if not surprise.distance_left**2 < _LARGEST_MISS**2 * away.dot(predicted):

@@ -1,6 +1,7 @@
 """The label rule: the highest prior density, then increasing weight, then increasing location."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache, cmp_to_key, partial
 from itertools import combinations, permutations, product
 from math import factorial, isclose, prod
@@ -13,7 +14,7 @@ from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.symmetry import Permutation, guesses, swapped
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.newton import minimise
+from pymc_dm.optimise.newton import minimise
 
 # With more labellings than this, the best is sought by swapping pairs.
 _MOST_LABELLINGS = 120
@@ -70,7 +71,7 @@ def mismatch(objective: Objective, target: Array, presence: Array, x: Array) -> 
     size = np.hypot(1, gap)
     at = objective.weighted_loss(x, -presence * gap / size)
     value = float((presence * gap * (gap / (size + 1))).sum())
-    return at._replace(value=value if at.value < np.inf else np.inf)
+    return replace(at, value=value if at.value < np.inf else np.inf)
 
 
 class _Labellings:

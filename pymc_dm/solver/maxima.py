@@ -9,11 +9,10 @@ import numpy as np
 from pymc_dm.arrays import Array
 from pymc_dm.density.noise import Rule
 from pymc_dm.objective.group_sum import stacked, with_parts
+from pymc_dm.optimise.loop import Run, explore
+from pymc_dm.optimise.lowest import lowest
+from pymc_dm.optimise.steps import accelerated
 from pymc_dm.solver.budget import CLIMB_GAIN, CLIMB_ROUNDS, CLIMB_STEPS, PLAIN_CLIMBS
-from pymc_dm.solver.descent.loop import Run, explore
-from pymc_dm.solver.descent.lowest import lowest
-from pymc_dm.solver.descent.newton import Iterate
-from pymc_dm.solver.descent.steps import accelerated
 from pymc_dm.solver.evidence import Assessed, assess, assess_at
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.problem import Problem
@@ -84,7 +83,7 @@ def climb(
         objective = with_parts(problem.objective, held)
         if not (at := objective.divergence(x)).value < np.inf:
             break
-        run = Run(Iterate(at, curvature), (at.value,))
+        run = Run.starting(at, curvature)
         pulse = multistart.progress.pulse
         run = explore(accelerated, objective, run, steps, pulse, 0.1 * CLIMB_GAIN / n)
         x, curvature, had_noise = run.at.x, run.iterate.curvature, _has_noise(parts)

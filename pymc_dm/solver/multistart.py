@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.optimise.loop import Reason, Run, explore, finish
+from pymc_dm.optimise.newton import Iterate, measured
+from pymc_dm.optimise.steps import Step, accelerated
 from pymc_dm.solver.basins import is_in_basin, is_minimum
 from pymc_dm.solver.budget import COLLAPSED_ITERATIONS, Budget
-from pymc_dm.solver.descent.loop import Reason, Run, explore, finish
-from pymc_dm.solver.descent.newton import Iterate, measured
-from pymc_dm.solver.descent.steps import Step, accelerated
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
 
@@ -146,7 +146,7 @@ class Multistart:
             iterate = (
                 measured(finer.divergence, at) if curvature is None else Iterate(at, curvature)
             )
-            moved = Iterate(at._replace(gradient=at.gradient - run.at.gradient), iterate.curvature)
+            moved = Iterate(replace(at, gradient=at.gradient - run.at.gradient), iterate.curvature)
             # An average alone would hide an error that is all in one scale.
             shift = n**0.5 * max(moved.distance_left / p**0.5, moved.longest_move() / 2)
             is_near = self.budget.gain is not None or (shift < _NEGLIGIBLE_SHIFT and not is_kinked)

@@ -15,8 +15,10 @@ from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
-from pymc_dm.solver.descent.curvature import exact_hessian
-from pymc_dm.solver.descent.loop import Reason
+from pymc_dm.objective.tangent import Tangent
+from pymc_dm.optimise.curvature import exact_hessian, made_positive
+from pymc_dm.optimise.loop import Reason
+from pymc_dm.optimise.newton import Iterate
 from pymc_dm.solver.row_part import RowPart, with_atoms
 from pymc_dm.solver.unsmoothed import HeldNoise
 
@@ -133,6 +135,7 @@ def passes(
     bends, directions = np.linalg.eigh(np.nan_to_num(steps.T @ sensitivity @ steps))
     basis = steps @ directions / np.sqrt(np.maximum(np.abs(bends), _FLAT))
     scales, history, step = pilot.objective.scales, [], np.zeros(len(x))
+    back = np.linalg.inv(scales.step(basis))
     for _ in range(min(_MOST_PASSES, max(maxiter, 1))):
         sums, ignored = read(Request(x, scales, basis, noise))
         if not all(np.isfinite(each).all() for each in sums):
@@ -141,17 +144,13 @@ def passes(
             step = step / 2
             x = x - step
             continue
-        along = -np.linalg.pinv(_positive(sums.curvature), _FLAT, hermitian=True) @ sums.gradient
-        gain, step = float(-along @ sums.gradient) / 2, basis @ along
-        step /= max(1.0, np.abs(scales.step(step) / scales.max_step(x)).max())
+        curvature = made_positive(back.T @ (sums.curvature + sums.curvature.T) @ back / 2)
+        at = Tangent(x, float(sums.loss), np.linalg.solve(basis.T, sums.gradient), scales)
+        iterate = Iterate(at, curvature)
+        step, gain = iterate.newton_direction(), iterate.distance_left**2 / 2
         history.append(float(sums.loss) / (n := int(sums.n)))
         x = x + step
-        if np.sqrt(2 * abs(gain)) < _LAST_STEP:
+        if iterate.distance_left < _LAST_STEP:
             history.append(history[-1] - gain / n)
             return Passed(x, basis, sums, ignored, tuple(history), Reason.PASSED)
     return Passed(x, basis, sums, ignored, tuple(history), Reason.MAXITER)
-
-
-def _positive(curvature: Array) -> Array:
-    bends, directions = np.linalg.eigh((curvature + curvature.T) / 2)
-    return np.asarray((directions * np.abs(bends)) @ directions.T)

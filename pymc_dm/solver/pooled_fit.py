@@ -10,11 +10,11 @@ from pymc_dm.density.row_partitions import central_rows
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.scales import Scales
+from pymc_dm.optimise.curvature import hessian
+from pymc_dm.optimise.limited_memory import information
+from pymc_dm.optimise.lowest import lowest
+from pymc_dm.optimise.newton import minimise
 from pymc_dm.solver.decorrelation import independent_axes, needs_axes, sketched_scores
-from pymc_dm.solver.descent.curvature import hessian
-from pymc_dm.solver.descent.limited_memory import information
-from pymc_dm.solver.descent.lowest import lowest
-from pymc_dm.solver.descent.newton import minimise
 
 # In natural steps. Before there is a fit, a coefficient may be of any size.
 _FREEDOM, _FIRST_FREEDOM = 1e4, 1e15

@@ -159,7 +159,7 @@ def _with_axes(problem: Problem, groups: Sequence[Group]) -> Problem:
                 problem,
                 objective=problem.objective.rescaled(scales),
                 subsample=problem.subsample.rescaled(scales),
-                base_point=at._replace(scales=scales),
+                base_point=replace(at, scales=scales),
             )
     return problem
 

@@ -1,5 +1,6 @@
 """Suits the coordinates to the data's location and scale, whatever the parametrisation."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from pymc_dm.arrays import EPS, LOG_ZERO, NEARLY_ZERO, Array
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.objective.scales import Scales
-from pymc_dm.solver.descent.curvature import Function, density_change
+from pymc_dm.optimise.curvature import Function
 
 
 def scaled_to_data(
@@ -37,7 +38,7 @@ def scaled_to_data(
     scales = at.scales._replace(
         origin=at.x * is_linear, unit=np.where(is_linear, unit, 1.0), is_linear=is_linear
     )
-    return at._replace(scales=_measured_scales(loss, at._replace(scales=scales)))
+    return replace(at, scales=_measured_scales(loss, replace(at, scales=scales)))
 
 
 def around(
@@ -52,7 +53,7 @@ def around(
         return objective, at
     gauge = subsample or objective
     scales = _measured_scales(gauge.divergence, at if subsample is None else gauge.divergence(x))
-    return objective.rescaled(scales), at._replace(scales=scales)
+    return objective.rescaled(scales), replace(at, scales=scales)
 
 
 def _telling_values(centre: Array, spread: Array) -> Array:
@@ -131,7 +132,7 @@ def _measured_scales(function: Function, at: Evaluation) -> Scales:
 
 def _change(function: Function, at: Evaluation, index: int, step: float) -> float:
     moved = function(at.after(step * (np.arange(len(at.x)) == index)))
-    return density_change(at, moved) if moved.value < np.inf else 1e4
+    return at.density_change(moved) if moved.value < np.inf else 1e4
 
 
 def find_base_point(objective: Objective, initial: Array, used: Array) -> Evaluation | None:

@@ -14,8 +14,8 @@ from pymc_dm.density.noise import MIXTURE, SINGLE
 from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.checks import check_estimate, no_finite_start
+from pymc_dm.optimise.lowest import lowest
 from pymc_dm.solver.budget import ASSESSED_MINIMA, Budget
-from pymc_dm.solver.descent.lowest import lowest
 from pymc_dm.solver.evidence import Assessed, assess_at
 from pymc_dm.solver.maxima import climb, maxima
 from pymc_dm.solver.multistart import Multistart, ShortRun, Solution, best_of

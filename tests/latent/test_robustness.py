@@ -57,10 +57,28 @@ def test_a_few_clean_subjects_give_the_likelihoods_fit(n, rows):
         b, u = pm.Normal("b", shape=3), pm.Normal("u", 0, pm.HalfNormal("tau"), shape=n)
         pm.Normal("y", b[0] + x @ b[1:] + u[subject], pm.HalfNormal("sd"), observed=samples[0])
         fitters = [dm.DMFit(each, marginalize=True) for each in ("ned", "kl")]
+    design = np.column_stack([np.ones(len(x)), x])
     for y in samples:
-        ours, theirs = (each.fit({"y": y}, draws=0, **QUIET)["estimate"]["b"] for each in fitters)
+        ours, theirs = (each.fit({"y": y}, draws=0, **QUIET) for each in fitters)
         # This is about one standard error.
-        np.testing.assert_allclose(ours, theirs, atol=len(y) ** -0.5)
+        np.testing.assert_allclose(
+            ours["estimate"]["b"], theirs["estimate"]["b"], atol=len(y) ** -0.5
+        )
+        highest = highest_log_likelihood(y, design, subject)
+        assert float(theirs["fit"]["score"]) == pytest.approx(highest, abs=0.01)
+        assert float(ours["fit"]["score"]) > highest - 0.01
+        for each in (ours, theirs):
+            assert np.isfinite(dm.summary(each, ["b", "sd"])["se"]).all()
+
+
+def highest_log_likelihood(y, design, subject):
+    """Of normal random intercepts, by generalised least squares on a grid of variance ratios."""
+    found = []
+    for ratio in (0, *np.geomspace(1e-3, 1e3, 300)):
+        root = np.linalg.cholesky(np.eye(len(y)) + ratio * (subject == subject[:, None]))
+        squares = np.linalg.lstsq(*(np.linalg.solve(root, each) for each in (design, y)))[1][0]
+        found.append(-len(y) / 2 * np.log(squares / len(y)) - np.log(root.diagonal()).sum())
+    return max(found) - len(y) / 2 * (1 + np.log(2 * np.pi))
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -1,5 +1,6 @@
 """Scores, Hessians and leverages from derivatives by row equal those from differences."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -19,7 +20,7 @@ from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.robust_rows import RobustRows
 from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
-from pymc_dm.solver.descent.curvature import hessian
+from pymc_dm.optimise.curvature import hessian
 
 N, P, LEVELS = 60, 32, 33
 _rng = np.random.default_rng(0)
@@ -233,8 +234,8 @@ def test_kinks_keep_their_differences():
 
 def test_a_copy_with_another_gradient_has_no_hessian():
     at = on_rows(poisson, product).divergence(np.zeros(P))
-    assert at._replace(value=0.0).exact_hessian is not None
-    assert at._replace(gradient=at.gradient + 1).exact_hessian is None
+    assert replace(at, value=0.0).exact_hessian is not None
+    assert replace(at, gradient=at.gradient + 1).exact_hessian is None
 
 
 @pytest.mark.parametrize("offset", [0, 2000, 1e6])

@@ -208,10 +208,10 @@ def _of_units(
                 fit, units = compiled.estimate(data, options)
             _warn_if_minor(best - fit.final.score)
         warn_about_units(fit._replace(variables={}), compiled.naming())
-    at, space = fit.final.at, fit.found.climber.space
+    at = fit.final.at
     spec = ModelSpec.of(compiled, marginalize=compiled.marginalize, for_sampling=True)
     posterior = UnitLogPosterior.of(
-        Origin(spec, data, units.design, space, at.x, at.normals), fit.final
+        Origin(spec, data, units.design, at.scales, at.x, at.normals), fit.final
     )
 
     def complete(trace: Result, naming: Naming) -> None:
@@ -225,7 +225,7 @@ def _of_units(
             trace["log_likelihood"] = of_units(fit.final.criterion, at, data, drawn)
 
     loose = fit.structure.unused | fit.godambe.undetermined_coordinates
-    spread = fit.godambe.unit / space.size**0.5
+    spread = fit.godambe.unit / fit.final.criterion.size**0.5
     return _Start(posterior, compiled.ties.outcomes[0].name, at.x, loose, spread, complete)
 
 

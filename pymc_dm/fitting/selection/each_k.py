@@ -18,8 +18,8 @@ from pymc_dm.inference import criterion
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.objective.scales import Scales
+from pymc_dm.optimise.newton import minimise
 from pymc_dm.solver.budget import EACH_K, HOPELESS_K, Budget
-from pymc_dm.solver.descent.newton import minimise
 from pymc_dm.solver.labels import mismatch
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.part import Part

@@ -60,8 +60,8 @@ def select_units(
                 fit, units = compiled.estimate(read, rough, drops_empty=data is not None)
             fits.append((fit, units))
             _check_order(first + len(gdic), fits)
-            at, space = fit.final.at, fit.found.climber.space
-            origins.append(Origin(spec, read, units.design, space, at.x, at.normals))
+            at = fit.final.at
+            origins.append(Origin(spec, read, units.design, at.scales, at.x, at.normals))
             n = units.design.weights.sum()
             gdic.append(_gdic(fit.final, fit.final.score, fit.structure.n_parameters, n, weight))
             progress.advance(gdic[-1])

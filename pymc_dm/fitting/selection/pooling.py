@@ -12,8 +12,8 @@ from pymc_dm.fitting.selection.splits import Split
 from pymc_dm.inference.delta import Evaluate, report
 from pymc_dm.inference.fitted import Fitted, fitted_groups
 from pymc_dm.model.naming import Naming
+from pymc_dm.optimise.loop import Run
 from pymc_dm.results.container import labelled
-from pymc_dm.solver.descent.loop import Run
 from pymc_dm.solver.scaling import around
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.background import DENSE, THIN, Guess
+from pymc_dm.optimise.loop import Run
+from pymc_dm.optimise.steps import accelerated
 from pymc_dm.solver.budget import BRIEF_GAIN, BRIEF_STEPS, ENDS_A_GUESS, NEARLY_ALL
-from pymc_dm.solver.descent.loop import Run
-from pymc_dm.solver.descent.steps import accelerated
 from pymc_dm.solver.multistart import Multistart, ShortRun, best_of
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.starts.from_groups import GroupedStarter

@@ -13,9 +13,9 @@ import scipy
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.density.cells import Partitioner
 from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.optimise.lowest import lowest
+from pymc_dm.optimise.newton import minimise
 from pymc_dm.solver.budget import FEWEST_PARTITIONS
-from pymc_dm.solver.descent.lowest import lowest
-from pymc_dm.solver.descent.newton import minimise
 from pymc_dm.solver.starts.screen import Screen
 
 

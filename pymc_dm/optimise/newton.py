@@ -7,33 +7,31 @@ parameters, and never leap onto the flat part of a bounded divergence.
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Generic
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from pymc_dm.arrays import EPS, Array
-from pymc_dm.objective.base import Evaluation
-from pymc_dm.solver.descent.curvature import (
+from pymc_dm.optimise.curvature import (
+    At,
     Function,
-    density_change,
     hessian,
     is_finite,
     made_positive,
-    spectrum,
+    restricted,
 )
 
-# A smaller fall than this cannot be seen in a sum of terms of order one.
-INVISIBLE = EPS / 8
 # Keeps rounding error from moving a coordinate that has neither slope nor curvature.
 _LEAST_DAMPING = 1e-24
 # In log-probability: what a natural step of one coordinate would change.
 _LARGEST_CHANGE = 2.0
 
 
-class Iterate:
+class Iterate(Generic[At]):
     """A point, with the positive definite curvature along its axes, if any is known."""
 
-    def __init__(self, at: Evaluation, curvature: Array | None = None) -> None:
+    def __init__(self, at: At, curvature: Array | None = None) -> None:
         self.at, self.curvature = at, curvature
 
     @cached_property
@@ -61,6 +59,22 @@ class Iterate:
         longest = max(map(abs, (step / self.max_step).tolist()))
         return self.at.scales.move(step / longest if longest > 1 else step)
 
+    def moved_to(self, other: At) -> "Iterate[At]":
+        """With the BFGS update of the curvature, or with none if the step has belied it."""
+        assert self.curvature is not None
+        moved = self.at.step_to(other)
+        change = self.at.scales.slope(other.gradient - self.at.gradient)
+        expected = self.curvature.dot(moved)
+        seen, predicted = moved.dot(change), moved.dot(expected)
+        if not 0 < seen < 50 * predicted:
+            return Iterate(other)
+        learnt = change[:, None] * (change / seen) - expected[:, None] * (expected / predicted)
+        return Iterate(other, self.curvature + learnt)
+
+    def with_curvature(self, function: Function[At]) -> "Iterate[At]":
+        """The same point, with a curvature that is measured if none is known."""
+        return self if self.curvature is not None else measured(function, self.at)
+
     def _damped_step(self, damping: float) -> Array:
         """The step when a coordinate's largest move costs about `damping` and its own gain."""
         gradient, limit = self.at.slope, self.max_step
@@ -73,38 +87,31 @@ class Iterate:
         return step
 
 
-def measured(function: Function, at: Evaluation) -> Iterate:
+def measured(function: Function[At], at: At) -> Iterate[At]:
     """A search at `at`, with its curvature measured afresh."""
     return Iterate(at, made_positive(hessian(function, at)))
 
 
-def quasi_newton_step(function: Function, iterate: Iterate) -> Iterate | None:
-    """One step that lowers the function, or None if no lower point is found."""
-    is_fresh = iterate.curvature is None
-    if iterate.curvature is None:
-        iterate = measured(function, iterate.at)
-    at, curvature = iterate.at, iterate.curvature
-    assert curvature is not None
-    lower = line_search(function, at, iterate.newton_direction())
-    if lower is None:
-        return None if is_fresh else quasi_newton_step(function, Iterate(at))
-
-    moved, change = at.step_to(lower), at.scales.slope(lower.gradient - at.gradient)
-    expected = curvature.dot(moved)
-    seen, predicted = moved.dot(change), moved.dot(expected)
-    if not 0 < seen < 50 * predicted:
-        return Iterate(lower)
-    # The BFGS update.
-    learnt = change[:, None] * (change / seen) - expected[:, None] * (expected / predicted)
-    return Iterate(lower, curvature + learnt)
+def quasi_newton_step(
+    function: Function[At], iterate: Iterate[At], gain: float = 0.0
+) -> Iterate[At] | None:
+    """One step that lowers the function; None if none is found, or under `gain` seems left."""
+    is_fresh, iterate = iterate.curvature is None, iterate.with_curvature(function)
+    at, direction = iterate.at, iterate.newton_direction()
+    # A learnt curvature can overstate, so what it promises has to be well under `gain`.
+    if (lower := line_search(function, at, direction, gain / 5)) is not None:
+        return iterate.moved_to(lower)
+    if is_fresh or abs(at.gradient.dot(direction)) < 2 * gain:
+        return None
+    return quasi_newton_step(function, Iterate(at), gain)
 
 
-def line_search(function: Function, at: Evaluation, direction: Array) -> Evaluation | None:
-    """A lower point along a direction, or None."""
-    slope = at.gradient.dot(direction)
+def line_search(function: Function[At], at: At, direction: Array, least: float = 0.0) -> At | None:
+    """A lower point along a direction, or None once the slope promises less than `least`."""
+    slope, least = at.gradient.dot(direction), max(least, at.precision.invisible)
     length = 1.0
     for _ in range(60):
-        if not -slope * length > INVISIBLE:
+        if not -slope * length > least:
             return None
         trial = function(at.x + length * direction)
         rise = trial.value - at.value
@@ -118,14 +125,15 @@ def line_search(function: Function, at: Evaluation, direction: Array) -> Evaluat
     return None
 
 
-def _is_leap(at: Evaluation, trial: Evaluation) -> bool:
+def _is_leap(at: At, trial: At) -> bool:
     """Whether a long step has changed the density by far more than it has gained."""
     if at.scales.freedom.max() == 1 or (np.abs(at.step_to(trial)) <= at.natural_step).all():
         return False
-    return density_change(at, trial) > _LARGEST_CHANGE + 3 * (at.value - trial.value)
+    gained = (at.value - trial.value) / at.precision.size
+    return at.density_change(trial) > _LARGEST_CHANGE + 3 * gained
 
 
-def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
+def _extend(function: Function[At], at: At, best: At) -> At:
     """Double a step for as long as the slope has hardly eased."""
     step = best.x - at.x
     while best.gradient.dot(step) < 0.9 * at.gradient.dot(step):
@@ -139,54 +147,33 @@ def _extend(function: Function, at: Evaluation, best: Evaluation) -> Evaluation:
     return best
 
 
-def leave_saddle(function: Function, at: Evaluation, curvature: Array) -> Evaluation | None:
-    """A clearly lower point along the Hessian's most negative direction, if it has one."""
-    values, vectors, unit = spectrum(curvature)
-    if values[0] > -1e-4:
-        return None
-    direction = vectors[:, 0] / unit
-    direction /= max(1.0, np.abs(direction / at.natural_step).max())
-    enough = max(1e-12, 100 * rounding_error(function, at))
-    for length in 0.5 * 0.25 ** np.arange(6):
-        for sign in (1, -1):
-            trial = function(at.after(sign * length * direction))
-            if trial.value < at.value - enough:
-                return trial
-    return None
-
-
-def rounding_error(function: Function, at: Evaluation) -> float:
-    """The noise in the function's value, from how it varies over a few tiny steps."""
-    # The longer steps are for a parameter that is added to a huge count, and so is rounded.
-    tiny = [np.maximum(size * at.natural_step, np.spacing(np.abs(at.x))) for size in (1e-12, 1e-8)]
-    nearby = [function(at.after(step * size)) for size in tiny for step in (-3, -1, 1, 2, 5)]
-    errors = [
-        abs(each.value - at.value - (at.gradient + each.gradient) @ (each.x - at.x) / 2)
-        for each in nearby
-        if each.value < np.inf
-    ]
-    return max([EPS * abs(at.value), *errors])
-
-
 def minimise(
-    function: Function,
+    function: Function[At],
     x: Array,
     *,
     free: Array | None = None,
     tol: float = 1e-10,
     maxiter: int = 100,
-    until: Callable[[Evaluation], bool] = lambda at: False,
+    until: Callable[[At], bool] = lambda at: False,
 ) -> Array:
     """Minimise over the coordinates in the mask `free`; return `x` itself if it is invalid."""
-    if free is not None:
-        return _minimise_block(function, x, free, tol, maxiter) if free.any() else x
-    at = function(x)
-    if not at.value < np.inf:
+    if free is not None and not free.any():
         return x
+    if not (at := function(x)).value < np.inf:
+        return x
+    if free is None:
+        return _minimum(function, at, tol, maxiter, until)
+    lowest = x.copy()
+    lowest[free] = _minimum(*restricted(function, at, free), tol, maxiter, lambda at: False)
+    return lowest
+
+
+def _minimum(
+    function: Function[At], at: At, tol: float, maxiter: int, until: Callable[[At], bool]
+) -> Array:
     iterate = Iterate(at)
     for _ in range(maxiter):
-        if iterate.curvature is None:
-            iterate = measured(function, iterate.at)
+        iterate = iterate.with_curvature(function)
         left = iterate.distance_left
         if left <= tol:
             break
@@ -208,18 +195,3 @@ def minimise(
 
 def _is_closer(iterate: Iterate, distance: float) -> bool:
     return iterate.at.value < np.inf and iterate.distance_left < 0.9 * distance
-
-
-def _minimise_block(function: Function, x: Array, free: Array, tol: float, maxiter: int) -> Array:
-    def filled(part: Array) -> Array:
-        whole = x.copy()
-        whole[free] = part
-        return whole
-
-    def restricted(part: Array) -> Evaluation:
-        whole = function(filled(part))
-        at = whole._replace(x=part, gradient=whole.gradient[free], scales=whole.scales.part(free))
-        exact = whole.exact_hessian
-        return at if exact is None else at.with_hessian(lambda: exact()[np.ix_(free, free)])
-
-    return filled(minimise(restricted, x[free], tol=tol, maxiter=maxiter))

@@ -5,8 +5,9 @@ from itertools import product
 import numpy as np
 
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.curvature import hessian, made_positive
-from pymc_dm.solver.descent.newton import leave_saddle, minimise
+from pymc_dm.optimise.curvature import hessian, made_positive
+from pymc_dm.optimise.newton import minimise
+from pymc_dm.optimise.saddles import leave_saddle
 
 # In n D. A move of a thousandth of a standard error gains about this much.
 NEGLIGIBLE_GAIN = 1e-6

@@ -1,15 +1,16 @@
 """Minimises any function of an objective's cells, by the method that suits its size."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.curvature import Function
-from pymc_dm.solver.descent.limited_memory import descent
-from pymc_dm.solver.descent.newton import minimise
+from pymc_dm.optimise.curvature import Function
+from pymc_dm.optimise.limited_memory import descent
+from pymc_dm.optimise.newton import minimise
 
 _MOST_WIDE_STEPS = 400
 
@@ -33,7 +34,7 @@ def lowest(
             return at
         axes = at.scales.axes
         axes = axes if axes is None else np.where(free & free[:, None], axes, np.eye(len(x)))
-        return at._replace(gradient=at.gradient * free, scales=at.scales._replace(axes=axes))
+        return replace(at, gradient=at.gradient * free, scales=at.scales._replace(axes=axes))
 
     if not (at := held(x)).value < np.inf:
         return x

@@ -1,21 +1,25 @@
 """The one loop that drives every algorithm, and the reasons that it stops."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum
+from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
+from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.curvature import hessian, made_positive
-from pymc_dm.solver.descent.kinks import NEGLIGIBLE_GAIN, lower_neighbour
-from pymc_dm.solver.descent.limited_memory import (
+from pymc_dm.optimise.curvature import At, hessian, made_positive
+from pymc_dm.optimise.kinks import NEGLIGIBLE_GAIN, lower_neighbour
+from pymc_dm.optimise.limited_memory import (
     STEPS_AN_ITERATION,
     descent,
     lacks_hessian,
     scaled_slope,
 )
-from pymc_dm.solver.descent.newton import Iterate, leave_saddle, rounding_error
-from pymc_dm.solver.descent.steps import Step, accelerated
+from pymc_dm.optimise.newton import Iterate
+from pymc_dm.optimise.saddles import leave_saddle, rounding_error
+from pymc_dm.optimise.steps import Step, accelerated
 
 # Where no step lowers D, a point this close in D to the predicted minimum counts as that minimum.
 _NEGLIGIBLE = 1e-11
@@ -45,24 +49,53 @@ class Reason(Enum):
         return self not in (Reason.MAXITER, Reason.STUCK)
 
 
-class Run(NamedTuple):
-    """Where a run has got to, with D at its start and after each iteration."""
+class Run(NamedTuple, Generic[At]):
+    """Where a run has got to, with the value at its start and after each iteration."""
 
-    iterate: Iterate
+    iterate: Iterate[At]
     history: tuple[float, ...]
     reason: Reason = Reason.MAXITER
 
     @classmethod
-    def starting(cls, at: Evaluation) -> "Run":
-        return cls(Iterate(at), (at.value,))
+    def starting(cls, at: At, curvature: Array | None = None) -> "Run[At]":
+        return cls(Iterate(at, curvature), (at.value,))
+
+    def restarted(self, at: At) -> "Run[At]":
+        """A new run from `at`, which keeps what this one has learnt of the curvature."""
+        return self.starting(at, self.iterate.curvature)
 
     @property
-    def at(self) -> Evaluation:
+    def at(self) -> At:
         return self.iterate.at
 
     @property
     def iterations(self) -> int:
         return len(self.history) - 1
+
+
+def descend(
+    step: Callable[[Iterate[At]], Iterate[At] | None],
+    run: Run[At],
+    maxiter: int,
+    *,
+    tol: float = 0.0,
+    settled: float = 0.0,
+    until: Callable[[At], object] = lambda at: False,
+    report: Callable[[float], None] = lambda value: None,
+) -> Run[At]:
+    """Take steps until none is lower, less than `tol` is left, or two gain less than `settled`."""
+    iterate, history = run.iterate, list(run.history)
+    while len(history) <= maxiter and not until(iterate.at):
+        if (lower := step(iterate)) is None:
+            break
+        iterate = lower
+        history.append(iterate.at.value)
+        report(iterate.at.value)
+        if iterate.curvature is not None and iterate.distance_left < tol:
+            break
+        if len(history) > 2 and history[-3] - history[-1] < settled:
+            break
+    return Run(iterate, tuple(history))
 
 
 def explore(
@@ -79,18 +112,8 @@ def explore(
         return _without_hessian(objective, run, maxiter, report, settled**0.5)._replace(
             reason=Reason.MAXITER
         )
-    iterate, history = run.iterate, list(run.history)
-    while len(history) <= maxiter and not until(iterate.at):
-        if (lower := step(objective, iterate)) is None:
-            break
-        iterate = lower
-        history.append(iterate.at.value)
-        report(iterate.at.value)
-        if iterate.curvature is not None and iterate.distance_left < _LAST_STEP:
-            break
-        if len(history) > 2 and history[-3] - history[-1] < settled:
-            break
-    return Run(iterate, tuple(history))
+    own = partial(step, objective)
+    return descend(own, run, maxiter, tol=_LAST_STEP, settled=settled, until=until, report=report)
 
 
 def finish(
@@ -186,7 +209,7 @@ def _examine(
         last = Iterate(function(at.x + iterate.newton_direction()), iterate.curvature)
         # The gradient still shows progress where the value cannot.
         if last.at.value <= at.value + _ROUNDING * (last.distance_left < left / 2):
-            last.at = last.at._replace(value=min(last.at.value, at.value))
+            last.at = replace(last.at, value=min(last.at.value, at.value))
             return last, Reason.CONVERGED if last.distance_left <= tol else Reason.PRECISION
     within_noise = left**2 / 2 <= _NEGLIGIBLE or left**2 / 2 <= 100 * rounding_error(function, at)
     return None, Reason.PRECISION if within_noise else Reason.STUCK

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.curvature import Function
-from pymc_dm.solver.descent.newton import line_search
+from pymc_dm.optimise.curvature import Function
+from pymc_dm.optimise.newton import line_search
 
 _MEMORY = 25
 # The scales are measured again after this many steps, by this many calls.

@@ -5,8 +5,8 @@ from functools import partial
 
 from pymc_dm.arrays import Array
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.solver.descent.curvature import Function
-from pymc_dm.solver.descent.newton import INVISIBLE, Iterate, measured, minimise, quasi_newton_step
+from pymc_dm.optimise.curvature import Function
+from pymc_dm.optimise.newton import Iterate, measured, minimise, quasi_newton_step
 
 Step = Callable[[Objective, Iterate], Iterate | None]
 
@@ -69,7 +69,8 @@ def _towards(objective: Objective, at: Evaluation, x: Array) -> Iterate | None:
         trial = objective.divergence(x)
         if trial.value < at.value:
             return Iterate(trial)
-        if abs(at.gradient.dot(x - at.x)) < INVISIBLE and trial.value < at.value + 1e-12:
+        is_tiny = abs(at.gradient.dot(x - at.x)) < at.precision.invisible
+        if is_tiny and trial.value < at.value + 1e-12:
             # A shorter step could differ only by rounding error.
             break
         x = (x + at.x) / 2

@@ -1,1 +1,0 @@
-"""From one start to its minimum."""
