@@ -110,7 +110,7 @@ def conclude_units(
         at = relabeller.aligned(maximum.criterion, maximum.at, final.at.posterior.shares)
         return {name: each[0] for name, each in quantities(at.x[None]).items()}
 
-    rivals = _rivals(found, variables, values_at)
+    rivals = _rivals(found, final, variables, values_at)
     n_in_class = _class_among_ignored(found, final)
     return UnitFit(
         found, estimate, final, godambe, structure, variables, effects, rivals, n_in_class
@@ -126,12 +126,17 @@ def ignored_slots(maximum: Maximum) -> Array:
 
 
 def _rivals(
-    found: Found, ours: dict[str, Reported], values_at: Callable[[Maximum], dict[str, Array]]
+    found: Found,
+    final: Maximum,
+    ours: dict[str, Reported],
+    values_at: Callable[[Maximum], dict[str, Array]],
 ) -> list[Rival]:
     """The maxima that come close, ignore other rows, and would change a conclusion."""
     (winner, *others), rivals = found.maxima, []
     for other in others:
-        contested = winner.counts @ (winner.is_ignored != other.is_ignored)
+        contested = min(
+            each.counts @ (each.is_ignored != other.is_ignored) for each in (winner, final)
+        )
         has_other_units = (ignored_slots(winner) != ignored_slots(other)).any()
         margin = DECISIVE if has_other_units else _CLOSE
         is_close = other.rank[:3] <= winner.rank[:3] and winner.evidence - other.evidence < margin

@@ -42,6 +42,10 @@ class Contamination:
     def rule(self) -> Rule:
         return MIXTURE if self.family.n_classes > 1 else SINGLE
 
+    def central_among(self, mask: Array) -> Array:
+        """A mask of the masked observations that are near the middle of their variable's."""
+        return np.concatenate([each.central_among(mask[each.place]) for each in self.outcomes])
+
     def guess(self, guess: Guess) -> RowNoise | None:
         """Noise for a first climb, before there is a fit to take it from."""
         log_odds, log_real = np.full(self.family.n_rows, -np.inf), np.zeros(self.family.n_rows)

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_dm.arrays import Array
 from pymc_dm.latent.criterion import Criterion, State
 from pymc_dm.optimise.loop import Run, descend
-from pymc_dm.optimise.newton import quasi_newton_step
+from pymc_dm.optimise.newton import Iterate, quasi_newton_step
 from pymc_dm.optimise.saddles import leave_plateau, leave_saddle
 
 # A smaller gain is next to none.
@@ -16,9 +16,14 @@ _CLEAR_GAIN = 0.005
 
 def lowered(criterion: Criterion, run: Run[State], gain: float, maxiter: int) -> Run[State]:
     """Go on until less than `gain` seems left, or the run has `maxiter` iterations in all."""
-    if not run.at.value < np.inf:
-        return run
-    return descend(partial(quasi_newton_step, criterion.following(run.at), gain=gain), run, maxiter)
+    step = partial(quasi_newton_step, criterion.following(run.at), gain=gain)
+    while run.at.value < np.inf:
+        before, run = run.at.value, descend(step, run, maxiter)
+        if before - run.at.value < criterion.family.n_rows or run.iterations >= maxiter:
+            break
+        # The densities have changed too much for what was learnt on the way to be trusted.
+        run = run._replace(iterate=Iterate(run.at))
+    return run
 
 
 def escaped(criterion: Criterion, at: State, curvature: Array) -> State | None:

@@ -52,13 +52,13 @@ class Observations:
         is_binary = self.outcome.is_discrete and np.ptp(self.values) <= 1
         return not (is_binary or self.is_atom.all() or len(self.values) < 3)
 
-    @cached_property
-    def is_central(self) -> Array:
-        """A mask of the observations that are near enough to the middle for a first fit."""
-        offsets = np.abs(self.line.position - np.median(self.line.position, axis=0))
-        # Ties are left out of the spread, or a rare event would seem far from the middle.
-        spread = [np.median(each[each > 0]) if each.any() else 1 for each in offsets.T]
-        return np.asarray((offsets < 9 * np.array(spread)).all(axis=1) | self.is_atom)
+    def central_among(self, mask: Array) -> Array:
+        """A mask of those in the mask that are near enough to their own middle for a first fit."""
+        if not mask.any():
+            return mask
+        offsets = np.abs(self.line.position - np.median(self.line.position[mask], axis=0))
+        spread = np.array([usual_offset(each, 1.0) for each in offsets[mask].T])
+        return np.asarray(mask & ((offsets < 9 * spread).all(axis=1) | self.is_atom))
 
     @cached_property
     def distinct(self) -> Array:
@@ -190,3 +190,8 @@ def _atoms(family: Family, index: int, x: Array) -> Array:
         is_jump = np.where(here < _FAR_OUT, differs.any(axis=0), differs.all(axis=0))
         found |= is_jump & np.isfinite(here)
     return np.asarray(found[is_seen])
+
+
+def usual_offset(offsets: Array, if_all_tied: float) -> float:
+    """The median of those that are not zero. With ties, a rare event would seem far out."""
+    return float(np.median(offsets[offsets > 0])) if offsets.any() else if_all_tied

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.background import DENSE, THIN
+from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.errors import UnsupportedModelError, listing
 from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import Criterion, State
@@ -66,7 +67,7 @@ class Search:
                 f"The likelihood of {names} is zero or invalid at every point tried. Check that "
                 "its parameters are valid for any latent value, as they are with a log link."
             )
-        is_central = np.concatenate([each.is_central for each in noise.outcomes])
+        is_central = noise.central_among(np.ones(few.n_rows, dtype=bool))
         self._pooled = pooled_fit(sample, base, np.where(is_robust, is_central, 1.0))
         near = self._pooled.run.at
         self.few = self.whole = Climber(replace(sample, scales=near.scales), noise, is_robust)
@@ -95,6 +96,8 @@ class Search:
             )
         if more != 0:
             ends.append(self._ends(guesses[0], self._pooled, more, rng, report))
+        if more is None and few.is_robust:
+            ends[1] += self._with_far_classes(self._best_few(ends[1])[0], rng, report)
         if more != 0 and few.is_robust:
             noise = few.contamination.guess(DENSE)
             trimmed = trimmed_fit(few.criterion, self._pooled, noise)
@@ -117,20 +120,8 @@ class Search:
         """Brief climbs under a guess at the noise."""
         few, family = self.few, self.few.criterion.family
         k = family.n_classes
-
-        def climbed(starts: Iterable[Run[State]]) -> list[_End]:
-            found = []
-            for start in starts:
-                run = start.restarted(guess(start.at.x, start.at))
-                found.append(_End(guess, lowered(guess, run, _BRIEF_GAIN, _BRIEF_STEPS)))
-                report(found[-1].run.at.value / few.criterion.size)
-            return found
-
-        def from_partitions(partitions: Iterable[Array]) -> list[_End]:
-            return climbed(fitted_to(few.criterion, pooled, each) for each in partitions)
-
         if k == 1:
-            ends = climbed([pooled.run])
+            ends = [self._climbed(guess, pooled.run, report)]
         else:
             partitioner = Partitioner(few.criterion, few.contamination, pooled)
             usual = 2 + 2 * k if few.is_robust else 4 + 3 * k
@@ -138,10 +129,11 @@ class Search:
             if count is None and not self.relabeller.is_symmetric:
                 orders = list(permutations(range(k)))[1:] if k <= 3 else [range(k)[::-1]]
                 partitions += [each[list(order)] for each in partitions[:2] for order in orders]
-            ends = from_partitions(partitions)
+            ends = self._from_partitions(guess, pooled, partitions, report)
             if count is None and k > 2:
                 shares = self._best_few(ends)[0].run.at.posterior.shares
-                ends += from_partitions(partitioner.rearranged(shares, rng))
+                others = partitioner.rearranged(shares, rng)
+                ends += self._from_partitions(guess, pooled, others, report)
         ties = family.conditional.ties
         has_parts = any(len(distribution_parts(each.distribution)) for each in ties.outcomes)
         if count is None and ties.latents and has_parts:
@@ -149,8 +141,55 @@ class Search:
             moves = (
                 rng.normal(0, 0.7, (_PERTURBATIONS, len(best.at.x))) @ best.at.scales.unit_moves.T
             )
-            ends += climbed(best.restarted(replace(best.at, x=best.at.x + e)) for e in moves)
+            starts = (best.restarted(replace(best.at, x=best.at.x + each)) for each in moves)
+            ends += [self._climbed(guess, each, report) for each in starts]
         return ends
+
+    def _with_far_classes(
+        self, best: _End, rng: np.random.Generator, report: Callable[[float], None]
+    ) -> list[_End]:
+        """Ends in which the slots that the best one ignores have a class.
+
+        The first partitions are of the central rows, so no class starts near such slots.
+        """
+        few, family, guess = self.few, self.few.criterion.family, best.criterion
+        ends: list[_End] = []
+        for _ in range(family.n_classes - 1):
+            at, slot = best.run.at, family.slot[: family.n_rows]
+            kept = guess.by_row(at).members.sum(axis=0)
+            is_left_out = family.by_slot(kept) < IGNORED_BELOW * family.sizes
+            is_member = few.contamination.central_among(is_left_out[slot])
+            if not (at.value < np.inf and is_member.sum() > 2 * few.n_own):
+                break
+            pooled = self._pooled._replace(by_row=np.maximum(kept, is_member))
+            partitioner = Partitioner(few.criterion, few.contamination, pooled)
+            partitions = partitioner.with_class_for(is_left_out, at.posterior.shares)
+            ends += self._from_partitions(guess, pooled, partitions, report)
+            if (best := self._best_few([best, *ends])[0]).run.at is at:
+                break
+            if family.n_classes > 2:
+                partitions = partitioner.rearranged(best.run.at.posterior.shares, rng)
+                ends += self._from_partitions(guess, pooled, partitions, report)
+                best = self._best_few(ends)[0]
+        return ends
+
+    def _from_partitions(
+        self,
+        guess: Criterion,
+        pooled: Pooled,
+        partitions: Iterable[Array],
+        report: Callable[[float], None],
+    ) -> list[_End]:
+        starts = (fitted_to(self.few.criterion, pooled, each) for each in partitions)
+        return [self._climbed(guess, each, report) for each in starts]
+
+    def _climbed(
+        self, guess: Criterion, start: Run[State], report: Callable[[float], None]
+    ) -> _End:
+        run = start.restarted(guess(start.at.x, start.at))
+        run = lowered(guess, run, _BRIEF_GAIN, _BRIEF_STEPS)
+        report(run.at.value / self.few.criterion.size)
+        return _End(guess, run)
 
     def _best_few(self, ends: list[_End]) -> list[_End]:
         kept: list[_End] = []

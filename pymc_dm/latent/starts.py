@@ -13,6 +13,7 @@ from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import Criterion, RowNoise, State
 from pymc_dm.latent.descent import lowered
 from pymc_dm.latent.family import IMPOSSIBLE
+from pymc_dm.latent.observations import usual_offset
 from pymc_dm.latent.structures import Chain, Held
 from pymc_dm.optimise.loop import Run
 from pymc_dm.optimise.newton import minimise
@@ -25,6 +26,8 @@ _FAR = 1e15
 _TRIMMED = 0.2
 # Each class has this share of the slots that a partition gives to others.
 _OVERLAP = 0.04
+# That share falls off beyond this many times the class's own spread, or far slots would widen it.
+_OVERLAP_REACH = 10
 # Steps of a chain are also compared by their averages over this many.
 _WINDOW = 7
 
@@ -105,7 +108,7 @@ def fitted_to(criterion: Criterion, pooled: Pooled, shares: Array) -> Run[State]
     """One rough step of EM, from a (class, slot) partition."""
     start = pooled.run
     function = held(criterion, start.at, shares, pooled.by_row, pooled.by_slot)
-    return lowered(function, start.restarted(function(start.at.x, start.at)), 1.0, 12)
+    return lowered(function, start.restarted(function(start.at.x, start.at)), 1.0, 40)
 
 
 class Partitioner:
@@ -129,27 +132,38 @@ class Partitioner:
 
     def endless(self, rng: np.random.Generator) -> Iterator[Array]:
         """The most promising come first."""
-        k, weights = self._k, self._weights
         for labels in self._labels(rng):
-            # From the lowest values up, as an ordered transform would have them.
-            totals = np.bincount(labels, weights, k) + 1e-9
-            order = np.argsort(np.bincount(labels, weights * self._level, k) / totals)
-            yield _overlapping(labels == order[:, None])
+            yield self._overlapping(self._by_level(labels == np.arange(self._k)[:, None]))
 
     def rearranged(self, shares: Array, rng: np.random.Generator) -> Iterator[Array]:
         """A fit's own, with one class given up and used to split another."""
-        profiles = np.sqrt(shares / (shares.sum(axis=1, keepdims=True) + 1e-300))
-        likeness = profiles @ profiles.T - np.eye(self._k)
-        # The lightest class, and the one that is most like another.
-        for spare in {int(shares.sum(axis=1).argmin()), int(likeness.max(axis=1).argmax())}:
-            merged = shares.copy()
-            merged[likeness[spare].argmax()] += shares[spare]
+        for spare, merged in _merges(shares):
             for split in np.flatnonzero(np.arange(self._k) != spare):
                 weights = self._weights * merged[split] + 1e-300
                 half = _by_rank(_principal(self._scores, weights)[:, 0], weights, 2, rng)
                 moved = merged.copy()
                 moved[spare], moved[split] = merged[split] * half, merged[split] * (1 - half)
-                yield _overlapping(moved)
+                yield self._overlapping(moved)
+
+    def with_class_for(self, is_left_out: Array, shares: Array) -> Iterator[Array]:
+        """A fit's own, with one class given up and used for the slots in the mask."""
+        for spare, merged in _merges(shares * ~is_left_out):
+            merged[spare] = is_left_out
+            yield self._overlapping(self._by_level(merged))
+
+    def _by_level(self, shares: Array) -> Array:
+        """The classes from the lowest values up, as an ordered transform would have them."""
+        levels = shares @ (self._weights * self._level) / (shares @ self._weights + 1e-9)
+        return np.asarray(shares[np.argsort(levels)])
+
+    def _overlapping(self, shares: Array) -> Array:
+        """The same with a little of each slot in the other classes, to keep them off boundaries."""
+        nearness = np.ones(shares.shape)
+        for own, near in zip((shares > 0.5) & (self._weights > 0.5), nearness, strict=True):
+            for place in (self._scores, self._level[:, None]) if own.any() else ():
+                offsets = np.abs(place - np.median(place[own], axis=0)).sum(axis=1).round(7)
+                near /= 1 + (offsets / usual_offset(offsets[own], np.inf) / _OVERLAP_REACH) ** 4
+        return np.asarray(shares * (1 - _OVERLAP) + nearness * _OVERLAP / len(shares))
 
     def _labels(self, rng: np.random.Generator) -> Iterator[Array]:
         views, given = self._views, (self._weights, self._k, rng)
@@ -164,8 +178,16 @@ class Partitioner:
             yield rng.integers(self._k, size=len(self._level))
 
 
-def _overlapping(shares: Array) -> Array:
-    return np.asarray(shares * (1 - _OVERLAP) + _OVERLAP / len(shares))
+def _merges(shares: Array) -> Iterator[tuple[int, Array]]:
+    """A class to spare, and the shares with its slots given to the class that is most like it."""
+    profiles = np.sqrt(shares / (shares.sum(axis=1, keepdims=True) + 1e-300))
+    likeness = profiles @ profiles.T - 2 * np.eye(len(shares))
+    lightest, most_alike = int(shares.sum(axis=1).argmin()), int(likeness.max(axis=1).argmax())
+    # Of two classes, either leaves the same.
+    for spare in {lightest, most_alike} if len(shares) > 2 else {lightest}:
+        merged = shares.copy()
+        merged[likeness[spare].argmax()] += shares[spare]
+        yield spare, merged
 
 
 def _standard(values: Array) -> Array:

@@ -1,5 +1,6 @@
 """Wrong values, wrong subjects and wrong stretches; the edges; and what is refused."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -79,6 +80,31 @@ def highest_log_likelihood(y, design, subject):
         squares = np.linalg.lstsq(*(np.linalg.solve(root, each) for each in (design, y)))[1][0]
         found.append(-len(y) / 2 * np.log(squares / len(y)) - np.log(root.diagonal()).sum())
     return max(found) - len(y) / 2 * (1 + np.log(2 * np.pi))
+
+
+@pytest.mark.parametrize("is_chain", [False, True])
+@pytest.mark.parametrize("k", [2, 3])
+def test_a_far_class_is_fitted_and_not_taken_for_outliers(is_chain, k):
+    subject, rng = np.repeat(np.arange(60), 5), np.random.default_rng(0)
+    with pm.Model():
+        if is_chain:
+            first, steps = pm.Categorical.dist(np.ones(k) / k), pm.Dirichlet("P", np.ones((k, k)))
+            label = DiscreteMarkovChain("z", P=steps, init_dist=first, shape=300)
+        else:
+            label = pm.Categorical("z", pm.Dirichlet("w", np.ones(k)), shape=60)[subject]
+        mu, sd = pm.Normal("mu", shape=k), pm.HalfNormal("sd", shape=k)
+        pm.Normal("y", mu[label], sd[label], observed=np.zeros(300))
+        fitters = [dm.DMFit(each) for each in ("ned", "kl")]
+    for n_far, gap in ((6, 100), (12, 1e4), (27, 1e4)):
+        classes = rng.permutation(np.r_[[k - 1] * n_far, np.arange(60 - n_far) % (k - 1)])[subject]
+        y = rng.normal(np.r_[[0, 10][: k - 1], gap][classes])
+        for each in fitters:
+            with warnings.catch_warnings():
+                # Some transitions are never seen.
+                warnings.simplefilter("ignore", dm.IdentifiabilityWarning)
+                means = each.fit({"y": y}, draws=0, **QUIET)["estimate"]["mu"]
+            expected = np.bincount(classes, y) / np.bincount(classes)
+            np.testing.assert_allclose(np.sort(means), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
