@@ -208,7 +208,7 @@ def _likeliest_shares(densities: Array, counts: Array, start: Array) -> tuple[Ar
         wanted = np.linalg.solve(root, (2 * counts @ ratios - n) / size)
         target = scipy.optimize.nnls(root.T, wanted)[0] / size
         # The model keeps a share, however poor it is.
-        target[0] = max(target[0], 1e-6)
+        target[0] = max(target[0], 1e-6, 1e-9 * target.sum())
         for length in (1, 0.5, 0.1):
             trial = shares + length * (target / target.sum() - shares)
             if counts @ np.log(densities @ trial) > value:

@@ -41,7 +41,7 @@ def whitened(criterion: Criterion, at: State, is_linear: Array) -> Scales:
         return scales_along(identity)
     measured = measured_along(identity, longest=1e12)
     # An axis that nothing depends on keeps its length.
-    is_used = measured.any(axis=0)
+    is_used = measured.diagonal() != 0
     curvature = made_positive(measured) * np.outer(is_used, is_used) + np.diag(~is_used)
     unit = np.sqrt(curvature.diagonal().clip(1e-290))
     plain = own = identity / unit

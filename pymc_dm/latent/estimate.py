@@ -103,15 +103,15 @@ def _polished(criterion: Criterion, run: Run[State], gain: float) -> Run[State]:
     With effects the two also differ by the quadrature's error.
     """
     smooth = replace(criterion, anchor=run.at.normals)
-    at = smooth(run.at.x) if run.at.normals else run.at
+    anchored = at = smooth(run.at.x) if run.at.normals else run.at
     iterate = Iterate(at, run.iterate.curvature).with_curvature(criterion.following(at))
     for _ in range(_POLISHING_STEPS):
         at, left = iterate.at, iterate.distance_left
         if left**2 < 2 * gain:
             break
-        if _has_left(smooth, trial := smooth(at.x + iterate.newton_direction())):
+        if _has_left(anchored, trial := smooth(at.x + iterate.newton_direction())):
             smooth = replace(criterion, anchor=criterion(trial.x, at, with_gradient=False).normals)
-            trial = smooth(trial.x)
+            anchored = trial = smooth(trial.x)
         if not trial.value < at.value + 1:
             break
         moved = iterate.moved_to(trial).with_curvature(criterion.following(trial))
@@ -119,14 +119,15 @@ def _polished(criterion: Criterion, run: Run[State], gain: float) -> Run[State]:
     return Run(iterate, (*run.history[:-1], min(iterate.at.value, run.history[-1])))
 
 
-def _has_left(criterion: Criterion, state: State) -> bool:
-    """Whether the nodes had further to go from their anchor than one step can be trusted.
+def _has_left(at: State, moved: State) -> bool:
+    """Whether any fitted subject's nodes had further to go than their one step can be trusted.
 
-    Where the rows fix each subject's level closely, a hundredth of a standard error can do that.
+    Where its rows fix a subject's level closely, a hundredth of a standard error can do that.
     """
-    for anchor, normals in zip(criterion.anchor or (), state.normals, strict=True):
-        moves = np.abs(normals.centre - anchor.centre) / np.linalg.norm(anchor.root, axis=2)
-        if np.median(moves.max(axis=1)) > _SHORT_MOVE:
+    is_fitted = at.posterior.shares * at.posterior.kept * at.weights > 0.01
+    for before, after, mask in zip(at.normals, moved.normals, is_fitted, strict=False):
+        moves = np.abs(after.centre - before.centre) / np.linalg.norm(before.root, axis=2)
+        if (moves[mask] > _SHORT_MOVE).any():
             return True
     return False
 
@@ -137,6 +138,7 @@ def _derivatives(criterion: Criterion, at: State) -> tuple[Array, Array, Array]:
     scores = np.zeros((family.n_slots, p))
     following = np.zeros((p, len(at.normals), family.n_slots, family.n_effects))
     smooth = replace(criterion, anchor=at.normals)
+    here = smooth(at.x) if at.normals else at
 
     def watch(axis: int, ahead: State, behind: State) -> None:
         span = ahead.x[axis] - behind.x[axis]
@@ -146,10 +148,10 @@ def _derivatives(criterion: Criterion, at: State) -> tuple[Array, Array, Array]:
 
     def nearby(x: Array) -> State:
         state = smooth(x)
-        return replace(state, value=np.inf) if _has_left(smooth, state) else state
+        return replace(state, value=np.inf) if _has_left(here, state) else state
 
     if not family.conditional.has_kinks:
-        return hessian(nearby, at, central=True, watcher=watch), scores, following
+        return hessian(nearby, here, central=True, watcher=watch), scores, following
     # A move of one standard error changes a slot's log-likelihood by about one over root n.
     scales = at.scales._replace(kink_width=np.full(p, _ACROSS_KINKS / criterion.size**0.5))
     function = partial(replace(criterion, scales=scales), near=at)

@@ -56,8 +56,9 @@ class Relabeller:
         for order in orders:
             if (x := self._point(criterion, state, order)) is not None:
                 log_prior = family.conditional.ties.parameters.log_priors(x).sum()
-                # A refit is not exact, so its prior has to be clearly higher.
-                if log_prior > highest + (1e-6 if self.is_symmetric else _SAME):
+                # A refit is not exact, and nor is a sum, so a prior has to be clearly higher.
+                margin = (1e-6 if self.is_symmetric else _SAME) + 1e-12 * abs(log_prior)
+                if log_prior > highest + margin:
                     best, best_order, highest = x, order, log_prior
         return state if best is state.x else criterion(best, _reordered(state, best_order))
 

@@ -17,6 +17,8 @@ Integrand = Callable[[Array], Array]
 LADDERS = {0: (1,), 1: (5, 9, 15, 25, 41, 67), 2: (3, 5, 9, 15, 25), 3: (3, 5, 7, 11)}
 # A normal has settled if its last move was shorter than this many of its own sds.
 _SETTLED = 0.3
+# A last step is no longer than this. Nodes that are further off would miss their peak.
+_LAST_MOVE = 2
 # A normal whose sd is less than this share of its centre has nodes that rounding runs together.
 _RESOLUTION = 1e-11
 # Beside a log integrand larger than this, as a wild value gives, rounding spoils a difference of 1.
@@ -81,7 +83,7 @@ def adapted(
     """Move each normal to its integrand, by Newton's steps on differences over one sd.
 
     Differences so long follow the bulk of a skewed integrand better than its mode would. It stops
-    once the share of the subjects that still move is `unsettled`, since one with two peaks may
+    once the share of the subjects that move a little is `unsettled`, since one with two peaks may
     swing for ever. If that is 1, its one round is a smooth function of the integrand.
     """
 
@@ -99,10 +101,13 @@ def adapted(
         # Where it is not concave, look twice as far.
         along = np.where(bends > 0, along / bends.clip(1e-4), along.clip(-2, 2))
         stretch = np.where(bends > 0, bends.clip(1e-2, 1e2) ** -0.5, 2.0)
-        is_moving = np.maximum(np.abs(along), np.abs(np.log(stretch))).max(axis=1) > _SETTLED
-        if is_last := is_moving.mean() <= unsettled:
+        moves = np.maximum(np.abs(along), np.abs(np.log(stretch))).max(axis=1)
+        is_near = unsettled == 1 or not moves.max() > _LAST_MOVE
+        if is_last := is_near and (moves > _SETTLED).mean() <= unsettled:
             # A last step goes unchecked, so it stays short.
-            along = (np.einsum("sij,si->sj", turns, slope) / bends.clip(0.25)).clip(-2, 2)
+            along = (np.einsum("sij,si->sj", turns, slope) / bends.clip(0.25)).clip(
+                -_LAST_MOVE, _LAST_MOVE
+            )
             stretch = bends.clip(0.25, 16) ** -0.5
         step = np.einsum("sij,sj->si", turns, along)
         for _ in range(0 if is_last else _RETREATS):

@@ -210,10 +210,20 @@ class Search:
             fullest = max(found, key=lambda each: each.counts @ each.by_row.log_f.clip(-1e3))
             for each in {id(e): e for e in (found[0], fullest) if e.has_noise}.values():
                 found.append(few.climb(each.criterion, each.run, has_noise=False))
+            if few.criterion.family.n_classes == 1:
+                found.append(few.climb(few.criterion, self._plain_start(), has_noise=False))
         found = distinct(found)
         if found and whole is not few:
             found = self._on_all_units(found, report)
         return distinct([*found, *whole.with_lone_rows(found[0])]) if found else []
+
+    def _plain_start(self) -> Run[State]:
+        """The likelihood's own first fit, since it may have a maximum far from any with noise."""
+        plain, pooled = self.few.criterion, self._pooled
+        if not pooled.by_row.all():
+            base = plain(self.few.contamination.base_point)
+            pooled = pooled_fit(plain, base, np.ones(len(pooled.by_row)))
+        return Run.starting(plain(pooled.run.at.x, pooled.run.at))
 
     def _on_all_units(self, found: list[Maximum], report: Callable[[float], None]) -> list[Maximum]:
         few, whole = self.few, self.whole

@@ -107,6 +107,29 @@ def test_a_far_class_is_fitted_and_not_taken_for_outliers(is_chain, k):
             np.testing.assert_allclose(np.sort(means), expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("covariate", ["treated", "skewed", "time"])
+def test_counts_that_a_covariate_makes_huge_are_no_outliers(covariate):
+    subject, rng = np.repeat(np.arange(60), 6), np.random.default_rng(0)
+    z = {
+        "treated": 1.0 * (subject < 15),
+        "skewed": np.geomspace(1, 1e4, 60)[subject] ** 3 / 1e12,
+        "time": np.tile(np.geomspace(0.001, 1, 6), 60),
+    }[covariate]
+    with pm.Model():
+        b, u = pm.Normal("b", shape=2), pm.Normal("u", 0, pm.HalfNormal("tau"), shape=60)
+        pm.Poisson("y", pt.exp(b[0] + b[1] * z + u[subject]), observed=subject)
+        fitters = [dm.DMFit(each, marginalize=True) for each in ("ned", "kl")]
+    for _ in range(3):
+        y = rng.poisson(np.exp(1.5 + 9 * z + rng.normal(0, 0.6, 60)[subject]))
+        ours, theirs = (dm.summary(e.fit(y, draws=0, **QUIET), ["b", "tau"]) for e in fitters)
+        assert ((ours["estimate"] - theirs["estimate"]).abs() < 0.3 * theirs["se"]).all()
+        slope, se = theirs.loc["b[1]", ["estimate", "se"]]
+        assert abs(slope - 9) < 4 * se
+        if covariate != "time":
+            # No count, however large, can say more than the subject's own level would.
+            assert se > 0.8 * theirs.loc["tau", "estimate"] / z.std() / np.sqrt(60)
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_wrong_values_spoil_neither_their_unit_nor_the_fit(name):
     data = DESIGNS[name].draw(rng := np.random.default_rng(1))
