@@ -19,6 +19,8 @@ from pymc_dm.optimise.newton import Iterate
 _NEGLIGIBLE_SHIFT, _SMALL_SHIFT = 0.002, 0.05
 # In standard errors: a shorter step to the minimum counts as none.
 _SETTLED, _SETTLED_AT_KINKS = 0.02, 0.5
+# Nor does one this short that no round can take, as on the ridge of a singular covariance.
+_LEFT_OVER = 0.1
 # A difference across kinks spans this many standard errors, to show more than single ones.
 _ACROSS_KINKS = 1.6
 _POLISHING_STEPS = 25
@@ -90,7 +92,7 @@ def finish(criterion: Criterion, run: Run[State], gain: float, steps: int) -> Es
         history = run.history + (() if lower is None else (lower.value,))
         run = Run(Iterate(lower or run.at, iterate.curvature), history)
     reason = Reason.KINK if has_kinks else Reason.PRECISION
-    if not is_settled:
+    if not (is_settled or (has_time and iterate.distance_left < _LEFT_OVER)):
         reason = Reason.STUCK if has_time else Reason.MAXITER
     unit = run.at.scales.unit
     by_unit = curvature * np.outer(unit, unit), scores * unit, following * unit[:, None, None, None]

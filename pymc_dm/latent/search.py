@@ -11,12 +11,19 @@ from pymc_dm.arrays import Array
 from pymc_dm.density.background import DENSE, THIN
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.errors import UnsupportedModelError, listing
+from pymc_dm.latent.central import central_rows
 from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import Criterion, State
 from pymc_dm.latent.descent import lowered
 from pymc_dm.latent.labels import Relabeller
 from pymc_dm.latent.maxima import Climber, Maximum, distinct, is_same
-from pymc_dm.latent.starts import Partitioner, Pooled, fitted_to, pooled_fit, trimmed_fit
+from pymc_dm.latent.starts import (
+    Partitioner,
+    Pooled,
+    fitted_to,
+    pooled_fit,
+    trimmed_fit,
+)
 from pymc_dm.latent.subsample import subsample
 from pymc_dm.model.scope import distribution_parts
 from pymc_dm.optimise.loop import Run
@@ -67,13 +74,16 @@ class Search:
                 f"The likelihood of {names} is zero or invalid at every point tried. Check that "
                 "its parameters are valid for any latent value, as they are with a log link."
             )
-        is_central = noise.central_among(np.ones(few.n_rows, dtype=bool))
-        self._pooled = pooled_fit(sample, base, np.where(is_robust, is_central, 1.0))
+        all_noise = noise if few is family else Contamination(family, base_point)
+        by_row = np.ones(few.n_rows)
+        if is_robust:
+            by_row *= central_rows(all_noise)[np.isin(family.slot[: family.n_rows], slots)]
+        self._pooled = pooled_fit(sample, base, by_row)
         near = self._pooled.run.at
         self.few = self.whole = Climber(replace(sample, scales=near.scales), noise, is_robust)
         if few is not family:
             whole = replace(criterion, scales=near.scales)
-            self.whole = Climber(whole, Contamination(family, base_point), is_robust)
+            self.whole = Climber(whole, all_noise, is_robust)
         self.relabeller = Relabeller(self.few.criterion, near)
 
     def run(

@@ -130,6 +130,22 @@ def test_counts_that_a_covariate_makes_huge_are_no_outliers(covariate):
             assert se > 0.8 * theirs.loc["tau", "estimate"] / z.std() / np.sqrt(60)
 
 
+@pytest.mark.parametrize(("codes", "n"), [((0, 1), 40), ((1, 0), 40), ((-1, 1), 1400)])
+def test_a_far_level_is_fitted_though_some_of_its_values_are_wild(codes, n):
+    subject, rng = np.repeat(np.arange(n), 5), np.random.default_rng(0)
+    z = np.take(codes, 1 * (subject < n / 8))
+    y = rng.normal(300 * z + rng.normal(size=n)[subject])
+    is_wild = np.arange(len(y)) % 12 == 5
+    with pm.Model():
+        b, u = pm.Normal("b", shape=2), pm.Normal("u", 0, pm.HalfNormal("tau"), shape=n)
+        wild = y + is_wild * rng.uniform(1e3, 1e4, len(y))
+        pm.Normal("y", b[0] + b[1] * z + u[subject], pm.HalfNormal("sd"), observed=wild)
+        result = dm.fit(marginalize=True, draws=0, **QUIET)
+    expected = np.polyfit(z[~is_wild], y[~is_wild], 1)[::-1]
+    np.testing.assert_allclose(result["estimate"]["b"], expected, atol=0.1)
+    assert result["fit"]["ignored_share"] == pytest.approx(is_wild.mean(), abs=0.002)
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_wrong_values_spoil_neither_their_unit_nor_the_fit(name):
     data = DESIGNS[name].draw(rng := np.random.default_rng(1))
