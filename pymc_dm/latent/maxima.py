@@ -10,6 +10,7 @@ from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import ByRow, Criterion, State
 from pymc_dm.latent.descent import escaped, lowered
+from pymc_dm.objective.scales import Scales
 from pymc_dm.optimise.curvature import along_axes, hessian, made_positive
 from pymc_dm.optimise.loop import Run
 from pymc_dm.optimise.newton import minimise
@@ -70,6 +71,9 @@ class Climber:
     criterion: Criterion
     contamination: Contamination
     is_robust: bool
+
+    def rescaled(self, scales: Scales) -> "Climber":
+        return replace(self, criterion=replace(self.criterion, scales=scales))
 
     def climb(self, criterion: Criterion, run: Run[State], *, has_noise: bool = True) -> Maximum:
         """Fit the noise to the model and the model to the noise in turn, from a run on this one."""

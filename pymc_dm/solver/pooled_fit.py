@@ -12,8 +12,10 @@ from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.objective.scales import Scales
 from pymc_dm.optimise.curvature import hessian
 from pymc_dm.optimise.limited_memory import information
+from pymc_dm.optimise.loop import Run
 from pymc_dm.optimise.lowest import lowest
 from pymc_dm.optimise.newton import minimise
+from pymc_dm.optimise.restarts import with_restarts
 from pymc_dm.solver.decorrelation import independent_axes, needs_axes, sketched_scores
 
 # In natural steps. Before there is a fit, a coefficient may be of any size.
@@ -22,14 +24,16 @@ _FREEDOM, _FIRST_FREEDOM = 1e4, 1e15
 # take a close one, since any trace of their units that is left could lead to another minimum.
 _ROUGH, _CLOSE = 0.02, 1e-5
 _MOST_ROUNDS = 6
+# In one observation's log-likelihood. Two rough fits of one minimum differ by less.
+_CLEARLY_LOWER = 0.01
 
 
 def pooled_fit(
-    objective: OnRows, at: Evaluation, few: Table, is_central: Array, is_near: bool
+    objective: OnRows, at: Evaluation, few: Table, is_central: Array, initial: Array, is_near: bool
 ) -> Evaluation:
     """A point at which every component fits the central rows as one, with its scales.
 
-    If `is_near`, the point stays where it is.
+    `initial` is the model's own initial point. If `is_near`, then `at` stays where it is.
     """
     is_free = objective.compiled.mixture.parameters.identity_coordinates
     omega = (objective.mass * is_central)[:, None] * (at.log_joint > LOG_ZERO)
@@ -59,13 +63,25 @@ def pooled_fit(
             origin=x * is_free, unit=unit, freedom=np.where(is_free, _FREEDOM, 1)
         )
 
+    def lifted(x: Array) -> OnRows:
+        freedom = np.where(is_free, _FIRST_FREEDOM, 1)
+        return objective.rescaled(at.scales._replace(freedom=freedom, axes=axes_at(x)))
+
+    def fitted_from(x: Array) -> Run[Evaluation]:
+        x = _locations_and_spreads(lifted(x), x, omega)
+        scaled = objective.rescaled(scales_at(x))
+        loss = partial(scaled.weighted_loss, omega=omega)
+        x = lowest(scaled, loss, x, tol=_CLOSE if objective.stages else _ROUGH)
+        return Run.starting(loss(x))
+
     x = at.x
     if not is_near:
-        lifted = at.scales._replace(freedom=np.where(is_free, _FIRST_FREEDOM, 1), axes=axes_at(x))
-        x = _locations_and_spreads(objective.rescaled(lifted), x, omega)
-        scaled = objective.rescaled(scales_at(x))
-        tol = _CLOSE if objective.stages else _ROUGH
-        x = lowest(scaled, partial(scaled.weighted_loss, omega=omega), x, tol=tol)
+        run = fitted_from(x)
+        # A model with very many coefficients is linear in them.
+        if objective.cells.covariates is not None and not objective.is_wide:
+            loss = partial(lifted(x).weighted_loss, omega=omega)
+            run = with_restarts(fitted_from, loss, run, initial, is_free, _CLEARLY_LOWER)
+        x = run.at.x
     return objective.rescaled(scales_at(x, is_final=True)).model_at(x)
 
 

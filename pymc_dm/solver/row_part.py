@@ -110,12 +110,12 @@ def row_part(
     if at is None:
         raise no_valid_point(mixture, rough, initial)
     is_central = central_rows(few)
-    pooled = pooled_fit(rough, at, few, is_central, is_near)
+    pooled = pooled_fit(rough, at, few, is_central, initial, is_near)
     if not is_near and exact_rows(rough, pooled.x, at.x).any():
         # From a spread of zero no start could go anywhere.
         noise = np.random.default_rng(0).normal(0, 1e-3 * few.centre_and_spread()[1], len(few))
         blurred = rough.on(replace(rough.cells, points=rough.points + noise))
-        pooled = pooled_fit(blurred, blurred.model_at(at.x), few, is_central, is_near)
+        pooled = pooled_fit(blurred, blurred.model_at(at.x), few, is_central, initial, is_near)
     at = pooled
 
     whole = OnRows(compiled, Cells.of(table, discrete=discrete), at.scales)
