@@ -18,6 +18,9 @@ SMALLEST_GROUP = 20
 MOST_GROUPS = 1000
 # So "auto" takes this many groups by rows, unless the usual one has this many observations.
 _MANY_GROUPS, _LARGE_GROUP = 12, 100
+# A spread that the groups of a plain regression share is the most biased. Such tables are used only
+# if they are this large, or if they hold counts and are fewer than this.
+_HUGE_GROUP, _FEW_COUNTED = 5000, 6
 
 
 class Group(NamedTuple):
@@ -103,11 +106,15 @@ def gather(
 
 def _suits_rows(mixtures: Sequence[Mixture], tables: list[Group]) -> bool:
     """Whether a density estimate of each table would do worse than weights for the rows."""
-    sizes = [each.table.n_observations for each in tables]
-    if len(tables) >= _MANY_GROUPS and np.median(sizes) < _LARGE_GROUP:
+    usual = np.median([each.table.n_observations for each in tables])
+    n_groups = np.bincount([each.variable for each in tables])
+    if len(tables) >= _MANY_GROUPS and usual < _LARGE_GROUP:
         return True
     for group in tables:
-        kind = mixtures[group.variable].kind
+        kind, k = mixtures[group.variable].kind, mixtures[group.variable].n_components
+        is_split = n_groups[group.variable] >= (_FEW_COUNTED if kind.discrete else 2)
+        if k == 1 and is_split and usual < _HUGE_GROUP:
+            return True
         # Such a group is defined by its outcome, as the censored rows are.
         if group.inputs and len(tables) > 1 and len(group.table) == 1:
             return True

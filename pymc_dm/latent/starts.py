@@ -1,6 +1,7 @@
 """Starting points for a fit of units, whatever the parametrisation and the data's units."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_dm.latent.axes import whitened
 from pymc_dm.latent.criterion import Criterion, RowNoise, State
 from pymc_dm.latent.descent import lowered
 from pymc_dm.latent.family import IMPOSSIBLE
+from pymc_dm.latent.quadrature import Normals
 from pymc_dm.latent.structures import Chain, Held
 from pymc_dm.objective.scales import Scales
 from pymc_dm.optimise.loop import Run
@@ -56,14 +58,17 @@ def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> Pooled:
     function = held(criterion, base, np.ones(base.log_lik.shape), by_row)
     # A wild row that is left out here has drawn the nodes of `base` far away.
     first = _from_afar(function, function(base.x, base if (by_row == 1).all() else None))
-    run = with_restarts(
-        lambda x: _from_afar(function, function(x)),
-        _unbounded(function, first.at.scales),
-        first,
-        parameters.initial_vector(),
-        parameters.identity_coordinates,
-        _ROUGH,
-    )
+
+    def fit(x: Array) -> Run[State]:
+        return _from_afar(function, function(x))
+
+    # With the effects held at zero, or they could stand in for a part of the curve.
+    family, is_linear = criterion.family, parameters.identity_coordinates
+    at_zero = [Normals.around(family.base_effects)] * len(base.normals)
+    scales = Scales.standard(len(base.x))._replace(is_linear=is_linear)
+    fixed = replace(_unbounded(function, scales), n_nodes=1, n_rounds=0)
+    loss = partial(fixed, near=replace(base, normals=at_zero))
+    run = with_restarts(fit, loss, first, parameters.initial_vector(), is_linear, _ROUGH)
     return Pooled(run, by_row, np.ones(base.log_lik.shape[1]))
 
 

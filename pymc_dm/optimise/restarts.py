@@ -23,14 +23,17 @@ def with_restarts(
 ) -> Run[At]:
     """The first fit, unless one from the model's `initial` point is lower by `gain`.
 
-    The first starts near zero, where a curve may say nothing of its midpoint or its rate.
+    The first starts near zero, where a curve may say nothing of its midpoint or its rate. `loss`
+    is any function that the coefficients can be fitted to.
     """
     best = first
     if (np.abs(initial[is_coefficient]) > 1).any() and loss(initial).value < np.inf:
         best = _lower(best, fit(initial), gain)
-    if (is_lost := _on_plateau(loss, best.at, (best.at.x - initial) * is_coefficient, gain)).any():
+    if (
+        is_lost := _on_plateau(loss, best.at.x, (best.at.x - initial) * is_coefficient, gain)
+    ).any():
         # The others go first, so that these have a curve to shape.
-        x = np.where(is_lost, initial, best.at.x)
+        x = np.where(is_coefficient & ~is_lost, best.at.x, initial)
         x = minimise(loss, x, free=is_coefficient & ~is_lost, tol=gain**0.5, maxiter=10)
         if loss(x).value < np.inf:
             best = _lower(best, fit(x), gain)
@@ -41,10 +44,11 @@ def _lower(best: Run[At], other: Run[At], gain: float) -> Run[At]:
     return other if other.at.value < best.at.value - gain else best
 
 
-def _on_plateau(loss: Function[At], at: At, moved: Array, gain: float) -> Array:
+def _on_plateau(loss: Function[At], x: Array, moved: Array, gain: float) -> Array:
     """A mask of the coordinates that have leapt so far that going further changes nothing."""
     found = np.abs(moved) > _LEAP
+    here = loss(x).value if found.any() else 0.0
     for index in np.flatnonzero(found):
-        further = loss(at.x + moved * (np.arange(len(moved)) == index))
-        found[index] = abs(further.value - at.value) < gain / 100
+        further = loss(x + moved * (np.arange(len(moved)) == index))
+        found[index] = abs(further.value - here) < gain / 100
     return found

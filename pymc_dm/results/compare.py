@@ -13,7 +13,14 @@ from pymc_dm.data.table import tabulate
 from pymc_dm.errors import warn
 from pymc_dm.inference.criterion import penalty
 from pymc_dm.results.container import Result, is_result, read_group
-from pymc_dm.results.read import has_units, is_by_rows, read_sample, saved_samples, views
+from pymc_dm.results.read import (
+    has_groups,
+    has_units,
+    is_by_rows,
+    read_sample,
+    saved_samples,
+    views,
+)
 
 
 def compare(fits: Mapping[Any, Result]) -> pd.DataFrame:
@@ -93,7 +100,9 @@ def _difference(*pair: Result, is_scored: bool) -> str | None:
     ours, theirs = (each["design"].get("weights", 1) if "design" in each else 1 for each in pair)
     if np.shape(ours) != np.shape(theirs) or not np.allclose(ours, theirs):
         return "they have different sampling weights. Fit both with the same"
-    first, second = map(_tables, pair)
+    # A score is a total over the rows, whether or not they were sorted into groups.
+    is_pooled = is_scored and any(map(is_by_rows, pair)) and any(map(_has_tables, pair))
+    first, second = (_tables(each, is_pooled=is_pooled) for each in pair)
     if len(first) != len(second):
         return (
             f"they have {len(first)} and {len(second)} tables. Fit both with density='rows', or "
@@ -101,7 +110,8 @@ def _difference(*pair: Result, is_scored: bool) -> str | None:
             "them"
         )
     found = (
-        _table_difference(a, b, is_scored=is_scored) for a, b in zip(first, second, strict=True)
+        _table_difference(a, b, is_scored=is_scored, any_density=is_pooled)
+        for a, b in zip(first, second, strict=True)
     )
     return next(filter(None, found), None)
 
@@ -172,14 +182,20 @@ def _impossible(result: Result) -> Array:
     return np.flatnonzero(np.isinf(cells["pearson_residual"]) & np.isinf(cells["log_excess"]))
 
 
-def _tables(result: Result) -> list[tuple[Sample, Result]]:
+def _has_tables(result: Result) -> bool:
+    return has_groups(result) and not is_by_rows(result)
+
+
+def _tables(result: Result, *, is_pooled: bool) -> list[tuple[Sample, Result]]:
     """Each table's data, and a result that has its settings."""
-    if is_by_rows(result):
+    if is_pooled or is_by_rows(result):
         return [(sample, result) for sample in saved_samples(result).values()]
     return [(read_sample(each.result), each.result) for each in views(result)]
 
 
-def _table_difference(*tables: tuple[Sample, Result], is_scored: bool) -> str | None:
+def _table_difference(
+    *tables: tuple[Sample, Result], is_scored: bool, any_density: bool = False
+) -> str | None:
     samples, pair = zip(*tables, strict=True)
     ours, theirs = map(tabulate, samples)
     if not np.array_equal(ours.values, theirs.values) or (ours.counts != theirs.counts).any():
@@ -193,7 +209,8 @@ def _table_difference(*tables: tuple[Sample, Result], is_scored: bool) -> str | 
     if len(generators) > 1 and settings[0]["divergence"] == settings[1]["divergence"]:
         return "their divergence differs, though the two print alike. Fit both with the same"
     is_automatic = all(each.get("density_option") in ("auto", "rows") for each in settings)
-    for name in ("divergence", "empty_cell_weight", "density")[: 3 - (is_scored and is_automatic)]:
+    any_density |= is_scored and is_automatic
+    for name in ("divergence", "empty_cell_weight", "density")[: 3 - any_density]:
         if (first := settings[0][name]) != (second := settings[1][name]):
             return f"their {name} differs ({first} and {second}). Fit both with the same"
     if settings[0]["density"] != "empirical" and not is_scored:

@@ -169,3 +169,30 @@ def test_a_perfect_fit_to_a_few_rows_does_not_displace_the_likelihoods(family):
 def test_events_too_rare_for_the_subsample_are_kept():
     found = regressions.CLEAN["logistic, 0.2% events"].run("logistic, 0.2% events", "report", 20)
     assert found["error"] < 1.1
+
+
+def test_a_spread_that_many_groups_share_is_not_biased():
+    group, rng = np.repeat(np.arange(12), 150), np.random.default_rng(0)
+    y = rng.normal(group)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mu", shape=12)[group], pm.HalfNormal("sd"), observed=y)
+        result = dm.fit(**QUIET)
+    pooled = (y - (np.bincount(group, y) / 150)[group]).std()
+    assert abs(result["estimate"]["sd"] - pooled) < 0.3 * pooled / np.sqrt(2 * len(y))
+
+
+def test_a_regression_on_groups_is_ranked_beside_a_mixture_in_them():
+    group, rng = np.repeat([0, 1], 150), np.random.default_rng(0)
+    y, fits = rng.normal(3.0 * group), {}
+    for k in (1, 2):
+        with pm.Model():
+            mu = pm.Normal("mu", shape=2)[group]
+            if k == 1:
+                pm.Normal("y", mu, pm.HalfNormal("sd"), observed=y)
+            else:
+                both = mu[:, None] + np.array([-0.1, 0.1])
+                pm.NormalMixture("y", [0.5, 0.5], both, pm.HalfNormal("sd"), observed=y)
+            fits[k] = dm.fit(**QUIET)
+    assert [each["fit"].attrs["density"] == "rows" for each in fits.values()] == [True, False]
+    # The two models are all but the same.
+    assert dm.compare(fits)["gdic_diff"].max() < 0.5 / len(y)

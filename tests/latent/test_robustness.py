@@ -375,3 +375,27 @@ def test_effects_that_stay_fixed_point_to_marginalize(is_centred):
         pm.Normal("y", u[GROUP], 1, observed=np.sin(np.arange(60)))
         with pytest.warns(dm.IdentifiabilityWarning, match="marginalize=True"):
             dm.fit("kl", backend="python", **QUIET)
+
+
+@pytest.mark.parametrize("has_effects", [False, True])
+@pytest.mark.parametrize("curve", ["emax", "logistic"])
+def test_a_nonlinear_curve_is_found_from_the_default_start(curve, has_effects):
+    subject, rng = np.repeat(np.arange(30), 6), np.random.default_rng(0)
+    time = np.tile(np.geomspace(10, 1600, 6), 30)
+    mean, prior, truth = {
+        "emax": (lambda b, exp: b[0] + b[1] * time / (time + exp(b[2])), 0, [500, 2000, 5]),
+        "logistic": (
+            lambda b, exp: b[0] / (1 + exp((b[1] - time) / b[2])),
+            np.array([1e3, 500, 500]),
+            [1900, 720, 340],
+        ),
+    }[curve]
+    y = rng.normal(mean(truth, np.exp) * np.exp(has_effects * rng.normal(0, 0.2, 30))[subject], 50)
+    with pm.Model():
+        b = pm.Normal("b", prior, 100, shape=3)
+        u = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=30)[subject] if has_effects else 0
+        pm.Normal("y", mean(b, pt.exp) * pt.exp(u), pm.HalfNormal("sd"), observed=y)
+        for divergence in ("kl", "ned"):
+            found = dm.summary(dm.fit(divergence, marginalize=has_effects, **QUIET), ["b"])
+            assert ((found["estimate"] - truth).abs() < 4 * found["se"]).all()
+            assert (found["se"] < 0.1 * np.array(truth)).all()
