@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.latent.criterion import Criterion, State
+from pymc_dm.optimise.curvature import hessian, made_positive
 from pymc_dm.optimise.loop import Run, descend
 from pymc_dm.optimise.newton import Iterate, quasi_newton_step
 from pymc_dm.optimise.saddles import leave_plateau, leave_saddle
@@ -16,13 +17,16 @@ _CLEAR_GAIN = 0.005
 
 def lowered(criterion: Criterion, run: Run[State], gain: float, maxiter: int) -> Run[State]:
     """Go on until less than `gain` seems left, or the run has `maxiter` iterations in all."""
-    step = partial(quasi_newton_step, criterion.following(run.at), gain=gain)
+    function = criterion.following(run.at)
     while run.at.value < np.inf:
-        before, run = run.at.value, descend(step, run, maxiter)
+        before = run.at.value
+        run = descend(partial(quasi_newton_step, function, gain=gain), run, maxiter)
         if before - run.at.value < criterion.family.n_rows or run.iterations >= maxiter:
             break
-        # The densities have changed too much for what was learnt on the way to be trusted.
-        run = run._replace(iterate=Iterate(run.at))
+        # The densities have changed too much to trust what was learnt on the way, or a slow pace.
+        curvature, gain = hessian(function, run.at), min(gain, _CLEAR_GAIN)
+        at = escaped(criterion, run.at, curvature)
+        run = run._replace(iterate=Iterate(at) if at else Iterate(run.at, made_positive(curvature)))
     return run
 
 

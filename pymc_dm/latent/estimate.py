@@ -23,7 +23,7 @@ _SETTLED, _SETTLED_AT_KINKS = 0.02, 0.5
 _LEFT_OVER = 0.1
 # A difference across kinks spans this many standard errors, to show more than single ones.
 _ACROSS_KINKS = 1.6
-_POLISHING_STEPS = 25
+_POLISHING_STEPS, _NO_GAIN = 25, 1e-5
 # In a subject's conditional sds.
 _SHORT_MOVE = 0.3
 
@@ -109,9 +109,12 @@ def _polished(criterion: Criterion, run: Run[State], gain: float) -> Run[State]:
     iterate = Iterate(at, run.iterate.curvature).with_curvature(criterion.following(at))
     for _ in range(_POLISHING_STEPS):
         at, left = iterate.at, iterate.distance_left
-        if left**2 < 2 * gain:
+        move = iterate.newton_direction()
+        # A long step that gains nothing leads to a boundary, where rounding error takes over.
+        is_long = (np.abs(at.scales.step(move)) > 0.1 * at.scales.unit).any()
+        if left**2 < max(2 * gain, _NO_GAIN * is_long):
             break
-        if _has_left(anchored, trial := smooth(at.x + iterate.newton_direction())):
+        if _has_left(anchored, trial := smooth(at.x + move)):
             smooth = replace(criterion, anchor=criterion(trial.x, at, with_gradient=False).normals)
             anchored = trial = smooth(trial.x)
         if not trial.value < at.value + 1:

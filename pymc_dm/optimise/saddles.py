@@ -42,16 +42,25 @@ def leave_plateau(function: Function[At], at: At, curvature: Array, gain: float)
         best, length, stride = at, 0, 2
         # The dip before the far wall is narrow, so the strides lengthen and then shorten again.
         is_walled = False
-        while stride and length < _WIDEST_PLATEAU:
+        while stride and length < _WIDEST_PLATEAU and best.value >= at.value - gain:
             trial = function(at.after((length + stride) * downhill))
             if trial.value < best.value + gain / 50:
                 best, length = trial, length + stride
             else:
                 is_walled = True
             stride = stride // 2 if is_walled else 2 * stride
-        if best.value < at.value - gain:
+        if (fall := at.value - best.value) > gain and _is_smooth(function, best, downhill, fall):
             return best
     return None
+
+
+def _is_smooth(function: Function[At], at: At, step: Array, fall: float) -> bool:
+    """Far out, a log-probability may be the difference of huge terms, and a fall only rounding."""
+    for other in (function(at.after(share * step)) for share in (-0.03, 0.03)):
+        expected = (at.gradient + other.gradient) @ (other.x - at.x) / 2
+        if not abs(other.value - at.value - expected) < min(fall / 10, _FLAT):
+            return False
+    return True
 
 
 def rounding_error(function: Function[At], at: At) -> float:

@@ -399,3 +399,18 @@ def test_a_nonlinear_curve_is_found_from_the_default_start(curve, has_effects):
             found = dm.summary(dm.fit(divergence, marginalize=has_effects, **QUIET), ["b"])
             assert ((found["estimate"] - truth).abs() < 4 * found["se"]).all()
             assert (found["se"] < 0.1 * np.array(truth)).all()
+
+
+@pytest.mark.filterwarnings("ignore::pymc_dm.IdentifiabilityWarning")
+def test_subjects_that_do_not_differ_gain_nothing_from_a_huge_concentration():
+    subject, rng = np.repeat(np.arange(20), 4), np.random.default_rng(0)
+    with pm.Model():
+        mean, size = pm.Beta("mean", 1, 1), pm.HalfNormal("size")
+        own = pm.Beta("own", mean * size, (1 - mean) * size, shape=20)
+        pm.Binomial("y", 20, own[subject], observed=subject)
+        robust = dm.DMFit(marginalize=True)
+    for y in rng.binomial(20, 0.3, (8, 80)):
+        found = dm.summary(robust.fit(y, draws=0, **QUIET)).loc["mean"]
+        se = np.sqrt(0.3 * 0.7 / 1600)
+        assert abs(found["estimate"] - y.mean() / 20) < se
+        assert 0.8 * se < found["se"] < 2 * se
