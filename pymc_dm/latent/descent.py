@@ -30,6 +30,18 @@ def lowered(criterion: Criterion, run: Run[State], gain: float, maxiter: int) ->
     return run
 
 
+def off_plateaus(criterion: Criterion, run: Run[State], maxiter: int) -> Run[State]:
+    """Go on from any plateau, such as a gap between ordered classes that is far too small."""
+    for _ in range(len(run.at.x) if run.at.value < np.inf else 0):
+        function = criterion.following(run.at)
+        curvature = run.iterate.with_curvature(function).curvature
+        assert curvature is not None
+        if (lower := leave_plateau(function, run.at, curvature, _CLEAR_GAIN)) is None:
+            break
+        run = lowered(criterion, Run.starting(lower), _CLEAR_GAIN, maxiter)
+    return run
+
+
 def escaped(criterion: Criterion, at: State, curvature: Array) -> State | None:
     """A clearly lower point that no descent would find, or None."""
     for leave in (leave_plateau, leave_saddle):

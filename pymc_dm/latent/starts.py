@@ -10,7 +10,7 @@ import scipy
 from pymc_dm.arrays import Array
 from pymc_dm.latent.axes import whitened
 from pymc_dm.latent.criterion import Criterion, RowNoise, State
-from pymc_dm.latent.descent import lowered
+from pymc_dm.latent.descent import lowered, off_plateaus
 from pymc_dm.latent.family import IMPOSSIBLE
 from pymc_dm.latent.quadrature import Normals
 from pymc_dm.latent.structures import Chain, Held
@@ -122,4 +122,5 @@ def fitted_to(criterion: Criterion, pooled: Pooled, shares: Array) -> Run[State]
     """One rough step of EM, from a (class, slot) partition."""
     start = pooled.run
     function = held(criterion, start.at, shares, pooled.by_row, pooled.by_slot)
-    return lowered(function, start.restarted(function(start.at.x, start.at)), 1.0, 40)
+    run = lowered(function, start.restarted(function(start.at.x, start.at)), 1.0, 40)
+    return off_plateaus(function, run, 40)

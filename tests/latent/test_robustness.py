@@ -414,3 +414,18 @@ def test_subjects_that_do_not_differ_gain_nothing_from_a_huge_concentration():
         se = np.sqrt(0.3 * 0.7 / 1600)
         assert abs(found["estimate"] - y.mean() / 20) < se
         assert 0.8 * se < found["se"] < 2 * se
+
+
+@pytest.mark.parametrize("unit", [0.01, 1e4])
+def test_ordered_classes_are_found_in_any_unit(unit):
+    subject, rng = np.repeat(np.arange(60), 4), np.random.default_rng(0)
+    classes = subject % 3
+    y = unit * rng.normal(np.array([0, 200, 210])[classes])
+    with pm.Model():
+        label = pm.Categorical("z", pm.Dirichlet("w", np.ones(3)), shape=60)
+        ordered = pm.distributions.transforms.ordered
+        mu = pm.Normal("mu", shape=3, transform=ordered, initval=[-1.0, 0, 1])
+        pm.Normal("y", mu[label][subject], pm.HalfNormal("sd"), observed=y)
+        for divergence in ("kl", "ned"):
+            found = dm.fit(divergence, draws=0, **QUIET)["estimate"]["mu"]
+            np.testing.assert_allclose(found, np.bincount(classes, y) / 80, atol=0.01 * unit)
