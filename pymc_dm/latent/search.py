@@ -84,12 +84,17 @@ class Search:
             return scout, [] if more == 0 else scout.ends(more, self.relabeller)
 
         scout, ends = under_thin_noise()
+        without_far: list[End] = []
         if more is None and is_robust:
             (best, *_) = scout.best_few(ends)
             if (far := scout.with_far_classes(best)) is not best:
                 self._pool(far.weights)
                 scout, ends = under_thin_noise()
                 ends.append(scout.climbed(Run.starting(far.run.at)))
+                # Those slots may yet be errors, which only the evidence can say.
+                without_far = [
+                    End(scout.guess, Run.starting(scout.guess(best.run.at.x, best.run.at)))
+                ]
 
         near = self._pooled.run.at
         chosen = [End(scout.guess, Run.starting(scout.guess(x, near))) for x in given]
@@ -98,7 +103,7 @@ class Search:
                 "initvals give invalid parameters, or a likelihood of 0. Correct them."
             )
         values = np.array([each.run.at.value for each in (*chosen, *ends)]) / scout.guess.size
-        chosen += scout.best_few(ends)
+        chosen += scout.best_few(ends) + without_far
         if more != 0 and is_robust:
             dense = self._under_dense_noise(scout)
             chosen += dense.best_few(dense.ends(more, self.relabeller))
