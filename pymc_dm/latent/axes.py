@@ -7,13 +7,11 @@ from scipy.linalg import solve_triangular
 
 from pymc_dm.arrays import Array
 from pymc_dm.latent.criterion import Criterion, State
-from pymc_dm.objective.scales import Scales
+from pymc_dm.objective.scales import FREEDOM, Scales
 from pymc_dm.optimise.curvature import hessian, made_positive, restricted
 
 # Each round stretches a nearly flat direction by at most the inverse root of this.
 _RIDGE = 1e-6
-# In natural steps: how far a coefficient may move at once, if the density hardly changes.
-_FREEDOM = 1e4
 
 
 def whitened(criterion: Criterion, at: State, is_linear: Array) -> Scales:
@@ -26,7 +24,7 @@ def whitened(criterion: Criterion, at: State, is_linear: Array) -> Scales:
     def scales_along(own: Array) -> Scales:
         axes = np.eye(len(at.x))
         axes[np.ix_(is_linear, is_linear)] = own
-        unit, freedom = axes.diagonal().copy(), np.where(is_linear, _FREEDOM, 1)
+        unit, freedom = axes.diagonal().copy(), np.where(is_linear, FREEDOM, 1)
         return Scales(at.x * is_linear, unit, is_linear, np.zeros(len(unit)), freedom, axes / unit)
 
     def measured_along(own: Array, longest: float = 1e-2) -> Array:

@@ -34,8 +34,7 @@ def off_plateaus(criterion: Criterion, run: Run[State], maxiter: int) -> Run[Sta
     """Go on from any plateau, such as a gap between ordered classes that is far too small."""
     for _ in range(len(run.at.x) if run.at.value < np.inf else 0):
         function = criterion.following(run.at)
-        curvature = run.iterate.with_curvature(function).curvature
-        assert curvature is not None
+        curvature = run.iterate.known_curvature(function)
         if (lower := leave_plateau(function, run.at, curvature, _CLEAR_GAIN)) is None:
             break
         run = lowered(criterion, Run.starting(lower), _CLEAR_GAIN, maxiter)

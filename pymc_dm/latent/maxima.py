@@ -103,8 +103,7 @@ class Climber:
         if not best.is_ignored.any():
             return []
         at, scales = best.at, best.at.scales
-        curvature = best.run.iterate.with_curvature(best.criterion.following(at)).curvature
-        assert curvature is not None
+        curvature = best.run.iterate.known_curvature(best.criterion.following(at))
         is_lone = scales.is_linear & (np.diag(curvature) * scales.unit**2 < _NO_CURVATURE)
         if not is_lone.any():
             return []

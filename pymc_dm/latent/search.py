@@ -15,10 +15,7 @@ from pymc_dm.latent.criterion import Criterion, State
 from pymc_dm.latent.ends import ENDS_A_GUESS, End, Scout
 from pymc_dm.latent.labels import Relabeller
 from pymc_dm.latent.maxima import Climber, Maximum, distinct
-from pymc_dm.latent.starts import (
-    pooled_fit,
-    trimmed_fit,
-)
+from pymc_dm.latent.starts import pooled_fit, trimmed_fit
 from pymc_dm.latent.subsample import subsample
 from pymc_dm.optimise.loop import Run
 
@@ -151,8 +148,7 @@ class Search:
         noise = whole.contamination.guess(THIN) if whole.is_robust else None
         guess, climbed = replace(whole.criterion, row_noise=noise), []
         for each in [each for each in found if each.evidence > least][: ENDS_A_GUESS + 1]:
-            own = each.run.iterate.with_curvature(each.criterion.following(each.at)).curvature
-            assert own is not None
+            own = each.run.iterate.known_curvature(each.criterion.following(each.at))
             scaled = own * (whole.criterion.size / few.criterion.size)
             run = Run.starting(_on_all(whole.criterion, guess, each.at), scaled)
             climbed.append(whole.climb(guess, run, has_noise=whole.is_robust))

@@ -14,15 +14,13 @@ from pymc_dm.latent.descent import lowered, off_plateaus
 from pymc_dm.latent.family import IMPOSSIBLE
 from pymc_dm.latent.quadrature import Normals
 from pymc_dm.latent.structures import Chain, Held
-from pymc_dm.objective.scales import Scales
+from pymc_dm.objective.scales import FIRST_FREEDOM, Scales
 from pymc_dm.optimise.loop import Run
 from pymc_dm.optimise.newton import minimise
 from pymc_dm.optimise.restarts import with_restarts
 
 # In log-likelihood. A rough fit sends no parameter off to a boundary.
 _ROUGH = 0.1
-# In natural steps. Before there is a fit, a coefficient may be of any size.
-_FAR = 1e15
 # The share of the slots that a trimmed fit leaves out.
 _TRIMMED = 0.2
 
@@ -73,7 +71,8 @@ def pooled_fit(criterion: Criterion, base: State, by_row: Array) -> Pooled:
 
 
 def _unbounded(function: Criterion, scales: Scales) -> Criterion:
-    return replace(function, scales=scales._replace(freedom=np.where(scales.is_linear, _FAR, 1)))
+    freedom = np.where(scales.is_linear, FIRST_FREEDOM, 1)
+    return replace(function, scales=scales._replace(freedom=freedom))
 
 
 def _from_afar(function: Criterion, at: State) -> Run[State]:

@@ -10,6 +10,8 @@ from pymc_dm.arrays import Array
 
 # This spans many points of the finest quadrature.
 _LEAST_KINK_WIDTH = 0.05
+# A coefficient's `freedom`. Before there is a fit, it may be of any size.
+FREEDOM, FIRST_FREEDOM = 1e4, 1e15
 
 
 class Scales(NamedTuple):

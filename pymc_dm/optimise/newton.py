@@ -75,6 +75,11 @@ class Iterate(Generic[At]):
         """The same point, with a curvature that is measured if none is known."""
         return self if self.curvature is not None else measured(function, self.at)
 
+    def known_curvature(self, function: Function[At]) -> Array:
+        curvature = self.with_curvature(function).curvature
+        assert curvature is not None
+        return curvature
+
     def _damped_step(self, damping: float) -> Array:
         """The step when a coordinate's largest move costs about `damping` and its own gain."""
         gradient, limit = self.at.slope, self.max_step

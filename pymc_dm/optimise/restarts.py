@@ -29,9 +29,8 @@ def with_restarts(
     best = first
     if (np.abs(initial[is_coefficient]) > 1).any() and loss(initial).value < np.inf:
         best = _lower(best, fit(initial), gain)
-    if (
-        is_lost := _on_plateau(loss, best.at.x, (best.at.x - initial) * is_coefficient, gain)
-    ).any():
+    is_lost = _on_plateau(loss, best.at.x, (best.at.x - initial) * is_coefficient, gain)
+    if is_lost.any():
         # The others go first, so that these have a curve to shape.
         x = np.where(is_coefficient & ~is_lost, best.at.x, initial)
         x = minimise(loss, x, free=is_coefficient & ~is_lost, tol=gain**0.5, maxiter=10)

@@ -14,8 +14,8 @@ from pymc_dm.errors import warn
 from pymc_dm.inference.criterion import penalty
 from pymc_dm.results.container import Result, is_result, read_group
 from pymc_dm.results.read import (
-    has_groups,
     has_units,
+    is_by_groups,
     is_by_rows,
     read_sample,
     saved_samples,
@@ -101,7 +101,7 @@ def _difference(*pair: Result, is_scored: bool) -> str | None:
     if np.shape(ours) != np.shape(theirs) or not np.allclose(ours, theirs):
         return "they have different sampling weights. Fit both with the same"
     # A score is a total over the rows, whether or not they were sorted into groups.
-    is_pooled = is_scored and any(map(is_by_rows, pair)) and any(map(_has_tables, pair))
+    is_pooled = is_scored and any(map(is_by_rows, pair)) and any(map(is_by_groups, pair))
     first, second = (_tables(each, is_pooled=is_pooled) for each in pair)
     if len(first) != len(second):
         return (
@@ -180,10 +180,6 @@ def _impossible(result: Result) -> Array:
         return np.zeros(0)
     cells = read_group(result, "cells")
     return np.flatnonzero(np.isinf(cells["pearson_residual"]) & np.isinf(cells["log_excess"]))
-
-
-def _has_tables(result: Result) -> bool:
-    return has_groups(result) and not is_by_rows(result)
 
 
 def _tables(result: Result, *, is_pooled: bool) -> list[tuple[Sample, Result]]:

@@ -84,6 +84,11 @@ def observed_names(result: Result) -> list[str]:
     return [min(map(str, read_group(result, "observed_data").data_vars), key=len)]
 
 
+def is_by_groups(result: Result) -> bool:
+    """Whether each group was fitted as a table of its own."""
+    return has_groups(result) and not is_by_rows(result)
+
+
 def saved_samples(result: Result) -> dict[str, Sample]:
     """The data that were fitted, by observed variable."""
     if is_by_rows(result):
@@ -113,8 +118,7 @@ def saved_members(result: Result) -> list[Array]:
 
 def saved_names(result: Result) -> dict[str, Array]:
     """Each observation's `row` in the user's data, and its `label`, as far as they were saved."""
-    has_tables = has_groups(result) and not is_by_rows(result)
-    group = read_group(result, "tables" if has_tables else "cells")
+    group = read_group(result, "tables" if is_by_groups(result) else "cells")
     saved = {"row": "position", "label": "label"}
     return {name: group[each].values for name, each in saved.items() if each in group.coords}
 

@@ -9,7 +9,7 @@ from pymc_dm.data.table import Table
 from pymc_dm.density.row_partitions import central_rows
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.on_rows import OnRows
-from pymc_dm.objective.scales import Scales
+from pymc_dm.objective.scales import FIRST_FREEDOM, FREEDOM, Scales
 from pymc_dm.optimise.curvature import hessian
 from pymc_dm.optimise.limited_memory import information
 from pymc_dm.optimise.loop import Run
@@ -18,8 +18,6 @@ from pymc_dm.optimise.newton import minimise
 from pymc_dm.optimise.restarts import with_restarts
 from pymc_dm.solver.decorrelation import independent_axes, needs_axes, sketched_scores
 
-# In natural steps. Before there is a fit, a coefficient may be of any size.
-_FREEDOM, _FIRST_FREEDOM = 1e4, 1e15
 # In one observation's standard errors. A rough fit sends no coefficient off to a boundary. Vectors
 # take a close one, since any trace of their units that is left could lead to another minimum.
 _ROUGH, _CLOSE = 0.02, 1e-5
@@ -59,12 +57,10 @@ def pooled_fit(
             bends = np.diag(hessian(loss, loss(x)))
             amounts = np.where(amounts < 0.01 * bends, bends, amounts)
         unit = np.where(is_free & (amounts > 0), (amounts + 1e-300) ** -0.5, 1.0)
-        return scales._replace(
-            origin=x * is_free, unit=unit, freedom=np.where(is_free, _FREEDOM, 1)
-        )
+        return scales._replace(origin=x * is_free, unit=unit, freedom=np.where(is_free, FREEDOM, 1))
 
     def lifted(x: Array) -> OnRows:
-        freedom = np.where(is_free, _FIRST_FREEDOM, 1)
+        freedom = np.where(is_free, FIRST_FREEDOM, 1)
         return objective.rescaled(at.scales._replace(freedom=freedom, axes=axes_at(x)))
 
     def fitted_from(x: Array) -> Run[Evaluation]:
