@@ -10,6 +10,7 @@ from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.rows import hashes, places_in
 from pymc_dm.errors import AmbiguityWarning, warn
 from pymc_dm.inference.delta import Reported
+from pymc_dm.latent.maxima import Maximum
 from pymc_dm.solver.evidence import Assessed, component_penalty
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
@@ -88,8 +89,12 @@ def _is_rival(other: Assessed, winner: Assessed, penalty: float) -> bool:
     """Whether it comes close, or fits the rows that both keep far better."""
     # Beside the likelihood's fit of one distribution, a close maximum only trims the tails.
     is_plain = not winner.has_noise and winner.parts[0].members.shape[1] == 1
-    if winner.evidence - other.evidence < _CLOSE and not is_plain:
-        return True
+    is_close = winner.evidence - other.evidence < _CLOSE and not is_plain
+    return is_close or fits_far_better(other, winner, penalty)
+
+
+def fits_far_better(other: Assessed | Maximum, winner: Assessed | Maximum, penalty: float) -> bool:
+    """Whether it gains a class's penalty on the rows that both keep, as when errors take one."""
     common = winner.counts * ~(winner.is_ignored | other.is_ignored)
     gain = common[common > 0] @ (other.log_density - winner.log_density)[common > 0]
     # Each density is taken given those rows, or the one that keeps fewer would gain by that alone.

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_dm.arguments import FitOptions
 from pymc_dm.arrays import Array
+from pymc_dm.inference.ambiguity import fits_far_better
 from pymc_dm.inference.checks import check_within_priors
 from pymc_dm.inference.criterion import Structure
 from pymc_dm.inference.delta import Evaluate, Reported, report
@@ -131,18 +132,22 @@ def _rivals(
     ours: dict[str, Reported],
     values_at: Callable[[Maximum], dict[str, Array]],
 ) -> list[Rival]:
-    """The maxima that come close, ignore other rows, and would change a conclusion."""
+    """The maxima with a claim to be right that ignore other rows, and would change a conclusion."""
     (winner, *others), rivals = found.maxima, []
+    penalty = (found.climber.n_own + 1) * float(np.log(winner.counts.sum())) / 2
     for other in others:
         contested = min(
             each.counts @ (each.is_ignored != other.is_ignored) for each in (winner, final)
         )
         has_other_units = (ignored_slots(winner) != ignored_slots(other)).any()
         margin = DECISIVE if has_other_units else _CLOSE
-        is_close = other.rank[:3] <= winner.rank[:3] and winner.evidence - other.evidence < margin
+        has_claim = other.rank[:3] <= winner.rank[:3] and (
+            winner.evidence - other.evidence < margin
+            or (len(winner.collapsed) > 1 and fits_far_better(other, winner, penalty))
+        )
         # Beside the likelihood's fit of one class, other ignored values only trim the tails.
         is_trimmed = not (has_other_units or winner.has_noise or len(winner.collapsed) > 1)
-        if is_close and contested >= 2 and not is_trimmed:
+        if has_claim and contested >= 2 and not is_trimmed:
             values = values_at(other)
             gaps = (
                 np.abs(values[name] - e.estimate) / e.standard_error for name, e in ours.items()

@@ -49,6 +49,15 @@ class Maximum(NamedTuple):
         return self.criterion.row_noise is not None or self.criterion.strays is not None
 
     @property
+    def log_density(self) -> Array:
+        """Of each observation, given all the others."""
+        return self.by_row.log_f
+
+    @property
+    def overfitting(self) -> float:
+        return self.score - self.evidence
+
+    @property
     def is_ignored(self) -> Array:
         return self.weights < IGNORED_BELOW
 

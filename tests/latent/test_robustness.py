@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc_extras.distributions import DiscreteMarkovChain
 from scipy import stats
+from statsmodels.datasets import macrodata
 from support import QUIET
 
 import pymc_dm as dm
@@ -213,6 +214,21 @@ def test_far_subjects_that_look_like_a_class_are_named():
     with pytest.warns(dm.AmbiguityWarning, match="8 whole unit.* one more class"):
         result = fit("subjects", data)
     np.testing.assert_allclose(result["estimate"]["b"], DESIGNS["subjects"].truth["b"], atol=0.4)
+
+
+@pytest.mark.parametrize("code", [0.0, -99.0, 9999.0])
+def test_a_tight_run_of_errors_that_takes_a_state_has_the_right_fit_as_its_rival(code):
+
+    y = 100 * np.diff(np.log(macrodata.load_pandas().data["realgdp"].to_numpy()))
+    y[139:147], y[33] = y[139:147] + 100, code
+    with pm.Model():
+        sd, mean = pm.HalfNormal("sd", 2, shape=2), pm.Normal("mean", 0, 2, shape=2)
+        first, moves = pm.Categorical.dist([0.5, 0.5]), pm.Dirichlet("P", np.ones((2, 2)))
+        state = DiscreteMarkovChain("state", P=moves, init_dist=first, shape=len(y))
+        pm.Normal("y", mean[state], sd[state], observed=y)
+        with pytest.warns(dm.AmbiguityWarning, match="A rival fit ignores [89],"):
+            result = dm.fit(**QUIET)
+    np.testing.assert_allclose(result["rivals"]["mean"][0], 0.8, atol=0.2)
 
 
 def test_a_subject_that_is_ignored_though_most_of_its_values_are_ordinary_is_warned_of():
