@@ -54,6 +54,8 @@ class Objective(Protocol):
     weight_coordinates: Array
     # Whether there are too many coordinates for a search to measure the Hessian.
     is_wide: bool = False
+    # The log-mass of any noise that is held beside the model, in each cell.
+    log_noise: Array | float = -np.inf
 
     def divergence(self, x: Array) -> Evaluation:
         """D at `x`."""

@@ -40,6 +40,8 @@ class Part:
     base_point: Evaluation
     # Whether the evidence chooses between its minima, and not D.
     is_chosen_by_evidence: bool = False
+    # Whether its objective is the likelihood of the model plus guessed noise.
+    has_guessed_noise: bool = False
     # What is costly to find, and holds for every variant of this part.
     known: dict[str, Any] = field(default_factory=dict)
 
@@ -105,6 +107,13 @@ class Part:
         found: Unsmoothed = self.known["rough"]
         return found
 
+    @property
+    def unsmoothed_objective(self) -> Any:
+        """The objective on enough rows to compare starts; None if it is smoothed."""
+        if self.has_guessed_noise:
+            return self.objective
+        return self.few.objective if self.density.name in ("empirical", "rows") else None
+
     def _unsmoothed(self, name: str, rows: Callable[[], Table]) -> Unsmoothed:
         if name not in self.known:
             if (table := rows()) is self.table and name != "whole":
@@ -133,7 +142,7 @@ class Part:
         )
         objective = WithNoise(self.rough.objective, np.log(guess.c) + log_q[self.rough.places])
         density = replace(self.density, refine=None, rough=None, is_local=False, piloted=None)
-        return replace(self, density=density, objective=objective)
+        return replace(self, density=density, objective=objective, has_guessed_noise=True)
 
     def with_pilot(self, pilot: NoisyPart, x: Array) -> Self:
         """The same, with a bandwidth for the pilot's components, and with its noise around them."""

@@ -17,7 +17,6 @@ from pymc_dm.objective.checks import check_weights, invalid_everywhere
 from pymc_dm.objective.group_sum import GroupSum, parts_of, with_parts
 from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
-from pymc_dm.objective.with_noise import WithNoise
 from pymc_dm.solver import labels
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.scaling import around
@@ -168,8 +167,8 @@ class Problem:
 
     def partition_fitter(self) -> Starter:
         """Its partitioner is of use only if there is one part."""
-        partitioner = self.parts[0].density.partitioner
-        is_pilot = isinstance(self.parts[0].objective, WithNoise)
+        first = self.parts[0]
+        partitioner, is_pilot = first.density.partitioner, first.has_guessed_noise
         return Starter(self.subsample, self.base_point, partitioner, self.rough_value, is_pilot)
 
     def is_symmetric(self) -> bool:

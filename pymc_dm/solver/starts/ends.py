@@ -34,8 +34,10 @@ def starts_for(
         return GroupedStarter(robust or problem), lambda: False
     # A user who asks for a number of starts gets that many.
     may_screen = (budget.starts is None or budget.gain is not None) and not problem.has_prior
-    screen = Screen.of(problem.parts[0]) if may_screen and problem.flattened is None else None
-    return replace(problem.partition_fitter(), screen=screen), cache(problem.is_symmetric)
+    may_screen &= problem.flattened is None
+    is_symmetric = cache(problem.is_symmetric)
+    screen = Screen.of(problem.parts[0], is_symmetric) if may_screen else None
+    return replace(problem.partition_fitter(), screen=screen), is_symmetric
 
 
 def promising_ends(

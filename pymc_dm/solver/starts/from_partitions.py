@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, islice, permutations, zip_longest
+from itertools import chain, compress, islice, permutations, zip_longest
 from operator import itemgetter
 
 import numpy as np
@@ -57,7 +57,7 @@ class Starter:
         if self.screen is not None:
             count_all = self.partitioner.usual_count(k)
             every = self._distinct_partitions(k, count_all, deepcopy(rng), exactly=False)
-            if (screened := self._screened(list(every))) is not None:
+            if (screened := self._screened(every)) is not None:
                 return screened
         n_partitions = (
             self.partitioner.usual_count(k) if count is None else max(count, FEWEST_PARTITIONS)
@@ -94,8 +94,11 @@ class Starter:
             {each.tobytes(): each * 1.0 for each in (is_ignored, *sides) if each.any()}.values()
         )
 
-    def fitted_to(self, shares: Array) -> Array:
-        """One weighted likelihood step, left rough so that no parameter runs off to a boundary."""
+    def fitted_to(self, shares: Array, stages: Sequence[Array] = ()) -> Array:
+        """One weighted likelihood step, left rough so that no parameter runs off to a boundary.
+
+        `stages` are masks of coordinates that are known to be best fitted in turn.
+        """
         at, possible, objective = self.base_point, None, self._spanning(shares)
         # A value that underflows at the base point can become possible as the fit moves.
         for _ in range(5):
@@ -112,6 +115,8 @@ class Starter:
             loss = partial(fewer.weighted_loss, omega=omega)
             # Locations first, or each scale would have to grow to reach its cluster.
             x = minimise(loss, at.x, free=at.scales.is_linear, tol=tol, maxiter=3)
+            for free in stages:
+                x = minimise(loss, x, free=free, tol=tol, maxiter=30)
             for free in fewer.stages:
                 x = lowest(fewer, loss, x, tol=tol, free=free)
             at = objective.model_at(lowest(fewer, loss, x, tol=tol, until=self._is_collapsing))
@@ -128,7 +133,7 @@ class Starter:
         if screen is None or not partitions or (places := screen.best(partitions)) is None:
             return None
         finer = self._on_screen(screen)
-        starts = [finer.fitted_to(screen.shares(each)) for each in places]
+        starts = [finer.fitted_to(screen.shares(each), screen.stages) for each in places]
         return None if any(map(screen.is_missed, places, starts)) else starts
 
     def _is_collapsing(self, at: Evaluation) -> bool:
@@ -147,22 +152,12 @@ class Starter:
 
     def _distinct_partitions(
         self, k: int, count: int, rng: np.random.Generator, *, exactly: bool
-    ) -> Iterator[Array]:
+    ) -> list[Array]:
         drawn = (self.partitioner.random(k, rng) for _ in range(count))
-        seen: list[Array] = []
-        for shares in islice(chain(self.partitioner.planned(k), drawn), count):
-            if exactly or not seen or self._least_gap(shares, seen) > self.partitioner.resolution:
-                seen.append(shares)
-                yield shares
-
-    def _least_gap(self, shares: Array, others: list[Array]) -> float:
-        """The mass between each cluster and the most like it, in the nearest other partition."""
-        k = shares.shape[1]
-        apart = scipy.spatial.distance.cdist(
-            shares.T, np.hstack(others).T, "cityblock", w=self.subsample.mass
+        every = list(islice(chain(self.partitioner.planned(k), drawn), count))
+        return (
+            every if exactly else _distinct(every, self.subsample.mass, self.partitioner.resolution)
         )
-        apart = apart.reshape(k, len(others), k)
-        return float(np.maximum(apart.min(axis=0).sum(axis=1), apart.min(axis=2).sum(axis=0)).min())
 
     def _rearrangements(self, shares: Array) -> Iterator[Array]:
         """Variations on a fit's own shares: take one component away, and split another with it."""
@@ -193,6 +188,25 @@ class Starter:
                 moved = merged.copy()
                 moved[:, [int(split), spare]] = merged[:, [split]] * halves
                 yield moved
+
+
+def _distinct(partitions: list[Array], mass: Array, resolution: float) -> list[Array]:
+    """Those whose clusters differ from each earlier one's by more than this mass in all."""
+    # Any weighted sum of each cluster shows cheaply that most pairs are far apart.
+    sums = np.array([mass * np.cos(np.arange(len(mass))) @ each for each in partitions])
+    kept: list[int] = []
+    for place, shares in enumerate(partitions):
+        at_least = _gap(np.abs(sums[kept][:, None] - sums[place, :, None]))
+        near = (partitions[each] for each in compress(kept, at_least <= resolution + 1e-12))
+        apart = (scipy.spatial.distance.cdist(shares.T, e.T, "cityblock", w=mass) for e in near)
+        if all(_gap(each) > resolution for each in apart):
+            kept.append(place)
+    return [partitions[each] for each in kept]
+
+
+def _gap(apart: Array) -> Array:
+    """From (..., cluster, other cluster) distances, the total to the nearest on the other side."""
+    return np.asarray(np.maximum(*(apart.min(axis=each).sum(axis=-1) for each in (-1, -2))))
 
 
 def _orders(objective: Objective, base_point: Evaluation, shares: Array) -> list[Array]:

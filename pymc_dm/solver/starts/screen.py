@@ -1,76 +1,92 @@
-"""Drops losing starts before the model is called, where its components are normal."""
+"""Drops losing starts before the model is called, where its components are normal and linear."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
-from pymc_dm.density.scalar.working_model import Climbs, WorkingModel
-from pymc_dm.density.support import Support
-from pymc_dm.objective.with_noise import WithNoise
+from pymc_dm.data.counting import run_starts
 from pymc_dm.solver.budget import ENDS_A_GUESS, is_outdone
 from pymc_dm.solver.part import Part
+from pymc_dm.solver.starts.working_model import Climbs, Rows, WorkingModel
 
 # In standard deviations. Beyond this a square would overflow.
-_FARTHEST = 1e70
+_FARTHEST = 1e60
+# A row is central if it is within this many interquartile ranges of the middle.
+_CENTRAL = 10.0
 # The model has reached an end if no component's mean log-density falls short by this much.
 _SHORTFALL = 0.15
+# With more covariates than this, the products of their pairs cost more than the model does.
+_MOST_COVARIATES = 16
 
 
 class Screen:
     """Climbs partitions by EM, and passes on the few ends that may win, each only once."""
 
-    def __init__(self, part: Part, support: Support) -> None:
-        has_noise = isinstance(part.objective, WithNoise)
-        # The cells of the ends.
-        self.objective: Any = part.objective if has_noise else part.few.objective
-        self._support, self._subsample = support, part.subsample
+    def __init__(self, part: Part, objective: Any) -> None:
+        """`objective` has the cells of the ends."""
+        self.objective, self._subsample = objective, part.subsample
+        self._support = part.observed.support
         low, self._centre, high = np.quantile(
-            np.nan_to_num(support.to_line(part.subsample.points)),
+            np.nan_to_num(self._support.to_line(part.subsample.points)),
             [0.25, 0.5, 0.75],
             weights=part.subsample.mass,
             method="inverted_cdf",
         )
         self._unit = float(high - low) or 1.0
-        position, self._log_volume = self._on_line(self.objective)
-        log_floor = self.objective.log_noise if has_noise else np.full(len(position), -1e300)
-        counts = self.objective.mass * self.objective.n_observations
-        self._model = WorkingModel(position, counts, log_floor - self._log_volume)
+        self._position, self._log_volume = self._on_line(objective, objective.points)
+        # Given its members, a line does not depend on its spread, so they are fitted in turn.
+        self.stages: list[Array] = []
+        if objective.cells.covariates is None:
+            coarse = self._on_line(part.subsample, part.subsample.points)[0]
+            rows, self._coarse = (
+                Rows.of(each, np.ones((len(each), 1))) for each in (self._position, coarse)
+            )
+        else:
+            rows = self._coarse = _regression(self._position, objective.cells.covariates)
+            is_coefficient = part.base_point.scales.freedom > 1
+            self.stages = [is_coefficient, ~is_coefficient] * objective.is_wide
+        counts = objective.mass * objective.n_observations
+        log_floor = np.maximum(objective.log_noise - self._log_volume, -1e300)
+        self._model = WorkingModel(rows, counts, log_floor, run_starts(objective.points))
         self._known: Climbs | None = None
 
     @classmethod
-    def of(cls, part: Part) -> "Screen | None":
-        """None unless the components are normal on the line, with free means and spreads."""
-        mixture, support = part.mixture, part.density.support
-        if support is None or support.discrete or support.atoms or part.table.values.ndim > 1:
+    def of(cls, part: Part, is_symmetric: Callable[[], bool]) -> "Screen | None":
+        """None unless the components are normal on the line, with free lines and spreads."""
+        observed, covariates = part.observed, part.subsample.cells.covariates
+        if observed.support.discrete or observed.is_atom.any() or part.table.values.ndim > 1:
             return None
-        is_free = mixture.used_coordinates.sum() >= 3 * mixture.n_components - 1
-        is_exact = isinstance(part.objective, WithNoise) or part.density.name == "empirical"
-        if not (is_free and is_exact):
+        is_wide = covariates is not None and covariates.shape[1] > _MOST_COVARIATES
+        if is_wide or observed.support.atoms or (objective := part.unsmoothed_objective) is None:
             return None
-        screen = cls(part, support)
-        return screen if screen._is_normal(part) else None
+        screen, k = cls(part, objective), part.mixture.n_components
+        is_free = part.mixture.used_coordinates.sum() >= screen._n_own * k - 1
+        # An end's components go from left to right, which says nothing of an order among lines.
+        is_suited = is_free and screen._is_normal(part) and (covariates is None or is_symmetric())
+        return screen if is_suited else None
 
     def best(self, partitions: list[Array]) -> list[int] | None:
         """The places of the new ends that are worth a run; None if all have collapsed."""
         weights = np.transpose(partitions, (0, 2, 1)) * self._subsample.mass
-        ends = self._model.climbed(self._on_line(self._subsample)[0], weights)
+        ends, k = self._model.climbed(self._coarse, weights), weights.shape[1]
         n_known = 0 if self._known is None else len(self._known.score)
         self._known = known = ends if self._known is None else self._known.beside(ends)
         # An end that was passed on stands for a new one that is only a little further along.
         raised = known._replace(score=known.score + 0.5 * (np.arange(len(known.score)) < n_known))
-        ranked = self._model.distinct(raised, ENDS_A_GUESS)
+        # One regression may have many ends in one basin, which must not crowd out another.
+        ranked = raised.distinct(ENDS_A_GUESS * (2 if k == 1 and self._n_own > 3 else 1))
         if not (sure := [each for each in ranked if not known.is_doubtful[each]]):
             return [each for each in ranked if each >= n_known] if n_known else None
-        kept, k = known.shares.sum(axis=1) * self._model.counts, known.shares.shape[1]
-        n = self.objective.n_observations
+        kept, n = known.members.sum(axis=1), self.objective.n_observations
+        lead = known.score[sure[0]] - known.score
         return [
             each
             for each in ranked[: ranked.index(sure[-1]) + 1 if len(sure) > 1 else None]
             if each >= n_known
-            and not is_outdone(
-                known.score[sure[0]] - known.score[each], kept[sure[0]], kept[each], n, 3 * (k > 1)
-            )
+            and not is_outdone(lead[each], kept[sure[0]], kept[each], n, self._n_own * (k > 1))
         ]
 
     def shares(self, place: int) -> Array:
@@ -82,20 +98,26 @@ class Screen:
         assert self._known is not None
         shares, wanted = self._sorted(place)
         found = self.objective.model_at(x).log_joint - self._log_volume[:, None]
-        members = shares * self.objective.mass[:, None]
+        members = shares * self._model.counts[:, None]
         shortfall = np.where(members > 0, members * (wanted - found), 0).sum(axis=0)
-        is_reached = (shortfall < _SHORTFALL * members.sum(axis=0)).all()
+        # An empty component cannot fall short.
+        is_reached = (shortfall < _SHORTFALL * members.sum(axis=0).clip(1)).all()
         return not (is_reached or self._known.is_doubtful[place])
+
+    @property
+    def _n_own(self) -> int:
+        """A component's coefficients, spread and weight."""
+        return len(self._model.rows.design) + 2
 
     def _sorted(self, place: int) -> tuple[Array, Array]:
         assert self._known is not None
-        shares, log_joint = self._known.shares[place], self._known.log_joint[place]
+        members, log_joint = self._known.members[place], self._known.log_joint[place]
         order = np.argsort(log_joint.argmax(axis=1), kind="stable")
-        return shares[order].T, log_joint[order].T
+        return (members[order] / self._model.counts).T, log_joint[order].T
 
-    def _on_line(self, objective: Any) -> tuple[Array, Array]:
-        """Some cells' standardised positions, and their log volumes on that scale."""
-        line = self._support.to_line(objective.points)
+    def _on_line(self, objective: Any, points: Array) -> tuple[Array, Array]:
+        """Standardised positions of points in some cells, and their log volumes on that scale."""
+        line = self._support.to_line(points)
         is_possible = np.isfinite(line)
         log_volume = objective.cells.log_volume.max(axis=1) - np.log(self._unit)
         log_volume = log_volume - np.where(is_possible, self._support.log_stretch(line), 0)
@@ -103,14 +125,42 @@ class Screen:
         return position.clip(-_FARTHEST, _FARTHEST), log_volume
 
     def _is_normal(self, part: Part) -> bool:
-        """Whether each log-density is a parabola, at a point of no special kind."""
-        x, unit = part.base_point.x, part.base_point.scales.unit
-        at = self.objective.model_at(x + unit * np.random.default_rng(0).uniform(0.1, 0.4, len(x)))
-        position = self._model.position
-        is_central = np.abs(position) < 10
-        heights = (at.log_joint - self._log_volume[:, None])[is_central]
-        if is_central.sum() < 8 or not (at.value < np.inf and (heights > LOG_ZERO / 2).all()):
+        """Whether each log-density is a parabola that only slides with the covariates, linearly.
+
+        It is tried at a point of no special kind.
+        """
+        unit = part.base_point.scales.unit
+        x = part.base_point.after(unit * np.random.default_rng(0).uniform(0.1, 0.4, len(unit)))
+        design, cells = self._model.rows.design.T, self.objective.cells
+        is_central = (np.abs(self._position) < _CENTRAL) & (np.abs(design).max(axis=1) < 1e3)
+        heights = []
+        for shift in (-1, 0, 1):
+            points = self._support.from_line(self._centre + self._unit * (self._position + shift))
+            at = part.few.objective.on(replace(cells, points=points)).model_at(x)
+            log_volume = self._on_line(self.objective, points)[1]
+            heights.append((at.log_joint - log_volume[:, None])[is_central])
+        below, here, above = heights
+        if is_central.sum() < 8 or not (np.min(heights) > LOG_ZERO / 2):
             return False
-        powers = np.vander(position[is_central], 3)
-        misfit = heights - powers @ np.linalg.lstsq(powers, heights)[0]
-        return bool((np.abs(misfit) <= 1e-7 * np.ptp(heights, axis=0)).all())
+        precision, slope = 2 * here - below - above, (above - below) / 2
+        means = self._position[is_central, None] + slope / precision
+        peaks = here + slope**2 / precision / 2
+        if not (np.isfinite(means).all() and (precision > 0).all()):
+            return False
+        misfit = means - design[is_central] @ np.linalg.lstsq(design[is_central], means)[0]
+        errors = np.ptp([precision, peaks], axis=1), np.abs(misfit).max(axis=0) * precision[0]
+        return all((each <= 1e-7 * np.ptp(heights, axis=(0, 1))).all() for each in errors)
+
+
+def _regression(position: Array, covariates: Array) -> Rows:
+    """The residuals from a rough line, and uncorrelated columns that span the covariates and one."""
+    columns = covariates[:, np.isfinite(covariates).all(axis=0)]
+    offsets = columns - np.median(columns, axis=0)
+    spreads = [np.median(np.abs(each[each != 0])) if each.any() else 1 for each in offsets.T]
+    design = np.column_stack([np.ones(len(position)), offsets / spreads]).clip(-1e30, 1e30)
+    # No far row may decide the axes or the line.
+    size = np.maximum(np.abs(np.column_stack([design, position])).max(axis=1) / _CENTRAL, 1)
+    left, amounts, right = np.linalg.svd(design / size[:, None] ** 2, full_matrices=False)
+    is_used = amounts > 1e-9 * amounts[0]
+    design = design @ right[is_used].T / amounts[is_used]
+    return Rows.of(position - design @ (position / size**2 @ left[:, is_used]), design)
