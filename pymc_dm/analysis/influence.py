@@ -13,8 +13,8 @@ from pymc_dm.data.sample import check_sample
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.lookup import kernel_average, positions
 from pymc_dm.inference.delta import linearised
-from pymc_dm.inference.godambe import godambe, psi_of
-from pymc_dm.objective.group_sum import parts_of
+from pymc_dm.inference.godambe import godambe
+from pymc_dm.inference.scores import psi_of
 from pymc_dm.results.container import Result, labelled, read_group
 from pymc_dm.results.read import group_index, is_by_rows
 from pymc_dm.solver.row_part import RowPart
@@ -68,9 +68,9 @@ def influence(
     values = check_sample(mixture.name, values, None, mixture.kind).values
     with compiled.in_use():
         covariance = godambe(whole.objective, whole.at)
-        rows = end_to_end([len(each.mass) for each in parts_of(whole.objective)])[index]
-        by_cell = psi_of(at.adjustment_slope, covariance.scores[rows])
-        cells = parts_of(restored.objective)[0].cells
+        rows = end_to_end([len(each.mass) for each in whole.objective.parts])[index]
+        by_cell = psi_of(at.adjustment_slope, covariance.scores()[rows])
+        cells = restored.objective.parts[0].cells
         if whole.problem.is_by_rows:
             psi = _of_rows(restored, values, covariates)
         elif cells.sources is None:

@@ -30,7 +30,6 @@ from pymc_dm.model.observations import settable_data
 from pymc_dm.model.parameters import Parameters
 from pymc_dm.model.scope import parameters_of
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.results.container import Result, read_group
 from pymc_dm.results.design import with_saved_design
 from pymc_dm.results.read import (
@@ -86,7 +85,7 @@ class Restored:
 
     def of_group(self, index: int) -> "Restored":
         """The same, with the problem and the objective of one table alone."""
-        objective = parts_of(self.objective)[index]
+        objective = self.objective.parts[index]
         with self.compiled.in_use():
             at = objective.divergence(self.at.x)
         return replace(

@@ -91,6 +91,10 @@ class Partitioner(Protocol):
     def resolution(self) -> float:
         """Partitions that differ in no more mass than this make the same start."""
 
+    @property
+    def is_climbed(self) -> bool:
+        """Whether its partitions are already the ends of climbs, under all kinds of noise."""
+
     def usual_count(self, k: int) -> int:
         """How many partitions, the planned ones first, are worth their time."""
 

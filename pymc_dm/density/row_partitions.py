@@ -47,10 +47,11 @@ class RowPartitioner:
         self._table, self._is_central, self._find_residuals = table, is_central, residuals
         self._mass, self._subset, self._step = table.counts / table.n_observations, n_own + 1, step
         self._is_vector, self._has_covariates = table.values.ndim > 1, table.covariates is not None
+        self.is_climbed = self._is_vector and not self._has_covariates
         self._planned: dict[int, list[Array]] = {}
 
     def usual_count(self, k: int) -> int:
-        if self._is_vector and not self._has_covariates:
+        if self.is_climbed:
             return len(self.planned(k))
         is_small = self._subset <= _LARGEST_SUBSET and not self._is_vector
         return len(self.planned(k)) + (8 * min(k, 3) if is_small else 2 * (k > 1))

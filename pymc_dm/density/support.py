@@ -76,3 +76,11 @@ class Support:
     @property
     def _is_unbounded(self) -> bool:
         return self.discrete or (self.lower == -np.inf and self.upper == np.inf)
+
+
+def least_gap(values: Array, spread: Array | float) -> Array:
+    """A step from each value over which no density changes, so that a change shows a point mass."""
+    # Near the usual bounds, 0 and 1, a density can change on the scale of the distance to them.
+    distance = np.minimum(np.abs(values), np.abs(1 - values))
+    gap = np.minimum(1e-11 * spread, np.where(distance > 0, 1e-6 * distance, np.inf))
+    return np.asarray(np.maximum(gap, 4 * np.spacing(np.abs(values))))

@@ -56,7 +56,7 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
             IdentifiabilityWarning,
         )
         return
-    if not fitted.has_collapsed and (exact := [e.name for e in groups if e.is_exact]):
+    if not fitted.has_collapsed and (exact := [e.name for e in groups if e.part.is_exact(e.at.x)]):
         warn(
             f"The fit, or one of its components, passes exactly through the rows of "
             f"{listing(map(repr, exact))} that it keeps. Its spread is zero, so the standard "
@@ -148,7 +148,7 @@ def _warn_if_unidentified(fitted: Fitted, naming: Naming) -> None:
             "zero, a shape at infinity), coinciding components, or too few distinct values in one. "
             "Try fewer components or a simpler family."
         )
-    if undetermined and fitted.problem.is_by_rows and (n_ignored := fitted.assessed.n_ignored):
+    if undetermined and fitted.problem.has_covariates and (n_ignored := fitted.assessed.n_ignored):
         sentences.append(
             f"The fit ignores {n_ignored:,} row(s), and without them a covariate may separate the "
             "outcomes. If divergence='kl' has no NaN, those rows point to a missing term or a "

@@ -6,21 +6,15 @@ import numpy as np
 
 from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.groups import Data
-from pymc_dm.data.rows import places_in
-from pymc_dm.data.sample import Sample
-from pymc_dm.data.table import Table
-from pymc_dm.density.cells import Cells
-from pymc_dm.density.lookup import kernel_average, nearest, positions
 from pymc_dm.inference.clustered import (
     clustered_root,
     warn_of_lone_clusters,
     with_freedom_by_quantity,
 )
 from pymc_dm.inference.delta import Evaluate
-from pymc_dm.inference.godambe import Godambe, psi_of
+from pymc_dm.inference.godambe import Godambe
+from pymc_dm.inference.scores import psi_of
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.objective.group_sum import parts_of
-from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
 
 
@@ -36,13 +30,13 @@ def under_design(
     if not data.has_design:
         return found
     samples = [each[each.counts > 0] for each in data.group_samples()]
-    cells = [each.cells for each in parts_of(objective)]
-    by_cell = psi_of(at.adjustment_slope, found.scores)
+    cells = [each.cells for each in objective.parts]
+    by_cell = psi_of(at.adjustment_slope, found.scores())
     by_cell = by_cell - objective.mass @ by_cell
     places = end_to_end([len(each.mass) for each in cells])
     psi = np.concatenate(
         [
-            _by_row(part, own, by_cell[rows], sample)
+            part.at_observations(own, by_cell[rows], sample)
             for part, own, rows, sample in zip(problem.parts, cells, places, samples, strict=True)
         ]
     )
@@ -60,27 +54,10 @@ def under_design(
     independent, _ = clustered_root(np.sqrt(counts)[:, None] / n * influences, None)
     if labels:
         warn_of_lone_clusters(root, independent)
-    if problem.is_by_rows:
+    if found.is_corrected:
         root, _ = clustered_root(np.hstack([root, _excess(found.root, independent)]).T, None)
     found = found._replace(root=root, variability=n * of_psi @ of_psi.T, degrees_of_freedom=freedom)
     return with_freedom_by_quantity(found, shares * influences, clusters, quantities, at.x)
-
-
-def _by_row(part: Part, cells: Cells, by_cell: Array, sample: Sample) -> Array:
-    """(row, parameter): psi at each of a part's rows."""
-    if part.density.name == "rows":
-        return np.asarray(by_cell[places_in(part.table, sample.values, sample.covariates)])
-    values, rows = np.unique(sample.values, return_inverse=True, axis=0)
-    if cells.sources is not None and part.density.spread is not None:
-        # As in `around_observations`, what a kernel spreads beyond the cells counts as the average.
-        mean = cells.mass @ by_cell
-        by_value = kernel_average(part.density.spread, cells, by_cell - mean, values) + mean
-    elif (places := positions(cells.values, values)).min() >= 0:
-        by_value = by_cell[places]
-    else:
-        known, wanted = (each.reshape(len(each), -1) for each in (cells.values, values))
-        by_value = by_cell[nearest(known, Table(wanted, np.ones(len(wanted))))]
-    return np.asarray(by_value[rows.ravel()])
 
 
 def _excess(corrected: Array, plain: Array) -> Array:

@@ -9,12 +9,10 @@ from pymc_dm.inference.delta import Reported
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.inference.misfit import Misfit
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.solver.evidence import Assessed
 from pymc_dm.solver.multistart import Solution
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
-from pymc_dm.solver.row_part import exact_rows
 
 
 class FittedGroup(NamedTuple):
@@ -34,12 +32,6 @@ class FittedGroup(NamedTuple):
     def cells(self) -> Cells:
         cells: Cells = self.objective.cells
         return cells
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether a regression leaves no residual at all."""
-        rows, generic = self.part.subsample, self.part.base_point.x
-        return isinstance(rows, OnRows) and bool(exact_rows(rows, self.at.x, generic).any())
 
 
 class Fitted(NamedTuple):

@@ -1,17 +1,15 @@
 """The Godambe covariance, and the directions in which it does not exist."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.inference.leverage import corrected_variability, leverage
+from pymc_dm.inference.scores import Scores, in_units, psi_of, sensitivity_and_scores, square_root
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.objective.group_sum import parts_of
-from pymc_dm.objective.on_rows import OnRows
-from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
-from pymc_dm.optimise.curvature import hessian
 
 # A direction with less information than this, relative to its coordinates', is not identified.
 _NO_INFORMATION = 1e-8
@@ -19,12 +17,6 @@ _NO_INFORMATION = 1e-8
 _LITTLE_INFORMATION = 1e-4
 # A quantity whose gradient has more than this share in such directions is not identified either.
 _NEGLIGIBLE_SHARE = 1e-3
-# With more cells than this, differences take fewer calls than exact scores.
-_MOST_EXACT_SCORES = 300
-# With more coordinates than this, a fit by rows takes its differences on one side only.
-_MOST_CENTRAL = 100
-# With more rows than this, a QR factorisation would take as long as the fit.
-_MOST_FACTORED = 20_000
 
 
 class Godambe(NamedTuple):
@@ -39,8 +31,11 @@ class Godambe(NamedTuple):
     flat: Array
     # H's inverse on the other directions.
     inverse: Array
-    # (cell, parameter): the gradient of log f.
-    scores: Array
+    # As in `Scores`, but in the coordinates themselves.
+    scores: Callable[[], Array] = lambda: np.zeros(0)
+    mean_score_norm: float = np.nan
+    # Whether the root allows for rows of high leverage.
+    is_corrected: bool = False
     # As in `Scales`.
     axes: Array | None = None
     # Of Student's t for intervals and tests, if the covariance comes from clusters.
@@ -63,7 +58,7 @@ class Godambe(NamedTuple):
             variability=back.T @ self.variability @ back,
             root=axes @ self.root,
             inverse=axes @ self.inverse @ axes.T,
-            scores=self.scores @ back if self.scores.size else self.scores,
+            scores=lambda: self.scores() @ back,
             axes=axes,
         )
 
@@ -89,59 +84,51 @@ class Godambe(NamedTuple):
 
 def godambe(objective: Objective, at: Evaluation, *, corrects_leverage: bool = False) -> Godambe:
     """Estimate the covariance of the minimiser `at`. Uncorrected, the likelihood's is HC0."""
-    return _along_axes(objective, at, corrects_leverage).from_axes(at.scales)
+    sensitivity, scores = sensitivity_and_scores(objective, at)
+    if objective.log_prior is None:
+        found = _without_prior(objective, at, sensitivity, scores, corrects_leverage)
+    else:
+        found = _laplace(objective, at, sensitivity)
+    found = found._replace(scores=scores.by_cell, mean_score_norm=scores.mean_norm)
+    return found.from_axes(at.scales)
 
 
-def _along_axes(objective: Objective, at: Evaluation, corrects_leverage: bool) -> Godambe:
-    is_small = len(at.log_fitted) <= _MOST_EXACT_SCORES and not objective.is_wide
-    # A row's exact score takes a new objective, and the differences below give it for nothing.
-    is_by_rows = isinstance(parts_of(objective)[0], OnRows)
-    is_small &= not is_by_rows
-    exact = objective.exact_scores(at.x) if is_small else None
-    if isinstance(objective, OnRows):
-        exact = objective.scores(at)
-    scores = np.zeros((len(at.log_fitted), len(at.x))) if exact is None else at.scales.slope(exact)
-    is_large = objective.is_wide and len(at.x) > _MOST_CENTRAL
-    central = not is_large and objective.sample is objective
-
-    def fill_scores(axis: int, ahead: Evaluation, behind: Evaluation) -> None:
-        is_sound = ~(ahead.is_impossible | behind.is_impossible)
-        change = np.where(is_sound, ahead.log_fitted - behind.log_fitted, 0)
-        scores[:, axis] = change / (ahead.x[axis] - behind.x[axis])
-
-    watcher = fill_scores if exact is None else None
-    sensitivity = hessian(objective.divergence, at, central=central, watcher=watcher)
-    if isinstance(objective, WithPrior):
-        return _laplace(objective, at, sensitivity, scores)
-    psi = psi_of(at.adjustment_slope, scores)
-    # In place, since it is as large as the rows times the parameters.
-    psi -= objective.mass @ psi
-    centred, mass = objective.around_observations(psi)
-    centred *= np.sqrt(mass)[:, None]
-    weight = np.abs(at.omega.sum(axis=1))
-    information = _gram(np.sqrt(weight / max(1.0, weight.sum()))[:, None] * scores)
-    variability = _gram(centred)
-    found = sandwich(objective, at, sensitivity, information, variability)
-    if found.flat.size and objective.n_components == 1 and is_by_rows:
+def _without_prior(
+    objective: Objective, at: Evaluation, sensitivity: Array, scores: Scores, corrects: bool
+) -> Godambe:
+    variability = scores.terms.T @ scores.terms
+    found = sandwich(objective, at, sensitivity, scores.information, variability)
+    if found.flat.size and objective.n_components == 1:
         # A row that alone determines a coefficient is fitted exactly, so its score is zero. Its
         # error can only be the model's.
-        information += _LITTLE_INFORMATION * sensitivity
+        information = scores.information + _LITTLE_INFORMATION * sensitivity
         again = sandwich(objective, at, sensitivity, information, variability)
-        if again.flat.size < found.flat.size:
-            found, corrects_leverage = again, True
-    basis = _square_root(found.inverse)
-    basis = basis[:, found.flat.shape[1] :]
-    if corrects_leverage and (hats := leverage(objective, at, basis)).by_cell.any():
-        n = objective.n_observations
-        root = basis @ _square_root(corrected_variability(centred @ basis, hats, n))
-        return found._replace(root=root / np.sqrt(n), scores=scores)
+        if again.flat.size < found.flat.size and (
+            with_it := _corrected(objective, at, again, scores)
+        ):
+            return with_it
+    if corrects and (corrected := _corrected(objective, at, found, scores)):
+        return corrected
     # The rows' influences keep the digits that V's square root would lose.
-    influence = centred @ found.inverse
-    if len(influence) > _MOST_FACTORED:
-        root = _square_root(_gram(influence))
-    else:
-        root = np.asarray(np.linalg.qr(influence, mode="r")).T
-    return found._replace(root=root / np.sqrt(objective.n_observations), scores=scores)
+    root = np.asarray(np.linalg.qr(scores.terms @ found.inverse, mode="r")).T
+    return found._replace(root=root / np.sqrt(objective.n_observations))
+
+
+def _corrected(
+    objective: Objective, at: Evaluation, found: Godambe, scores: Scores
+) -> Godambe | None:
+    """With a root that allows for leverage; None if no row has any."""
+    basis, n = square_root(found.inverse)[:, found.flat.shape[1] :], objective.n_observations
+    hats = leverage(objective, at, basis)
+    if not (rows := np.flatnonzero(hats.by_cell)).size:
+        return None
+    # Each of these rows' terms is enlarged by 1 / (1 - h).
+    more = np.sqrt(objective.mass * hats.by_cell / (1 - hats.by_cell))[rows]
+    terms = np.vstack(
+        [scores.terms, psi_of(more * at.adjustment_slope[rows], scores.by_cell()[rows])]
+    )
+    root = basis @ square_root(corrected_variability(terms @ basis, hats.by_direction, n))
+    return found._replace(root=root / np.sqrt(n), is_corrected=True)
 
 
 def sandwich(
@@ -152,7 +139,7 @@ def sandwich(
     # has stopped responding. The information in the scores shows both.
     strength = np.maximum(np.diag(information), np.abs(np.diag(sensitivity)))
     unit = 1 / np.sqrt(np.maximum(strength, at.natural_step**-2))
-    amounts, directions = np.linalg.eigh(_in_units(information, unit))
+    amounts, directions = np.linalg.eigh(in_units(information, unit))
     is_flat = np.array(
         [
             amount <= _NO_INFORMATION
@@ -162,48 +149,26 @@ def sandwich(
     )
     informed = directions[:, ~is_flat]
 
-    curvature = _in_units(sensitivity, unit)
+    curvature = in_units(sensitivity, unit)
     bends, turned = np.linalg.eigh(informed.T @ curvature @ informed)
     curved = informed @ turned[:, bends > _NO_INFORMATION]
     flat = np.hstack([directions[:, is_flat], informed @ turned[:, bends <= _NO_INFORMATION]])
 
     inverse = curved @ np.linalg.solve(curved.T @ curvature @ curved, curved.T)
     inverse *= unit * unit[:, None]
-    root = inverse @ _square_root(variability)
-    return Godambe(sensitivity, variability, root, unit, flat, inverse, np.zeros(0))
+    root = inverse @ square_root(variability)
+    return Godambe(sensitivity, variability, root, unit, flat, inverse)
 
 
-def _gram(rows: Array) -> Array:
-    return rows.T @ rows
-
-
-def _square_root(matrix: Array) -> Array:
-    size = np.sqrt(np.nan_to_num(np.diag(matrix)).clip(1e-300))
-    amounts, directions = np.linalg.eigh(_in_units(matrix, 1 / size))
-    return np.asarray(size[:, None] * directions * np.sqrt(amounts.clip(0)))
-
-
-def _laplace(objective: Objective, at: Evaluation, sensitivity: Array, scores: Array) -> Godambe:
+def _laplace(objective: Objective, at: Evaluation, sensitivity: Array) -> Godambe:
     """With a prior, the covariance is the inverse Hessian of the whole, so V is taken to be H."""
     n = objective.n_observations
     unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(sensitivity)), at.natural_step**-2 / n))
-    bends, directions = np.linalg.eigh(_in_units(sensitivity, unit))
+    bends, directions = np.linalg.eigh(in_units(sensitivity, unit))
     is_curved = bends > 10 * _NO_INFORMATION
     root = unit[:, None] * directions[:, is_curved] / np.sqrt(bends[is_curved])
     flat = directions[:, ~is_curved]
-    return Godambe(sensitivity, sensitivity, root / np.sqrt(n), unit, flat, root @ root.T, scores)
-
-
-def psi_of(slope: Array, scores: Array) -> Array:
-    """(cell, parameter): psi, the score times the slope of the residual adjustment function."""
-    # An outlier's score can be huge, but its slope is then exactly zero.
-    return np.multiply(
-        slope[:, None], scores, out=np.zeros(scores.shape), where=slope[:, None] != 0
-    )
-
-
-def _in_units(matrix: Array, unit: Array) -> Array:
-    return np.nan_to_num(matrix * unit * unit[:, None], posinf=0, neginf=0)
+    return Godambe(sensitivity, sensitivity, root / np.sqrt(n), unit, flat, root @ root.T)
 
 
 def _levels_off(objective: Objective, at: Evaluation, step: Array, information: float) -> bool:

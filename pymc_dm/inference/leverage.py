@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.objective.base import Evaluation, Objective
-from pymc_dm.objective.group_sum import parts_of
 from pymc_dm.objective.on_rows import OnRows
 from pymc_dm.optimise.curvature import exact_hessian
 
@@ -32,7 +31,7 @@ class Leverage(NamedTuple):
 
 def leverage(objective: Objective, at: Evaluation, basis: Array) -> Leverage:
     """`basis` has (axis, direction) steps along which the Hessian is the identity."""
-    n, parts = objective.n_observations, parts_of(objective)
+    n, parts = objective.n_observations, objective.parts
     by_cell, by_direction = np.zeros(len(objective.mass)), np.zeros((basis.shape[1],) * 2)
     # A kink has all of its curvature at one value, and no row has a share of it.
     if at.scales.kink_width.any() or not basis.size:
@@ -40,7 +39,7 @@ def leverage(objective: Objective, at: Evaluation, basis: Array) -> Leverage:
     along_axes, basis = basis, at.scales.move(basis)
     steps = basis.T * _STEP / np.sqrt(n)
     for part, cells in zip(parts, end_to_end([len(each.mass) for each in parts]), strict=True):
-        if not isinstance(part, OnRows) or part.cells.covariates is None:
+        if part.cells.covariates is None:
             continue
         weights, mass = at.adjustment_slope[cells], objective.mass[cells]
         # Along axes, the sums by row would cancel to rounding error.
@@ -57,17 +56,16 @@ def leverage(objective: Objective, at: Evaluation, basis: Array) -> Leverage:
     return Leverage(by_cell, np.nan_to_num(by_direction + by_direction.T) / 2)
 
 
-def corrected_variability(psi: Array, found: Leverage, n: int) -> Array:
+def corrected_variability(psi: Array, by_direction: Array, n: int) -> Array:
     """V along the basis, in which the model's own is the identity.
 
-    `psi` has each cell's term, times the root of its mass. The fewer rows determine a direction,
-    the more its variance leans on the model's, and it is no less than that.
+    The sandwich's own is the Gram matrix of `psi`. The fewer rows determine a direction, the more
+    its variance leans on the model's, and it is no less than that.
     """
-    psi = psi / np.sqrt(1 - found.by_cell[:, None])
     sandwich, p = psi.T @ psi, psi.shape[1]
     # A fitted spread is too small by n - p degrees of freedom, and the residuals show if it is one.
     model = np.clip(np.trace(sandwich) / p, 1, n / max(n - p, 1))
-    scarcity, directions = np.linalg.eigh(found.by_direction)
+    scarcity, directions = np.linalg.eigh(by_direction)
     scarcity = scarcity.clip(0, _MOST)
     own = np.sqrt(1 - scarcity)
     blended = own * (directions.T @ sandwich @ directions) * own[:, None] + np.diag(

@@ -31,10 +31,11 @@ def covariance_of(pilot: Fitted, passed: Passed, *, is_likelihood: bool) -> Goda
     hats = leverage(objective, at, basis * np.sqrt(objective.n_observations / n))
     if hats.by_cell.max() > (_ALONE if is_likelihood else 0):
         terms = _root(basis.T @ variability @ basis).T
-        hats = hats._replace(by_cell=np.zeros(len(terms)))
-        root = basis @ _root(corrected_variability(terms, hats, n))
+        root = basis @ _root(corrected_variability(terms, hats.by_direction, n))
     found = found._replace(root=root / np.sqrt(n)).from_axes(at.scales)
-    return found._replace(scores=pilot.godambe.scores)
+    return found._replace(
+        scores=pilot.godambe.scores, mean_score_norm=pilot.godambe.mean_score_norm
+    )
 
 
 def _root(matrix: Array) -> Array:

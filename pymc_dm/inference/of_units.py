@@ -53,7 +53,6 @@ def covariance_of_units(
         unit=scales.unit,
         flat=flat,
         inverse=n * moves @ moves.T,
-        scores=estimate.scores @ back,
         axes=scales.axes,
         degrees_of_freedom=freedom,
     )

@@ -31,11 +31,9 @@ def local_theory(
 ) -> Theory:
     """Measure them, for the price of one more Hessian."""
     objective = objective.rescaled(at.scales)
-    mass = objective.model_mass(at)
-    norm = mass[mass > 0] @ np.linalg.norm(godambe.scores[mass > 0], axis=1) / mass.sum()
     return Theory(
         *_curvatures(objective, at, godambe),
-        float(norm),
+        godambe.mean_score_norm,
         _largest_adjustment(objective, at.x, empty_cost),
     )
 

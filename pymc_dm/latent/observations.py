@@ -10,7 +10,7 @@ from pymc_dm.data.table import Table
 from pymc_dm.density.background import Background, Guess
 from pymc_dm.density.boxes import Box, Line, nested_boxes, plain_box, spikes
 from pymc_dm.density.noise import MIXTURE, Atoms, Noise, Rule
-from pymc_dm.density.support import Support
+from pymc_dm.density.support import Support, least_gap
 from pymc_dm.distributions.pymc_private import pymc_private
 from pymc_dm.latent.family import IMPOSSIBLE, Family
 from pymc_dm.model.scope import distribution_parts
@@ -173,7 +173,7 @@ def _atoms(family: Family, index: int, x: Array) -> Array:
     is_seen = family.is_seen[index]
     if outcome.is_discrete or outcome.is_vector or not distribution_parts(outcome.distribution):
         return np.zeros(is_seen.sum(), dtype=bool)
-    gap = np.maximum(1e-11 * np.median(np.abs(values[is_seen])), 4 * np.spacing(np.abs(values)))
+    gap = least_gap(values, np.median(np.abs(values[is_seen])))
     shifted = [
         family.with_values(
             [each + side * gap if i == index else each for i, each in enumerate(family.values)]

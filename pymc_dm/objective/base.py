@@ -1,15 +1,19 @@
 """What the solver and the covariance know of the function that is minimised."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.backends.functions import Function
 from pymc_dm.objective.scales import Scales
 from pymc_dm.objective.tangent import Tangent, mean_change
+
+# With more cells than this, differences take fewer calls than exact scores.
+MOST_EXACT_SCORES = 300
 
 
 @dataclass(eq=False, slots=True)
@@ -56,6 +60,8 @@ class Objective(Protocol):
     is_wide: bool = False
     # The log-mass of any noise that is held beside the model, in each cell.
     log_noise: Array | float = -np.inf
+    # Maps a point to the log prior that is part of the objective, and its gradient.
+    log_prior: Function | None = None
 
     def divergence(self, x: Array) -> Evaluation:
         """D at `x`."""
@@ -71,6 +77,23 @@ class Objective(Protocol):
 
     def exact_scores(self, x: Array) -> Array | None:
         """(cell, parameter): the gradient of log f, at one call a cell; None if it is smoothed."""
+
+    def scores(self, at: Evaluation) -> Array | None:
+        """The same; None also where differences would give them sooner."""
+        return self.exact_scores(at.x) if len(self.mass) <= MOST_EXACT_SCORES else None
+
+    def score_blocks(self, at: Evaluation) -> Iterator[tuple[slice, Array]]:
+        """The same, a few cells at a time, if they can be had so. They may not be finite."""
+        return iter(())
+
+    @property
+    def parts(self) -> list[Any]:
+        """The objective of each group, of whichever kind its `Part` makes."""
+        return [self]
+
+    def with_parts(self, parts: Sequence["Objective"]) -> "Objective":
+        """The same sum, of other objectives."""
+        return parts[0]
 
     def adjustment(self, x: Array, log_u: Array) -> Array:
         """The residual adjustment function A. `x` is any valid point."""

@@ -10,10 +10,9 @@ from pymc_dm.arrays import LOG_ZERO, Array, end_to_end
 from pymc_dm.data.table import Table
 from pymc_dm.density.cells import Cells
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.base import Evaluation, Objective
+from pymc_dm.objective.base import MOST_EXACT_SCORES, Evaluation, Objective
 from pymc_dm.objective.graph import CompiledObjective
 from pymc_dm.objective.on_cells import OnCells
-from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
 
 # From a group's place and its part of the given (cell, component) array, to its evaluation.
@@ -45,7 +44,7 @@ class GroupSum(Objective):
 
     def __init__(self, parts: Sequence[Objective], masks: Array, scales: Scales) -> None:
         """`masks` says which coordinates each group is known to depend on."""
-        self.parts, self._masks, self.scales = list(parts), masks.copy(), scales
+        self._parts, self._masks, self.scales = list(parts), masks.copy(), scales
         self.n_observations = n = sum(each.n_observations for each in parts)
         self._shares = np.array([each.n_observations for each in parts]) / n
         self.mass = np.concatenate([each.mass * (each.n_observations / n) for each in parts])
@@ -60,8 +59,11 @@ class GroupSum(Objective):
         self._nothing = np.zeros((len(self.mass), self.n_components))
         self._last: dict[str, _Terms] = {}
 
-    def of(self, parts: Sequence[Objective]) -> "GroupSum":
-        """The sum of other objectives of the same groups."""
+    @property
+    def parts(self) -> list[Any]:
+        return self._parts
+
+    def with_parts(self, parts: Sequence[Objective]) -> Objective:
         return GroupSum(parts, self._masks, self.scales)
 
     def divergence(self, x: Array) -> Evaluation:
@@ -81,6 +83,12 @@ class GroupSum(Objective):
 
     def model_at(self, x: Array) -> Evaluation:
         return self._averaged("model", x, self._nothing, lambda g, _: self.parts[g].model_at(x))
+
+    def scores(self, at: Evaluation) -> Array | None:
+        if len(self.mass) > MOST_EXACT_SCORES:
+            return None
+        found = [each.scores(each.model_at(at.x)) for each in self.parts]
+        return None if any(each is None for each in found) else np.concatenate(found)
 
     def exact_scores(self, x: Array) -> Array | None:
         found = [scores for each in self.parts if (scores := each.exact_scores(x)) is not None]
@@ -110,7 +118,7 @@ class GroupSum(Objective):
         return self.parts[0].adjustment(x, log_u)
 
     def widened(self, count: int, rng: np.random.Generator) -> Objective:
-        return self.of([each.widened(count // len(self.parts), rng) for each in self.parts])
+        return self.with_parts([each.widened(count // len(self.parts), rng) for each in self.parts])
 
     def _averaged(self, name: str, x: Array, given: Array, evaluate: _Evaluate) -> Evaluation:
         terms = self._last.get(name)
@@ -153,20 +161,6 @@ class GroupSum(Objective):
             np.zeros(by_cell[0]),
             np.zeros(by_cell[0]),
         )
-
-
-def parts_of(objective: Objective) -> list[Any]:
-    """The objective of each group, of whichever kind its `Part` makes."""
-    if isinstance(objective, WithPrior):
-        return parts_of(objective.of)
-    return objective.parts if isinstance(objective, GroupSum) else [objective]
-
-
-def with_parts(objective: Objective, parts: Sequence[Objective]) -> Objective:
-    """The same sum, of other objectives."""
-    if isinstance(objective, WithPrior):
-        return WithPrior(with_parts(objective.of, parts), objective.log_prior)
-    return objective.of(parts) if isinstance(objective, GroupSum) else parts[0]
 
 
 def stacked(by_group: Sequence[Array]) -> Array:

@@ -1,6 +1,6 @@
 """Evaluates the weighted likelihood on rows, each of which may have covariates of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -154,8 +154,12 @@ class OnRows(Objective):
         """(row, coordinate): the gradient of log f, if derivatives by row give it."""
         if self.derivatives is None:
             return None
-        found = self.derivatives.scores(at.x, self.rows, _shares(at))
+        found = np.concatenate([each for _, each in self.score_blocks(at)])
         return found if np.isfinite(found).all() else None
+
+    def score_blocks(self, at: Evaluation) -> Iterator[tuple[slice, Array]]:
+        if self.derivatives is not None:
+            yield from self.derivatives.scores(at.x, self.rows, _shares(at))
 
     def traces(self, x: Array, steps: Array) -> Array | None:
         """Each row's second derivatives of -log f along the columns of `steps`, summed."""

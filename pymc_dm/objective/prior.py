@@ -1,6 +1,8 @@
 """The log prior, and an objective that has it added."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -46,10 +48,19 @@ def log_prior_graph(parameters: Parameters, *, jacobian: bool = True) -> list[Te
 class WithPrior(Wrapper):
     """Another objective, less the log prior over n. Its evaluations by cell are the other's."""
 
+    log_prior: Function
+
     def __init__(self, of: Objective, log_prior: Function) -> None:
         """`log_prior` maps a parameter vector to its value and its gradient."""
         super().__init__(of)
         self.log_prior = log_prior
+
+    @property
+    def parts(self) -> list[Any]:
+        return self.of.parts
+
+    def with_parts(self, parts: Sequence[Objective]) -> Objective:
+        return WithPrior(self.of.with_parts(parts), self.log_prior)
 
     def divergence(self, x: Array) -> Evaluation:
         return self._added(self.of.divergence(x))

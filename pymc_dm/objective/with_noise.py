@@ -13,6 +13,7 @@ class WithNoise(Wrapper):
     """``-mean(log(f + noise))`` on unsmoothed cells, up to a constant. Its surrogate is EM's."""
 
     of: OnCells | OnRows
+    log_noise: Array
 
     def __init__(self, of: OnCells | OnRows, log_noise: Array) -> None:
         """`log_noise` is a density at each cell."""

@@ -31,6 +31,9 @@ class Wrapper(Objective):
     def model_mass(self, at: Evaluation) -> Array:
         return self.of.model_mass(at)
 
+    def scores(self, at: Evaluation) -> Array | None:
+        return self.of.scores(at)
+
     def exact_scores(self, x: Array) -> Array | None:
         return self.of.exact_scores(x)
 

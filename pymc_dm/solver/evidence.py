@@ -8,7 +8,6 @@ import numpy as np
 from pymc_dm.arrays import Array
 from pymc_dm.density.noise import IGNORED_BELOW
 from pymc_dm.objective.group_sum import stacked
-from pymc_dm.objective.prior import WithPrior
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.unsmoothed import NoisyPart
 
@@ -69,7 +68,7 @@ def assess(problem: Problem, parts: Sequence[NoisyPart]) -> Assessed:
     x, score = parts[0].model.at.x, sum(each.score() for each in parts)
     by_chance = _overfitting(parts, problem.mixture.coordinates_a_component)
     evidence = score - by_chance
-    if isinstance(problem.objective, WithPrior):
+    if problem.objective.log_prior is not None:
         evidence += float(problem.objective.log_prior(x)[0])
     if np.isnan(evidence) or not all(each.model.at.value < np.inf for each in parts):
         score = evidence = -np.inf

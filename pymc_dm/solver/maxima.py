@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.noise import Rule
-from pymc_dm.objective.group_sum import stacked, with_parts
+from pymc_dm.objective.group_sum import stacked
 from pymc_dm.optimise.loop import Run, explore
 from pymc_dm.optimise.lowest import lowest
 from pymc_dm.optimise.steps import accelerated
@@ -31,14 +31,14 @@ def maxima(multistart: Multistart, starts: Sequence[Array]) -> list[Assessed]:
     found = _distinct([climb(multistart, x, rough) for x in starts])
     if not found:
         return []
-    if found[0].n_ignored and problem.is_by_rows:
+    if found[0].n_ignored:
         found.append(climb(multistart, _with_lone_rows(problem, found[0]), rough))
     # Where the likelihood itself is highest, and wherever the best fit with noise leads.
     fullest = sorted(found, key=lambda each: -each.counts @ each.log_density.clip(-1e3))
     for each in {id(e): e for e in (*fullest[:PLAIN_CLIMBS], found[0])}.values():
         if each.has_noise:
             found.append(climb(multistart, each.x, rough, has_noise=False))
-    is_single = problem.is_by_rows and problem.mixture.n_components == 1
+    is_single = problem.mixture.n_components == 1
     if len(problem.parts) == 1 and (is_single or all(e.has_noise for e in _distinct(found))):
         # No climb gets back from a point that fits a few rows perfectly, so this one starts afresh.
         shares = np.exp(problem.subsample.model_at(found[0].x).log_responsibility)
@@ -54,7 +54,7 @@ def maxima(multistart: Multistart, starts: Sequence[Array]) -> list[Assessed]:
     climbed = [climb(multistart, e.x) if e.evidence > least else e for e in found]
     # A sample with few events is a poor guide, and noise may take those that it has missed.
     for before, after in zip(found, tuple(climbed), strict=True):
-        if after.has_noise and not before.has_noise and problem.is_by_rows:
+        if after.has_noise and not before.has_noise:
             climbed.append(climb(multistart, before.x, has_noise=False))
             break
     return _distinct(climbed)
@@ -80,7 +80,7 @@ def climb(
     parts = noisy(x)
     for _ in range(CLIMB_ROUNDS if has_noise else 1):
         held = [each.rows.with_noise(each.log_odds - each.rule.cost) for each in parts]
-        objective = with_parts(problem.objective, held)
+        objective = problem.objective.with_parts(held)
         if not (at := objective.divergence(x)).value < np.inf:
             break
         run = Run.starting(at, curvature)
@@ -103,7 +103,7 @@ def _with_lone_rows(problem: Problem, best: Assessed) -> Array:
 
     Such a row has no pull while it is ignored. Here each gets a little, however far it is.
     """
-    objective, omega = problem.subsample, []
+    objective, omega = problem.subsample.with_parts([e.rows.objective for e in best.parts]), []
     for part in best.parts:
         log_f, line = part.model.log_f, part.rows.line
         pull = 1e-2 / (1 + (line.median(log_f) - log_f).clip(0)) * (log_f > -1e100)

@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table
 from pymc_dm.density.background import Guess
-from pymc_dm.density.cells import RECENTRE, Density
-from pymc_dm.density.lookup import kernel_average, nearest
+from pymc_dm.density.cells import RECENTRE, Cells, Density
+from pymc_dm.density.lookup import kernel_average, nearest, positions
 from pymc_dm.density.noise import BINARY, MIXTURE, SINGLE, Rule
 from pymc_dm.density.support import Support
 from pymc_dm.model.mixture import Mixture
@@ -61,7 +62,18 @@ class Part:
     @property
     def is_piloted(self) -> bool:
         """Whether its objective has to be made for a point near the minimum."""
+        return self.has_pilot_bandwidth
+
+    @property
+    def has_pilot_bandwidth(self) -> bool:
+        """Whether a pilot fit sets its smoothing. Any other pilot sets the rows' weights."""
         return self.density.piloted is not None
+
+    @property
+    def is_true_divergence(self) -> bool:
+        """Whether D compares the model with plain frequencies, and so is at least 0."""
+        is_counted = self.mixture.kind.discrete and self.density.name == "empirical"
+        return is_counted and not self.has_guessed_noise
 
     @property
     def is_one_population(self) -> bool:
@@ -112,7 +124,7 @@ class Part:
         """The objective on enough rows to compare starts; None if it is smoothed."""
         if self.has_guessed_noise:
             return self.objective
-        return self.few.objective if self.density.name in ("empirical", "rows") else None
+        return self.few.objective if self.density.name == "empirical" else None
 
     def _unsmoothed(self, name: str, rows: Callable[[], Table]) -> Unsmoothed:
         if name not in self.known:
@@ -123,6 +135,11 @@ class Part:
                 self.known[name] = Unsmoothed(self.observed, self.subsample.on(cells), places)
         found: Unsmoothed = self.known[name]
         return found
+
+    @property
+    def _coarsest(self) -> Any:
+        """The model alone, on the subsample."""
+        return self.subsample
 
     def _enough_rows(self) -> Table:
         table = self.table
@@ -164,6 +181,24 @@ class Part:
             return weights[nearest(cells.values, self.table)]
         return kernel_average(self.density.spread, cells, weights[:, None], values)[:, 0]
 
+    def at_observations(self, cells: Cells, by_cell: Array, sample: Sample) -> Array:
+        """(cell, ...) values, at each of the rows from which the table was made."""
+        values, rows = np.unique(sample.values, return_inverse=True, axis=0)
+        if cells.sources is not None and self.density.spread is not None:
+            # What a kernel spreads beyond the cells counts as the average.
+            mean = cells.mass @ by_cell
+            by_value = kernel_average(self.density.spread, cells, by_cell - mean, values) + mean
+        elif (places := positions(cells.values, values)).min() >= 0:
+            by_value = by_cell[places]
+        else:
+            known, wanted = (each.reshape(len(each), -1) for each in (cells.values, values))
+            by_value = by_cell[nearest(known, Table(wanted, np.ones(len(wanted))))]
+        return np.asarray(by_value[rows.ravel()])
+
+    def is_exact(self, x: Array) -> bool:
+        """Whether a regression leaves no residual at all."""
+        return False
+
     def objective_for(self, x: Array, roughly: bool) -> OnCells:
         """The objective on cells that are good near `x`."""
         density, objective = self.density, self.objective
@@ -187,13 +222,12 @@ class Part:
         if self.mixture.kind.discrete:
             return np.zeros(self.mixture.n_components, dtype=bool)
         finer, background = self.few.objective, self.observed.background
-        rough = self.subsample if isinstance(self.subsample, OnCells) else finer
         needed = self.mixture.kind.dimension or 1
         if self.table.covariates is not None:
             needed = max(needed, self.mixture.coordinates_a_component // needed - 1)
         heaping = background.step * background.is_heaped
         weights, log_unit = self.mixture.weights(x)[0], self.few.log_unit
-        return collapsed_components(rough, finer, x, weights, needed, heaping, log_unit)
+        return collapsed_components(self._coarsest, finer, x, weights, needed, heaping, log_unit)
 
     def restricted(self, x: Array, free: Array) -> Self:
         """The same in the masked coordinates alone, with the others as in `x`."""

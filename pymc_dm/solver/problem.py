@@ -14,7 +14,7 @@ from pymc_dm.density.background import Guess
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.checks import check_weights, invalid_everywhere
-from pymc_dm.objective.group_sum import GroupSum, parts_of, with_parts
+from pymc_dm.objective.group_sum import GroupSum
 from pymc_dm.objective.prior import WithPrior
 from pymc_dm.objective.scales import Scales
 from pymc_dm.solver import labels
@@ -59,7 +59,10 @@ class Problem:
             np.asarray(kinks.any(axis=0)), np.maximum(sizes @ kinks, 1), is_smoothed=is_smoothed
         )
         objective = GroupSum([each.objective for each in parts], masks, joint)
-        subsample, mixture = objective.of([each.subsample for each in parts]), _together(parts)
+        subsample, mixture = (
+            objective.with_parts([each.subsample for each in parts]),
+            _together(parts),
+        )
         points = (x, x if initial is None else initial, *(each.base_point.x for each in parts))
         valid = (at for at in map(subsample.model_at, points) if at.value < np.inf)
         if (base_point := next(valid, None)) is None:
@@ -97,6 +100,14 @@ class Problem:
         return any(each.is_piloted for each in self.parts)
 
     @property
+    def has_pilot_bandwidth(self) -> bool:
+        return any(each.has_pilot_bandwidth for each in self.parts)
+
+    @property
+    def has_covariates(self) -> bool:
+        return not all(each.is_one_population for each in self.parts)
+
+    @property
     def is_by_rows(self) -> bool:
         return self.parts[0].density.name == "rows"
 
@@ -107,13 +118,13 @@ class Problem:
 
     def with_parts(self, parts: list[Part]) -> "Problem":
         """The same tables, with other objectives."""
-        objective = with_parts(self.objective, [each.objective for each in parts])
-        subsample = with_parts(self.subsample, [each.subsample for each in parts])
+        objective = self.objective.with_parts([each.objective for each in parts])
+        subsample = self.subsample.with_parts([each.subsample for each in parts])
         return replace(self, parts=parts, objective=objective, subsample=subsample)
 
     @property
     def has_prior(self) -> bool:
-        return isinstance(self.objective, WithPrior)
+        return self.objective.log_prior is not None
 
     def with_prior(self, log_prior: Function | None) -> "Problem":
         """The same, with a log prior added to the objective if there is one."""
@@ -148,12 +159,12 @@ class Problem:
     ) -> Iterator[tuple[Objective, Evaluation]]:
         """The objective on each finer quadrature in turn, placed for `point()`, and D there."""
         for done in count():
-            x, coarse = point(), parts_of(objective)
+            x, coarse = point(), objective.parts
             finer = [part.finer(e, x, done) for part, e in zip(self.parts, coarse, strict=True)]
             if not any(finer):
                 return
             parts = [new or old for new, old in zip(finer, coarse, strict=True)]
-            objective = with_parts(objective, parts)
+            objective = objective.with_parts(parts)
             if not (at := objective.divergence(x)).value < np.inf:
                 return
             yield objective, at
@@ -162,7 +173,7 @@ class Problem:
         """Each part, with its own share of an objective and of that one's evaluation."""
         return [
             (part, own, at if own is objective else own.divergence(at.x))
-            for part, own in zip(self.parts, parts_of(objective), strict=True)
+            for part, own in zip(self.parts, objective.parts, strict=True)
         ]
 
     def partition_fitter(self) -> Starter:
@@ -243,7 +254,7 @@ class Problem:
     def _objective_for(self, x: Array, roughly: bool) -> Objective:
         if not (self.is_local or (roughly and self.is_costly)):
             return self.objective
-        return with_parts(self.objective, [each.objective_for(x, roughly) for each in self.parts])
+        return self.objective.with_parts([each.objective_for(x, roughly) for each in self.parts])
 
 
 def _masks(parts: Sequence[Part]) -> Array:

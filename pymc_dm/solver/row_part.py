@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_dm.arrays import LOG_ZERO, NEARLY_ZERO, Array
+from pymc_dm.data.rows import places_in
+from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table
 from pymc_dm.density.background import THIN, Guess
 from pymc_dm.density.cells import Cells, Density
 from pymc_dm.density.row_partitions import RowPartitioner, central_rows
-from pymc_dm.density.support import Support
+from pymc_dm.density.support import Support, least_gap
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.checks import check_weights, no_valid_point
 from pymc_dm.objective.on_rows import OnRows
@@ -37,6 +39,14 @@ class RowPart(Part):
     @property
     def is_piloted(self) -> bool:
         return self.is_robust
+
+    @property
+    def unsmoothed_objective(self) -> Any:
+        return self.objective if self.has_guessed_noise else self.few.objective
+
+    @property
+    def _coarsest(self) -> Any:
+        return self.few.objective
 
     def under(self, guess: Guess) -> Self:
         other = super().under(guess)
@@ -78,6 +88,12 @@ class RowPart(Part):
 
     def row_weights(self, objective: Any, at: Evaluation) -> Array:
         return at.adjustment_slope
+
+    def at_observations(self, cells: Cells, by_cell: Array, sample: Sample) -> Array:
+        return np.asarray(by_cell[places_in(self.table, sample.values, sample.covariates)])
+
+    def is_exact(self, x: Array) -> bool:
+        return bool(exact_rows(self.few.objective, x, self.base_point.x).any())
 
     def unseen_share(self, at: Evaluation) -> float:
         return 0.0
@@ -183,7 +199,7 @@ def atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:
     points, kind = objective.points, objective.compiled.mixture.kind
     owns = np.zeros((len(points), 1), dtype=bool)
     if not kind.discrete and kind.dimension is None:
-        gap = np.maximum(1e-11 * few.centre_and_spread()[1], 4 * np.spacing(np.abs(points)))
+        gap = least_gap(points, few.centre_and_spread()[1])
         here = objective.model_at(x).log_joint
         is_alike = np.isclose(_beside(objective, x, gap), here, rtol=1e-5, atol=1e-2).any(axis=0)
         owns = (here > LOG_ZERO) & ~is_alike

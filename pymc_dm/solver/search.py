@@ -120,11 +120,11 @@ def _from_a_pilot(
         starts, ends = promising_ends(multistart, given, rng)
         ranked = maxima(multistart, starts)
     # A lone start is the chosen algorithm's from the first step, if its D does not move with it.
-    is_alone = ends is given and len(given) == 1 and not problem.is_by_rows
+    is_alone = ends is given and len(given) == 1 and problem.has_pilot_bandwidth
     for place, pilot in enumerate(ranked[: multistart.budget.finished]):
         own, tried = _from_pilot(multistart, pilot, given[0] if is_alone else None)
         # The likelihood has no bound at a tie, where a smoothed D may still have a sound minimum.
-        if tried.run.at.value < np.inf and (problem.is_by_rows or not tried.n_collapsed):
+        if tried.run.at.value < np.inf and not (problem.has_pilot_bandwidth and tried.n_collapsed):
             solution = replace(multistart, problem=own).finish_best([tried])
             # The starts' ends are set side by side on the winner's cells.
             values = np.array([own.rough_value(x) for x in ends])
@@ -139,7 +139,7 @@ def _from_pilot(
     """The problem with the pilot's bandwidth and noise, and a short run on it."""
     x = pilot.x
     is_capped = any(each.rule is SINGLE and each.noise.boxes for each in pilot.parts)
-    for _ in range(_CAP_ROUNDS * (is_capped and multistart.problem.is_by_rows)):
+    for _ in range(_CAP_ROUNDS * (is_capped and not multistart.problem.has_pilot_bandwidth)):
         # Steps of EM stay in the pilot's basin, where Newton's can leap to the likelihood's.
         objective = with_pilot(multistart.problem, pilot, x).objective
         loss = partial(objective.weighted_loss, omega=objective.divergence(x).omega)
@@ -171,7 +171,7 @@ def refit(
     The noise of rows is fitted afresh.
     """
     multistart = Multistart(problem, Budget(1e-3 / problem.n_observations**0.5, maxiter))
-    if not problem.is_piloted or (holds_bandwidth and not problem.is_by_rows):
+    if not problem.is_piloted or (holds_bandwidth and problem.has_pilot_bandwidth):
         return multistart.finish_best(multistart.short_runs([x], is_alone=True))
     problem, tried = _from_pilot(multistart, climb(multistart, x))
     return replace(multistart, problem=problem).finish_best([tried])

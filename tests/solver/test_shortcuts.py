@@ -1,5 +1,7 @@
 """What saves time must lead to the same minimum as the long way round."""
 
+from functools import cache
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -21,6 +23,43 @@ def test_screened_starts_reach_the_minimum_of_many_unscreened_ones(seed):
     assert screened["optimizer_result"].sizes["start"] < 14
     gap = abs(screened["estimate"]["mu"] - plain["estimate"]["mu"])
     assert (gap < 0.1 * plain["standard_error"]["mu"]).all()
+
+
+@cache
+def line_fitter(k, family):
+    with pm.Model():
+        x, beta = pm.Data("x", np.ones((5, 3))), pm.Normal("beta", shape=(k, 3))
+        components = family.dist(x @ beta.T, pm.HalfNormal("sigma", shape=k))
+        pm.Mixture("y", models.weights(k), components, observed=np.ones(5))
+        return dm.DMFit()
+
+
+@pytest.mark.parametrize(("k", "family"), [(1, pm.Normal), (2, pm.Normal), (2, pm.LogNormal)])
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_screened_lines_reach_the_fit_of_unscreened_ones(k, family, unit):
+    rng = np.random.default_rng(k)
+    x = np.column_stack([np.ones(400), rng.normal(2000, 10, 400) * unit, rng.random(400) < 0.2])
+    slope = rng.choice([0.3, -0.2][:k], 400)
+    y = rng.normal(slope * (x[:, 1] / unit - 2000) + x[:, 2])
+    y[:30] = rng.uniform(-40, 40, 30)
+    data = {"x": x, "y": np.exp(y) if family is pm.LogNormal else y}
+    screened, plain = (line_fitter(k, family).fit(data, starts=e, **QUIET) for e in ("auto", 20))
+    assert screened["optimizer_result"].sizes["start"] < 14
+    gap = abs(screened["estimate"]["beta"] - plain["estimate"]["beta"])
+    assert (gap < 0.02 * plain["standard_error"]["beta"]).all()
+
+
+def test_a_curve_is_not_screened_as_a_line():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2, 300)
+    y = rng.normal(np.exp(1.5 * x), 0.3)
+    with pm.Model():
+        b = pm.Normal("b", shape=2)
+        pm.Normal("y", pm.math.exp(b[0] + b[1] * pm.Data("x", x)), pm.HalfNormal("sd"), observed=y)
+        idata = dm.fit("kl", backend="python", **QUIET)
+    peer = sm.GLM(y, sm.add_constant(x), sm.families.Gaussian(sm.families.links.Log())).fit()
+    assert idata["optimizer_result"].sizes["start"] > 10
+    assert_allclose(idata["estimate"]["b"], peer.params, atol=1e-5)
 
 
 def test_ten_components_are_those_of_em_from_the_truth():

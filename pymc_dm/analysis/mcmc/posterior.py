@@ -27,7 +27,6 @@ from pymc_dm.fitting.compiled_model import CompiledModel
 from pymc_dm.fitting.routes import compile_model
 from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.inference.fitted import Fitted
-from pymc_dm.objective.group_sum import with_parts
 from pymc_dm.objective.prior import log_prior_graph
 
 
@@ -123,7 +122,7 @@ class LogPosterior:
             part.objective.on(each) if isinstance(each, Cells) else part.objective.weighted(each)
             for part, each in zip(problem.parts, cells, strict=True)
         ]
-        self._objective = with_parts(problem.objective, parts)
+        self._objective = problem.objective.with_parts(parts)
         self._compile_prior(compiled)
 
     def _compile_prior(self, compiled: CompiledModel | UnitModel) -> None:

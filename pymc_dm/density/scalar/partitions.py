@@ -32,6 +32,7 @@ class LinePartitioner(NamedTuple):
     axes: Axes
     mass: Array
     resolution: float = 0.0
+    is_climbed: bool = False
 
     def usual_count(self, k: int) -> int:
         return 8 + 3 * k

@@ -67,15 +67,15 @@ class RowDerivatives:
             # Some Op has no second derivative.
             return None
 
-    def scores(self, x: Array, rows: Sequence[Array], shares: Array) -> Array:
-        """(row, coordinate): the gradient of log f. `shares` are the responsibilities."""
+    def scores(
+        self, x: Array, rows: Sequence[Array], shares: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows, with the gradient of log f at each. `shares` are the responsibilities."""
         with self._lock:
             size = self._sources.edges(x)[-1]
             jacobian, _ = self._sources.derivatives(x, np.zeros(size))
-            found = np.empty((len(shares), len(x)))
             for block, entries, _ in self._blocks(x, rows, shares):
-                found[block] = _scores(entries, shares[block], size) @ jacobian
-        return found
+                yield block, _scores(entries, shares[block], size) @ jacobian
 
     def hessian(
         self, x: Array, rows: Sequence[Array], omega: Array, of_loss: Array | None = None

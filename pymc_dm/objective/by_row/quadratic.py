@@ -3,7 +3,7 @@
 The scores are then quadratic too, so those at a few points give those of all the rows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -99,20 +99,19 @@ class QuadraticDerivatives:
         third, second = (np.abs(np.diff(log_joint, order, axis=0)) for order in (3, 2))
         return cls(evaluate) if (third < _TOLERANCE * second[1:]).all() else None
 
-    def scores(self, x: Array, rows: Sequence[Array], shares: Array) -> Array:
-        values, found = rows[0], np.zeros((len(shares), len(x)))
+    def scores(
+        self, x: Array, rows: Sequence[Array], shares: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        values = rows[0]
         try:
             log_joint, components = self._components(x, values, shares)
             for block in _blocks(len(values)):
                 members = _Members.of_each(
                     components, values[block], shares[block], log_joint[block]
                 )
-                for each, own in zip(members, shares[block].T, strict=True):
-                    places = np.ix_(each.is_member, each.coordinates)
-                    found[block][places] += own[each.is_member, None] * each.slopes
+                yield block, _summed(members, shares[block], len(x))
         except (_NotQuadraticError, np.linalg.LinAlgError):
-            found[:] = np.nan
-        return found
+            yield slice(1), np.full((1, len(x)), np.nan)
 
     def hessian(
         self, x: Array, rows: Sequence[Array], omega: Array, of_loss: Array | None = None
@@ -174,6 +173,17 @@ class QuadraticDerivatives:
                 raise _NotQuadraticError
             columns.append((rising - falling) / (ahead - behind).sum())
         return np.array(columns)
+
+
+def _summed(members: list[_Members], shares: Array, size: int) -> Array:
+    """(row, coordinate): the components' gradients, each times its share of the row."""
+    found = np.zeros((size, len(shares)))
+    for each, own in zip(members, shares.T, strict=True):
+        # Indexing rows and columns at once would take several times as long.
+        every_row = np.zeros((len(shares), len(each.coordinates)))
+        every_row[each.is_member] = own[each.is_member, None] * each.slopes
+        found[each.coordinates] += every_row.T
+    return found.T
 
 
 def _add_products(total: Array, members: list[_Members], omega: Array, of_loss: Array) -> None:

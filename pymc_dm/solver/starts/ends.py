@@ -54,15 +54,16 @@ def promising_ends(
     thin, dense = under(THIN), under(DENSE)
     starter, is_symmetric = starts_for(thin, problem)
     (part, *others), second = problem.parts, []
-    if problem.is_by_rows and not others and part.table.values.ndim > 1 and part.is_one_population:
-        return _of_vectors(thin, starter, given, rng, is_symmetric())
+    if not others and part.density.partitioner.is_climbed:
+        return _already_climbed(thin, starter, given, rng, is_symmetric())
     first = try_starts(thin, starter, given, rng, is_symmetric)
     is_screened = isinstance(starter, Starter) and starter.screen is not None
     is_single = all(each.mixture.n_components == 1 for each in problem.parts)
     # Where thin noise takes nothing, dense noise could only find a fit that drops something real.
     # But on the log scale, errors that are even on the plain one are dense, and look like a class.
     is_stretched = any(each.observed.plain_box for each in problem.parts)
-    if is_single or is_stretched or problem.is_by_rows or not _explains_all(best_of(first)):
+    # And a line can pass through errors of high leverage, and so seem to explain them.
+    if is_single or is_stretched or problem.has_covariates or not _explains_all(best_of(first)):
         if is_screened:
             second = try_starts(dense, starts_for(dense, problem)[0], given, rng, is_symmetric)
         else:
@@ -72,7 +73,7 @@ def promising_ends(
         source = starter if is_screened else dense.problem.partition_fitter()
         first += thin.short_runs(source.rearranged(best_of(second).run.at.x))
     ends = [each for tried in (first, second) for each in _distinct(tried)[:ENDS_A_GUESS]]
-    if is_single and problem.is_by_rows:
+    if is_single:
         # Several ends in one basin, each stopped a little short, can crowd out another basin.
         ends += [each for each in _distinct(second) if _keeps_other_rows(each, ends)][:1]
     return _points(_sound(ends)), _points(first)
@@ -85,14 +86,14 @@ def _keeps_other_rows(end: ShortRun, others: list[ShortRun]) -> bool:
     return bool(mass @ ours > 0.5 and all(mass @ (ours != each) > 0.1 for each in theirs))
 
 
-def _of_vectors(
+def _already_climbed(
     thin: Multistart,
     starter: Starts,
     given: list[Array],
     rng: np.random.Generator,
     symmetric: bool,
 ) -> tuple[list[Array], list[Array]]:
-    """The same for vectors, whose partitions have already been climbed with a working model."""
+    """The same for partitions that a working model has already climbed, as those of vectors are."""
     wanted = None if thin.budget.starts is None else thin.budget.starts - len(given)
     tried, objective = thin.short_runs(given) if given else [], thin.problem.objective
     if wanted != 0:

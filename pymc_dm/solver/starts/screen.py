@@ -20,6 +20,8 @@ _CENTRAL = 10.0
 _SHORTFALL = 0.15
 # With more covariates than this, the products of their pairs cost more than the model does.
 _MOST_COVARIATES = 16
+# With fewer rows for each coefficient, lines have many close maxima, and all are worth a run.
+_FEWEST_ROWS = 16
 
 
 class Screen:
@@ -63,10 +65,14 @@ class Screen:
         if is_wide or observed.support.atoms or (objective := part.unsmoothed_objective) is None:
             return None
         screen, k = cls(part, objective), part.mixture.n_components
-        is_free = part.mixture.used_coordinates.sum() >= screen._n_own * k - 1
-        # An end's components go from left to right, which says nothing of an order among lines.
-        is_suited = is_free and screen._is_normal(part) and (covariates is None or is_symmetric())
-        return screen if is_suited else None
+        if part.mixture.used_coordinates.sum() < screen._n_own * k - 1:
+            return None
+        if covariates is not None:
+            is_short = len(covariates) < _FEWEST_ROWS * k * (screen._n_own - 2)
+            # An end's components go from left to right, which says nothing of an order among lines.
+            if is_short or not is_symmetric():
+                return None
+        return screen if screen._is_normal(part) else None
 
     def best(self, partitions: list[Array]) -> list[int] | None:
         """The places of the new ends that are worth a run; None if all have collapsed."""
@@ -153,7 +159,7 @@ class Screen:
 
 
 def _regression(position: Array, covariates: Array) -> Rows:
-    """The residuals from a rough line, and uncorrelated columns that span the covariates and one."""
+    """The residuals from a rough line, and uncorrelated columns in place of the covariates."""
     columns = covariates[:, np.isfinite(covariates).all(axis=0)]
     offsets = columns - np.median(columns, axis=0)
     spreads = [np.median(np.abs(each[each != 0])) if each.any() else 1 for each in offsets.T]

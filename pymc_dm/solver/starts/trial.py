@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.objective.on_cells import OnCells
 from pymc_dm.solver.budget import COSTLY_STARTS, FEWEST_PARTITIONS, PERTURBATIONS
 from pymc_dm.solver.multistart import Multistart, ShortRun, best_of
 from pymc_dm.solver.problem import Problem
@@ -82,9 +81,8 @@ def try_starts(
 def _is_plain_table(problem: Problem) -> bool:
     """Whether D is a true divergence from one table's frequencies, and so at least 0."""
     part, *others = problem.parts
-    is_counted = part.mixture.kind.discrete and part.density.name == "empirical"
     is_plain = not (others or problem.has_prior or part.mixture.may_hide_components)
-    return is_plain and is_counted and isinstance(part.objective, OnCells)
+    return is_plain and part.is_true_divergence
 
 
 def _leaves_no_doubt(best: ShortRun) -> bool:

@@ -14,7 +14,8 @@ _ROUNDS, _STEPS_A_ROUND = 8, 8
 _SETTLED = 0.003
 # After each round half of the climbs are dropped, down to this many of each kind.
 _FEWEST_KEPT = 5
-# A component on fewer values than these has collapsed, and may have.
+# A component on fewer values than the first has collapsed. With fewer than the second for each
+# coefficient it may have, and its likelihood is a poor guide to its evidence.
 _COLLAPSED, _DOUBTFUL = 1.3, 8.0
 # A component with less variance than this passes exactly through its rows.
 _EXACT = 1e-16
@@ -65,12 +66,9 @@ class Climbs(NamedTuple):
     members: Array
     # (start, row)
     log_f: Array
-    # The effective number of values in each start's narrowest component.
-    fewest_values: Array
-
-    @property
-    def is_doubtful(self) -> Array:
-        return np.asarray(self.fewest_values < _DOUBTFUL)
+    # Masks of the starts with a component that has collapsed, and that may have.
+    has_collapsed: Array
+    is_doubtful: Array
 
     def only(self, places: Array | list[int]) -> "Climbs":
         return Climbs(*(each[places] for each in self))
@@ -80,7 +78,7 @@ class Climbs(NamedTuple):
 
     def distinct(self, most: int) -> list[int]:
         """The places of the best that differ, with up to `most` doubtful ones and `most` others."""
-        is_sound = (self.fewest_values > _COLLAPSED) & np.isfinite(self.score)
+        is_sound = ~self.has_collapsed & np.isfinite(self.score)
         sizes, is_doubtful = self.members.sum(axis=2) + 1e-300, self.is_doubtful
         found: list[int] = []
         for place in np.argsort(-self.score, kind="stable").tolist():
@@ -114,7 +112,8 @@ class WorkingModel(NamedTuple):
                 if (is_settled := ~(score - before > _SETTLED)).all():
                     break
             fewest = self._fewest_values(members, variances)
-            at = Climbs(score, log_joint, members, _log_sum(log_joint), fewest)
+            doubts = ~(fewest > _COLLAPSED), fewest < _DOUBTFUL * len(rows.design)
+            at = Climbs(score, log_joint, members, _log_sum(log_joint), *doubts)
             at = at.only(kept := at.distinct(max(len(score) // 2, _FEWEST_KEPT)))
             score, members = at.score, at.members
             if is_settled[kept].all():
@@ -122,7 +121,7 @@ class WorkingModel(NamedTuple):
         return at
 
     def _maximised(self, rows: Rows, weights: Array) -> tuple[Array, Array, Array]:
-        """The M-step: each component's squared residuals at this model's rows, size and variance."""
+        """The M-step: the squared residuals at this model's rows, the sizes and the variances."""
         shape, weights = weights.shape[:2], weights.reshape(-1, weights.shape[2])
         coefficients, sizes = rows.least_squares(weights)
         squares = rows.squares(coefficients)
