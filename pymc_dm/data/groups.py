@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,20 +136,25 @@ def _grouped(
             groups.append(Group(name, variable, (), tabulate(sample), density))
             continue
         rows, group_of = _grouping(name, sample.covariates)
+        labels, sizes = _labels(name, rows), np.bincount(group_of, sample.counts)
+        # Before the tables are made, since most regressions end here.
+        _check_sizes(list(compress(labels, sizes)), sizes[sizes > 0])
         order = np.argsort(group_of, kind="stable")
         starts = np.searchsorted(group_of[order], np.arange(len(rows)))
-        for label, row, own in zip(
-            _labels(name, rows), rows, np.split(order, starts)[1:], strict=True
-        ):
+        for label, row, own in zip(labels, rows, np.split(order, starts)[1:], strict=True):
             if (part := replace(sample, covariates=None)[own]).counts.any():
                 members[-1][own] = len(groups)
                 groups.append(Group(label, variable, (row.copy(),), tabulate(part), density))
-    smallest = min(groups, key=lambda each: each.table.n_observations)
-    if len(groups) > 1 and (size := smallest.table.n_observations) < SMALLEST_GROUP:
-        raise _no_tables(
-            f"The group {smallest.label!r} is too small: it has {size:.0f} observation(s)"
-        )
+    _check_sizes([e.label for e in groups], np.array([e.table.n_observations for e in groups]))
     return members, groups
+
+
+def _check_sizes(labels: list[str], sizes: Array) -> None:
+    if len(sizes) > 1 and sizes.min() < SMALLEST_GROUP:
+        raise _no_tables(
+            f"The group {labels[sizes.argmin()]!r} is too small: it has {sizes.min():.0f} "
+            "observation(s)"
+        )
 
 
 def _grouping(name: str, covariates: Array) -> tuple[Array, Array]:

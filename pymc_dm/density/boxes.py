@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.table import Table
+from pymc_dm.data.table import Table, median
 from pymc_dm.density.support import Support
 
 # Each nested box reaches this many times less far than the last.
@@ -56,7 +56,8 @@ class Line(NamedTuple):
         counts = self.counts * ~self.is_atom
         if counts.min() == counts.max():
             return np.asarray(np.median(by_row, axis=0))
-        return np.asarray(np.quantile(by_row, 0.5, axis=0, weights=counts, method="inverted_cdf"))
+        columns = by_row.reshape(len(by_row), -1).T
+        return np.reshape([median(each, counts) for each in columns], by_row.shape[1:])
 
 
 class Box(NamedTuple):

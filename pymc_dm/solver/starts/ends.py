@@ -57,20 +57,23 @@ def promising_ends(
     if not others and part.density.partitioner.is_climbed:
         return _already_climbed(thin, starter, given, rng, is_symmetric())
     first = try_starts(thin, starter, given, rng, is_symmetric)
-    is_screened = isinstance(starter, Starter) and starter.screen is not None
+    screen = starter.screen if isinstance(starter, Starter) else None
     is_single = all(each.mixture.n_components == 1 for each in problem.parts)
     # Where thin noise takes nothing, dense noise could only find a fit that drops something real.
     # But on the log scale, errors that are even on the plain one are dense, and look like a class.
     is_stretched = any(each.observed.plain_box for each in problem.parts)
     # And a line can pass through errors of high leverage, and so seem to explain them.
     if is_single or is_stretched or problem.has_covariates or not _explains_all(best_of(first)):
-        if is_screened:
-            second = try_starts(dense, starts_for(dense, problem)[0], given, rng, is_symmetric)
+        if screen is not None:
+            own = replace(
+                dense.problem.partition_fitter(), screen=screen.under(dense.problem.parts[0])
+            )
+            second = try_starts(dense, own, given, rng, is_symmetric)
         else:
             second = dense.short_runs([each.start for each in first])
     if second and budget.starts is None and not others and best_of(second).run.at.value < np.inf:
         # A light class that this climb has left out may be found among the rows that it ignores.
-        source = starter if is_screened else dense.problem.partition_fitter()
+        source = starter if screen else dense.problem.partition_fitter()
         first += thin.short_runs(source.rearranged(best_of(second).run.at.x))
     ends = [each for tried in (first, second) for each in _distinct(tried)[:ENDS_A_GUESS]]
     if is_single:

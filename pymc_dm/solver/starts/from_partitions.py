@@ -54,10 +54,11 @@ class Starter:
         each partition is tried in several orders.
         """
         k = self.base_point.log_joint.shape[1]
-        if self.screen is not None:
-            count_all = self.partitioner.usual_count(k)
-            every = self._distinct_partitions(k, count_all, deepcopy(rng), exactly=False)
-            if (screened := self._screened(every)) is not None:
+        if (screen := self.screen) is not None:
+            screen.partitions = screen.partitions or self._distinct_partitions(
+                k, self.partitioner.usual_count(k), deepcopy(rng), exactly=False
+            )
+            if (screened := self._screened(screen.partitions)) is not None:
                 return screened
         n_partitions = (
             self.partitioner.usual_count(k) if count is None else max(count, FEWEST_PARTITIONS)

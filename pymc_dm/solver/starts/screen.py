@@ -1,6 +1,7 @@
 """Drops losing starts before the model is called, where its components are normal and linear."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -50,10 +51,11 @@ class Screen:
             rows = self._coarse = _regression(self._position, objective.cells.covariates)
             is_coefficient = part.base_point.scales.freedom > 1
             self.stages = [is_coefficient, ~is_coefficient] * objective.is_wide
-        counts = objective.mass * objective.n_observations
-        log_floor = np.maximum(objective.log_noise - self._log_volume, -1e300)
-        self._model = WorkingModel(rows, counts, log_floor, run_starts(objective.points))
+        counts, runs = objective.mass * objective.n_observations, run_starts(objective.points)
+        self._model = WorkingModel(rows, counts, self._log_floor, runs)
         self._known: Climbs | None = None
+        # Those of the first climb, which serve under any other noise too.
+        self.partitions: list[Array] = []
 
     @classmethod
     def of(cls, part: Part, is_symmetric: Callable[[], bool]) -> "Screen | None":
@@ -73,6 +75,13 @@ class Screen:
             if is_short or not is_symmetric():
                 return None
         return screen if screen._is_normal(part) else None
+
+    def under(self, part: Part) -> "Screen":
+        """A new screen of the same rows, for a part with other noise."""
+        other = copy(self)
+        other.objective, other._known = part.objective, None
+        other._model = self._model._replace(log_floor=other._log_floor)
+        return other
 
     def best(self, partitions: list[Array]) -> list[int] | None:
         """The places of the new ends that are worth a run; None if all have collapsed."""
@@ -109,6 +118,10 @@ class Screen:
         # An empty component cannot fall short.
         is_reached = (shortfall < _SHORTFALL * members.sum(axis=0).clip(1)).all()
         return not (is_reached or self._known.is_doubtful[place])
+
+    @property
+    def _log_floor(self) -> Array:
+        return np.asarray(np.maximum(self.objective.log_noise - self._log_volume, -1e300))
 
     @property
     def _n_own(self) -> int:
