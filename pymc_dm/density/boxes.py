@@ -13,10 +13,6 @@ from pymc_dm.density.support import Support
 _NARROWER = 3.0
 # A row is far if its log-density is this much below the median row's: 5.5 sd for a normal.
 _FAR = 15.0
-# Fewer far rows than this get no box of their own.
-_FEWEST_FAR = 3
-# Far rows are divided at a gap of this share of their range, and each part again, this often.
-_WIDE_GAP, _MOST_CUTS = 0.4, 3
 # A code value is this many times as common as the values beside it.
 _SPIKE, _MOST_SPIKES = 5, 3
 
@@ -95,37 +91,14 @@ def nested_boxes(
         rows, cap = rows[distance[rows] < distance[rows].max() / _NARROWER], log_cap
 
 
-def far_boxes(line: Line, log_f: Array, log_median: float, log_cap: float) -> Iterator[Box]:
-    """A box around each clump of far rows that stands on one side."""
+def far_box(line: Line, log_f: Array, log_median: float, log_cap: float) -> Iterator[Box]:
+    """A box around the far rows, if they stand on one side."""
     is_far = (log_f < log_median - _FAR) & ~line.is_atom
-    for rows in clumps(line.position, np.flatnonzero(is_far)):
-        if line.counts[rows].sum() >= _FEWEST_FAR:
-            low, high = line.position[rows].min(axis=0), line.position[rows].max(axis=0)
-            box = Box(low, high, min(-_log_volume(high - low, line), log_cap), is_nested=False)
-            if line.counts @ box.holds(line.position, line.position) < line.counts.sum() / 2:
-                yield box
-
-
-def clumps(position: Array, rows: Array) -> list[Array]:
-    """Some rows of (row, entry) positions, and then the parts that wide gaps divide them into.
-
-    One box around all of them would be far too thin for a tight clump beside a lone code.
-    """
-    parts = _divided(position, rows, _MOST_CUTS)
-    return [rows, *parts] if len(parts) > 1 else [rows] * bool(len(rows))
-
-
-def _divided(position: Array, rows: Array, depth: int) -> list[Array]:
-    if len(rows) <= _FEWEST_FAR or not depth:
-        return [rows]
-    ordered = np.sort(position[rows], axis=0)
-    gaps = np.diff(ordered, axis=0) / (ordered[-1] - ordered[0] + 1e-300)
-    place, entry = np.unravel_index(gaps.argmax(), gaps.shape)
-    if gaps[place, entry] < _WIDE_GAP:
-        return [rows]
-    is_below = position[rows, entry] <= ordered[place, entry]
-    sides = rows[is_below], rows[~is_below]
-    return [part for side in sides for part in _divided(position, side, depth - 1)]
+    if line.counts[is_far].sum() >= 3:
+        low, high = line.position[is_far].min(axis=0), line.position[is_far].max(axis=0)
+        box = Box(low, high, min(-_log_volume(high - low, line), log_cap), is_nested=False)
+        if line.counts @ box.holds(line.position, line.position) < line.counts.sum() / 2:
+            yield box
 
 
 def plain_box(table: Table, line: Line) -> list[Box]:

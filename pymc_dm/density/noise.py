@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from pymc_dm.arrays import Array
-from pymc_dm.density.boxes import Box, Line, far_boxes, nested_boxes
+from pymc_dm.density.boxes import Box, Line, far_box, nested_boxes
 
 # A row with less weight than this counts as ignored.
 IGNORED_BELOW = 0.2
@@ -24,7 +24,7 @@ class Rule(NamedTuple):
 
     # What each row of noise costs, in log-likelihood.
     cost: float
-    # The most that a box's density may be, over the median row's: a far one, the widest, others.
+    # The most that a box's density may be, over the median row's: the far one, the widest, others.
     far_cap: float
     widest_cap: float
     cap: float
@@ -96,8 +96,7 @@ class Noise(NamedTuple):
         wide = boxes[:-_MOST_NESTED]
         boxes = wide[:: len(wide) // _MOST_NESTED + 1] + boxes[-_MOST_NESTED:]
         if rule is not BINARY:
-            boxes += far_boxes(line, log_f, log_median, log_median + np.log(rule.far_cap))
-            boxes += fixed
+            boxes += [*far_box(line, log_f, log_median, log_median + np.log(rule.far_cap)), *fixed]
         every = cls(boxes, np.ones(len(boxes)), Atoms.of(line, residual))
         log_densities = every._log_boxes(line, residual) - rule.cost
         charges = np.array([_charge(each, n) for each in boxes])

@@ -9,7 +9,6 @@ from scipy.special import logsumexp
 
 from pymc_dm.arrays import Array
 from pymc_dm.density.background import Guess
-from pymc_dm.density.boxes import clumps
 from pymc_dm.density.noise import MIXTURE, SINGLE, Rule, paying_shares
 from pymc_dm.latent.criterion import COLD_ROUNDS, Criterion, RowNoise, State
 from pymc_dm.latent.family import IMPOSSIBLE, Family
@@ -127,14 +126,8 @@ class Contamination:
         for level in range(max(len(each.in_boxes) for each in self.outcomes)):
             own = [each.in_boxes[min(level, len(each.in_boxes) - 1)] for each in self.outcomes]
             yield family.by_slot(np.concatenate(own)), 1
-        totals = [
-            np.bincount(family.slot[each.place], column, len(is_far))
-            for each in self.outcomes
-            for column in each.line.position.T
-        ]
-        means = np.column_stack(totals) / family.sizes.clip(1)[:, None]
-        for slots in clumps(means, np.flatnonzero(is_far)):
-            own = [e.in_box_around(np.isin(family.slot[e.place], slots)) for e in self.outcomes]
+        if is_far.any():
+            own = [each.in_box_around(is_far[family.slot[each.place]]) for each in self.outcomes]
             yield family.by_slot(np.concatenate(own)), 1 + 2 * len(own)
 
 

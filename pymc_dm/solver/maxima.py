@@ -31,7 +31,8 @@ def maxima(multistart: Multistart, starts: Sequence[Array]) -> list[Assessed]:
     found = _distinct([climb(multistart, x, rough) for x in starts])
     if not found:
         return []
-    if found[0].n_ignored:
+    # No one value of a smoothed table has a parameter to itself.
+    if found[0].n_ignored and not problem.has_pilot_bandwidth:
         found.append(climb(multistart, _with_lone_rows(problem, found[0]), rough))
     # Where the likelihood itself is highest, and wherever the best fit with noise leads.
     fullest = sorted(found, key=lambda each: -each.counts @ each.log_density.clip(-1e3))
@@ -103,7 +104,7 @@ def _with_lone_rows(problem: Problem, best: Assessed) -> Array:
 
     Such a row has no pull while it is ignored. Here each gets a little, however far it is.
     """
-    objective, omega = problem.subsample.with_parts([e.rows.objective for e in best.parts]), []
+    objective, omega = problem.subsample, []
     for part in best.parts:
         log_f, line = part.model.log_f, part.rows.line
         pull = 1e-2 / (1 + (line.median(log_f) - log_f).clip(0)) * (log_f > -1e100)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from pymc_dm.data.table import Table
-from pymc_dm.density.boxes import Line, far_boxes, nested_boxes, spikes
+from pymc_dm.density.boxes import Line, far_box, nested_boxes, spikes
 from pymc_dm.density.noise import BINARY, MIXTURE, SINGLE, Noise
 from pymc_dm.density.support import Support
 
@@ -56,20 +56,14 @@ def test_positive_values_are_taken_on_the_log_scale():
     assert_allclose(on_line, stats.norm.logpdf(np.log(values)))
 
 
-@pytest.mark.parametrize(
-    ("far", "ends"),
-    [
-        ([20, 25, 30], [(20, 30)]),
-        ([-20, 25, 30], []),
-        ([-99, 20, 21, 22, 23], [(20, 23)]),
-        ([20, 21, 22, 23, 9999], [(20, 9999), (20, 23)]),
-    ],
-)
-def test_each_clump_of_far_rows_on_one_side_gets_a_box(far, ends):
-    values = np.append(normal_scores(50), far)
-    boxes = list(far_boxes(line_of(values), stats.norm.logpdf(values), -1.0, -1.0))
-    assert [(each.low, each.high) for each in boxes] == ends
-    assert_allclose([each.log_height for each in boxes], [-np.log(b - a) for a, b in ends])
+def test_far_rows_get_a_box_only_if_they_stand_on_one_side():
+    def boxes(far):
+        values = np.append(normal_scores(50), far)
+        return list(far_box(line_of(values), stats.norm.logpdf(values), -1.0, -1.0))
+
+    (box,) = boxes([20, 25, 30])
+    assert (box.low, box.high, box.log_height) == (20, 30, pytest.approx(-np.log(10)))
+    assert not boxes([-20, 25, 30])
 
 
 def test_a_code_is_a_spike_and_many_zeros_are_not():
