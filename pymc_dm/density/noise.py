@@ -197,6 +197,8 @@ def _likeliest_shares(densities: Array, counts: Array, start: Array) -> tuple[Ar
     densities, shares, value = densities[:, used], start[used], -np.inf
     for _ in range(30):
         shares = shares * (counts @ (densities / (densities @ shares)[:, None])) / n
+        # The model keeps a share, however poor it is.
+        shares[0] = max(shares[0], 1e-12)
         fitted = densities @ shares
         before, value = value, float(counts @ np.log(fitted))
         if len(used) == 1 or value - before < 0.003:
@@ -207,7 +209,6 @@ def _likeliest_shares(densities: Array, counts: Array, start: Array) -> tuple[Ar
         root = np.linalg.cholesky(gram / size / size[:, None] + 1e-9 * np.eye(len(used)))
         wanted = np.linalg.solve(root, (2 * counts @ ratios - n) / size)
         target = scipy.optimize.nnls(root.T, wanted)[0] / size
-        # The model keeps a share, however poor it is.
         target[0] = max(target[0], 1e-6, 1e-9 * target.sum())
         for length in (1, 0.5, 0.1):
             trial = shares + length * (target / target.sum() - shares)

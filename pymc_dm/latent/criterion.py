@@ -28,6 +28,8 @@ from pymc_dm.objective.tangent import Precision, Tangent, mean_change
 COLD_ROUNDS = 40
 # A fall in the usual subject's log integrand that shows its nodes to be several sds off.
 _LOST = 3.0
+# Below the likeliest class's by more than this, a log-likelihood has too few digits to divide.
+_BEYOND_ROUNDING = 1e12
 
 
 class RowNoise(NamedTuple):
@@ -182,13 +184,17 @@ class Criterion:
     def by_row(self, state: State) -> ByRow:
         family, n = self.family, self.family.n_rows
         slot, members, heights = family.slot[:n], *np.zeros((2, family.n_classes, n))
+        # On the log scale, since one observation can put a class's share below any float.
+        gaps = state.log_lik - state.log_lik.max(axis=0)
+        log_shares = np.log(state.posterior.chances + 1e-300) + gaps
+        log_shares[gaps < -_BEYOND_ROUNDING] = -np.inf
         # The states' probabilities without an observation are those with it, over its own factor.
         with_it, without = np.full((2, n), -np.inf)
         for k, node, latents in self.states(state.normals):
             log_h = family.log_h(state.x, latents)[0]
             softened, weights = self.softened(log_h)
             chance = (state.posterior.shares[k] * state.at_nodes[k, node])[slot]
-            log_chance = np.log(chance) - softened[:n]
+            log_chance = (log_shares[k] + np.log(state.at_nodes[k, node]))[slot] - softened[:n]
             with_it = np.logaddexp(with_it, log_chance + log_h[:n])
             without = np.logaddexp(without, log_chance)
             chance = chance if weights is None else chance * weights

@@ -49,6 +49,8 @@ class Posterior(NamedTuple):
     terms: Array
     # (class, slot): each class's probability, given that the slot is no stray.
     shares: Array
+    # (class, slot or 1): the same without the slot's own data, up to a factor for each slot.
+    chances: Array
     # The weight that each slot keeps: 1 unless it may be a stray.
     kept: Array
     # The slope of the total in each of the label's terms.
@@ -77,7 +79,8 @@ class Classes:
     weights: Array
 
     def posterior(self, log_lik: Array, of_label: list[Array], strays: Strays | None) -> Posterior:
-        joint = log_lik + self.log_prior(of_label, len(log_lik))
+        log_prior = self.log_prior(of_label, len(log_lik))
+        joint = log_lik + log_prior
         top = joint.max(axis=0)
         shares = np.exp(joint - top)
         total = shares.sum(axis=0)
@@ -87,7 +90,8 @@ class Classes:
             log_odds = np.log(strays.factor * strays.enter / (1 - strays.enter))
             terms, kept = strays.soften(terms, strays.log_density + log_odds)
             terms = terms + np.log1p(-strays.enter)
-        return Posterior(terms, shares, kept, self.expected(shares * kept, of_label))
+        slopes = self.expected(shares * kept, of_label)
+        return Posterior(terms, shares, np.exp(log_prior), kept, slopes)
 
     def log_prior(self, of_label: list[Array], k: int) -> Array:
         """(class, slot or 1)"""
@@ -131,7 +135,8 @@ class Chain:
         kept = shares.sum(axis=0) + 1e-300
         slopes = self._shaped(smoothed[:k, :, 0], pairs[..., :k, :k], of_label)
         n_stays = float(pairs[..., k:, k:].sum())
-        return Posterior(top + np.log(scale).ravel(), shares / kept, kept, slopes, n_stays)
+        terms, chances = top + np.log(scale).ravel(), (ahead[:k] * behind[:k]).reshape(k, -1)
+        return Posterior(terms, shares / kept, chances, kept, slopes, n_stays)
 
     def expected(self, shares: Array, of_label: list[Array]) -> list[Array]:
         by_time = shares.reshape(len(shares), -1, self.shape[-1])
@@ -195,7 +200,7 @@ class Held:
         pairs = zip(self.of_label, of_label, strict=True)
         total = sum((own * np.maximum(each, IMPOSSIBLE)).sum() for own, each in pairs)
         terms += total / self.weights.sum()
-        return Posterior(terms, self.shares, np.ones(len(terms)), self.of_label)
+        return Posterior(terms, self.shares, self.shares, np.ones(len(terms)), self.of_label)
 
     def expected(self, shares: Array, of_label: list[Array]) -> list[Array]:
         return self.of_label

@@ -15,6 +15,7 @@ from support import QUIET, REFERENCE_DATA, needs_reference_data
 
 import pymc_dm as dm
 from pymc_dm.backends.recursion import recursion
+from pymc_dm.fitting.unit_model import UnitModel
 from pymc_dm.latent.structures import Chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -161,6 +162,25 @@ def test_a_chain_equals_the_sum_over_all_its_paths(backend):
         pairs = np.einsum("p,pti,ptj->tij", chance, states[:, :-1], states[:, 1:])
         np.testing.assert_allclose(found.of_label[1][s], pairs)
         np.testing.assert_array_equal(path[5 * s + time], paths[joint.argmax()])
+
+
+@pytest.mark.parametrize("gap", [3, 100, 1e4])
+def test_a_value_is_judged_given_the_rest_of_its_chain_however_far_the_states_are(gap):
+    path = np.array([0, 0, 0, 1, 1, 0, 1, 1, 1])
+    y = np.random.default_rng(0).normal(gap * path)
+    moves = np.array([[0.8, 0.2], [0.3, 0.7]])
+    with pm.Model() as model:
+        state = DiscreteMarkovChain("z", P=moves, init_dist=pm.Categorical.dist([0.5] * 2), shape=9)
+        pm.Normal("y", pm.Normal("mu", shape=2)[state], 1, observed=y)
+    compiled = UnitModel("kl", model=model, backend="python")
+    criterion = compiled.prepare(compiled.read()).criterion
+    with np.errstate(all="ignore"):
+        found = criterion.by_row(criterion(np.array([0.0, gap]))).log_f
+    paths = np.array(list(product([0, 1], repeat=9)))
+    by_step = stats.norm.logpdf(y, gap * paths)
+    joint = np.log(moves)[paths[:, :-1], paths[:, 1:]].sum(axis=1) + by_step.sum(axis=1)
+    expected = special.logsumexp(joint) - special.logsumexp(joint[:, None] - by_step, axis=0)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_a_chain_of_a_million_steps_does_not_underflow():

@@ -218,7 +218,6 @@ def test_far_subjects_that_look_like_a_class_are_named():
 
 @pytest.mark.parametrize("code", [0.0, -99.0, 9999.0])
 def test_a_tight_run_of_errors_that_takes_a_state_has_the_right_fit_as_its_rival(code):
-
     y = 100 * np.diff(np.log(macrodata.load_pandas().data["realgdp"].to_numpy()))
     y[139:147], y[33] = y[139:147] + 100, code
     with pm.Model():
