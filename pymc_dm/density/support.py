@@ -84,3 +84,16 @@ def least_gap(values: Array, spread: Array | float) -> Array:
     distance = np.minimum(np.abs(values), np.abs(1 - values))
     gap = np.minimum(1e-11 * spread, np.where(distance > 0, 1e-6 * distance, np.inf))
     return np.asarray(np.maximum(gap, 4 * np.spacing(np.abs(values))))
+
+
+def is_point_mass(here: Array, below: Array, above: Array) -> Array:
+    """A mask of the (row, ...) log-probabilities that are unlike those a `least_gap` away."""
+    is_possible, beside = here > LOG_ZERO, np.array([below, above])
+    found = ~np.isclose(beside, here, rtol=1e-5, atol=1e-2).any(axis=0)
+    # A censored row's mass is about the density beside it wherever the hazard is near 1. So an end
+    # of the support gets a finer test, and most of the rows there decide for all.
+    for outer, inner in (beside, beside[::-1]):
+        is_at_end = is_possible & ~(outer > LOG_ZERO)
+        jumps = is_at_end & ~np.isclose(inner, here, rtol=1e-9, atol=1e-5)
+        found |= is_at_end & (2 * jumps.sum(axis=0) > is_at_end.sum(axis=0))
+    return np.asarray(found & is_possible)

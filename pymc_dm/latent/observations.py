@@ -10,15 +10,13 @@ from pymc_dm.data.table import Table
 from pymc_dm.density.background import Background, Guess
 from pymc_dm.density.boxes import Box, Line, nested_boxes, plain_box, spikes
 from pymc_dm.density.noise import MIXTURE, Atoms, Noise, Rule
-from pymc_dm.density.support import Support, least_gap
+from pymc_dm.density.support import Support, is_point_mass, least_gap
 from pymc_dm.distributions.pymc_private import pymc_private
 from pymc_dm.latent.family import IMPOSSIBLE, Family
 from pymc_dm.model.scope import distribution_parts
 
 # How many of the narrowest boxes a whole slot is tried in, besides the widest.
 _NARROW_BOXES = 3
-# Below this log-probability rounding hides a jump, and only the end of the support shows a mass.
-_FAR_OUT = -1e5
 
 
 class Observations:
@@ -180,16 +178,13 @@ def _atoms(family: Family, index: int, x: Array) -> Array:
         )
         for side in (0, -1, 1)
     ]
-    rng, found = np.random.default_rng(0), np.zeros(values.shape, dtype=bool)
+    rng, found = np.random.default_rng(0), np.zeros(is_seen.sum(), dtype=bool)
     # At one point a mass can equal the density beside it, as for a censored exponential of rate 1.
     for distance in (0, 0.3):
         point = x + distance * rng.uniform(0.3, 1, len(x))
         latents = family.latents(0, family.base_effects + distance)
-        here, *beside = (each.terms(point, latents)[0][index] for each in shifted)
-        differs = ~np.isclose(beside, here, rtol=1e-7, atol=1e-2)
-        is_jump = np.where(here < _FAR_OUT, differs.any(axis=0), differs.all(axis=0))
-        found |= is_jump & np.isfinite(here)
-    return np.asarray(found[is_seen])
+        found |= is_point_mass(*(each.terms(point, latents)[0][index][is_seen] for each in shifted))
+    return found
 
 
 def usual_offset(offsets: Array, if_all_tied: float) -> float:

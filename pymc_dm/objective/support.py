@@ -8,7 +8,7 @@ import numpy as np
 from pymc_dm.arrays import LOG_ZERO, Array
 from pymc_dm.data.table import Table
 from pymc_dm.density.cells import as_points
-from pymc_dm.density.support import Support, least_gap
+from pymc_dm.density.support import Support, is_point_mass, least_gap
 from pymc_dm.errors import UnsupportedModelError
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.graph import CompiledObjective
@@ -109,8 +109,7 @@ def _jumps(log_density: LogDensity, inside: Array, inward: float, centre: float)
 def _atoms(log_density: LogDensity, candidates: Array, spread: float) -> dict[float, Array]:
     """The values at which some log-probability is unlike those on either side."""
     gap = least_gap(candidates, spread)
-    here, *beside = (log_density((candidates + side * gap)[:, None]) for side in (0, -1, 1))
-    is_atom = np.isfinite(here) & ~np.isclose(beside, here, rtol=1e-5, atol=1e-4).any(axis=0)
+    is_atom = is_point_mass(*(log_density((candidates + e * gap)[:, None]) for e in (0, -1, 1)))
     return {
         float(value): owners
         for value, owners in zip(candidates, is_atom, strict=True)

@@ -13,7 +13,7 @@ from pymc_dm.data.table import Table
 from pymc_dm.density.background import THIN, Guess
 from pymc_dm.density.cells import Cells, Density
 from pymc_dm.density.row_partitions import RowPartitioner, central_rows
-from pymc_dm.density.support import Support, least_gap
+from pymc_dm.density.support import Support, is_point_mass, least_gap
 from pymc_dm.objective.base import Evaluation
 from pymc_dm.objective.checks import check_weights, no_valid_point
 from pymc_dm.objective.on_rows import OnRows
@@ -200,9 +200,7 @@ def atoms(objective: OnRows, x: Array, few: Table) -> tuple[Array, Array]:
     owns = np.zeros((len(points), 1), dtype=bool)
     if not kind.discrete and kind.dimension is None:
         gap = least_gap(points, few.centre_and_spread()[1])
-        here = objective.model_at(x).log_joint
-        is_alike = np.isclose(_beside(objective, x, gap), here, rtol=1e-5, atol=1e-2).any(axis=0)
-        owns = (here > LOG_ZERO) & ~is_alike
+        owns = is_point_mass(objective.model_at(x).log_joint, *_beside(objective, x, gap))
     is_atom = np.asarray(owns.any(axis=1))
     if not is_atom.any():
         return np.zeros((len(points), 1)), is_atom

@@ -1,10 +1,13 @@
 """One regression: the likelihood's on clean data, and honest under a wrong family."""
 
+import zlib
+
 import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 from scipy.special import expit
 from support import QUIET, within_errors
 
@@ -12,6 +15,7 @@ import pymc_dm as dm
 from benchmarks.validation.check_set import regressions
 from benchmarks.validation.check_set.regressions import design, fitter
 from benchmarks.validation.check_set.shared import fit
+from pymc_dm.density.support import is_point_mass
 
 PEERS = {
     "normal": sm.families.Gaussian(),
@@ -196,3 +200,26 @@ def test_a_regression_on_groups_is_ranked_beside_a_mixture_in_them():
     assert [each["fit"].attrs["density"] == "rows" for each in fits.values()] == [True, False]
     # The two models are all but the same.
     assert dm.compare(fits)["gdic_diff"].max() < 0.5 / len(y)
+
+
+def test_censored_rows_are_no_code_value_where_the_first_fit_has_a_hazard_of_one():
+    rng = np.random.default_rng([zlib.crc32(b"censored, 30 rows, 10 coefficients"), 163])
+    drawn = regressions.clean("censored", 30, 10, rng)
+    result, warned = fitted(drawn)
+    is_censored = drawn.y == regressions.CENSORED_AT
+
+    def loss(x):
+        normal = stats.norm(drawn.x @ x[1:], np.exp(x[0]))
+        return -np.where(is_censored, normal.logsf(drawn.y), normal.logpdf(drawn.y)).sum()
+
+    assert not warned
+    assert_allclose(
+        result["estimate"]["beta"], optimize.minimize(loss, np.zeros(11)).x[1:], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("rates", [np.linspace(0.99, 1.01, 101), [1e-9, 2.0, 1e15]])
+def test_a_censored_value_is_a_point_mass_at_any_hazard_and_a_closed_bound_is_none(rates):
+    times, beyond = stats.expon(scale=1 / np.array(rates)), np.full(len(rates), -np.inf)
+    assert is_point_mass(times.logsf(2), times.logpdf(2 - 1e-11), beyond).all()
+    assert not is_point_mass(times.logpdf(0), beyond, times.logpdf(1e-11 * times.std())).any()
