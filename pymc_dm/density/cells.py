@@ -95,6 +95,10 @@ class Partitioner(Protocol):
     def is_climbed(self) -> bool:
         """Whether its partitions are already the ends of climbs, under all kinds of noise."""
 
+    @property
+    def fewest_values(self) -> int:
+        """A start that gives a component fewer values than this is not worth its time."""
+
     def usual_count(self, k: int) -> int:
         """How many partitions, the planned ones first, are worth their time."""
 

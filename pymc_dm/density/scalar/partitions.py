@@ -33,6 +33,7 @@ class LinePartitioner(NamedTuple):
     mass: Array
     resolution: float = 0.0
     is_climbed: bool = False
+    fewest_values: int = 1
 
     def usual_count(self, k: int) -> int:
         return 8 + 3 * k

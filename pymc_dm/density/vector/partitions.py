@@ -14,7 +14,7 @@ from pymc_dm.density.vector.pilot import Pilot, least_variances
 class SpacePartitioner:
     """A `Partitioner` for rows whose columns are on comparable scales."""
 
-    resolution, is_climbed = 0.1, False
+    resolution, is_climbed, fewest_values = 0.1, False, 1
 
     def __init__(self, rows: Array, table: Table, pilot: Pilot | None = None) -> None:
         self._rows, self._pilot = rows, pilot

@@ -174,12 +174,14 @@ class Starter:
         if has_ignored:
             # A group whose own parameters have gone astray is ignored whole, and has no gradient.
             yield shares + 0.02 / k * is_ignored[:, None]
+        pieces = self.pieces(is_ignored) if has_ignored else []
+        pieces = [each for each in pieces if each.sum() >= self.partitioner.fewest_values]
         # The lightest component, and the one that is most like another.
         for spare in {int(sizes.argmin()), int(likeness.max(axis=1).argmax())}:
             merged = shares.copy()
             heir = int(likeness[spare].argmax())
             merged[:, heir] += shares[:, spare] * (likeness[spare, heir] > 0.3)
-            for own in self.pieces(is_ignored) if has_ignored else ():
+            for own in pieces:
                 moved = shares.copy()
                 moved[:, heir] += shares[:, spare]
                 moved[:, spare] = own
