@@ -54,7 +54,8 @@ def ambiguity(
     looks_for_class: bool,
 ) -> Ambiguity:
     """Look for a class among the ignored rows, and for rivals among the other maxima."""
-    parts, penalty = found.problem.parts, component_penalty(found.problem)
+    parts, n = found.problem.parts, found.problem.n_observations
+    penalty = component_penalty(found.problem.mixture.coordinates_a_component, n)
     places = end_to_end([len(each.table) for each in parts])
     members = sum(
         _class_among(part, ours.is_ignored[rows], penalty)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_dm.arrays import Array
 from pymc_dm.inference.fitted import Fitted
 from pymc_dm.inference.godambe import Godambe, sandwich
 from pymc_dm.inference.leverage import corrected_variability, leverage
+from pymc_dm.inference.scores import square_root
 from pymc_dm.solver.passes import Passed
 
 # The share of the curvature that counts as information, where a row is fitted exactly.
@@ -25,19 +25,13 @@ def covariance_of(pilot: Fitted, passed: Passed, *, is_likelihood: bool) -> Goda
     if objective.n_components == 1 and not pilot.godambe.flat.size:
         information += _LEAST_INFORMATION * sensitivity
     found = sandwich(objective, at, sensitivity, information, variability)
-    unit, root = found.unit[:, None], found.root
-    basis = unit * _root(found.inverse / unit / unit.T)[:, found.flat.shape[1] :]
+    root, basis = found.root, square_root(found.inverse)[:, found.flat.shape[1] :]
     # The sample holds the rows of each rare level, and their leverage is measured among all rows.
     hats = leverage(objective, at, basis * np.sqrt(objective.n_observations / n))
     if hats.by_cell.max() > (_ALONE if is_likelihood else 0):
-        terms = _root(basis.T @ variability @ basis).T
-        root = basis @ _root(corrected_variability(terms, hats.by_direction, n))
+        terms = square_root(basis.T @ variability @ basis).T
+        root = basis @ square_root(corrected_variability(terms, hats.by_direction, n))
     found = found._replace(root=root / np.sqrt(n)).from_axes(at.scales)
     return found._replace(
         scores=pilot.godambe.scores, mean_score_norm=pilot.godambe.mean_score_norm
     )
-
-
-def _root(matrix: Array) -> Array:
-    amounts, directions = np.linalg.eigh(np.nan_to_num(matrix))
-    return np.asarray(directions * np.sqrt(amounts.clip(0)))

@@ -25,6 +25,7 @@ from pymc_dm.latent.search import Found
 from pymc_dm.latent.starts import held
 from pymc_dm.latent.structures import Softening
 from pymc_dm.optimise.loop import Run
+from pymc_dm.solver.evidence import component_penalty
 
 # A rival's evidence is within this of the winner's, and its estimate this many errors away.
 _CLOSE, _APART = 2.0, 3.0
@@ -134,7 +135,7 @@ def _rivals(
 ) -> list[Rival]:
     """The maxima with a claim to be right that ignore other rows, and would change a conclusion."""
     (winner, *others), rivals = found.maxima, []
-    penalty = (found.climber.n_own + 1) * float(np.log(winner.counts.sum())) / 2
+    penalty = component_penalty(found.climber.n_own, winner.counts.sum())
     for other in others:
         contested = min(
             each.counts @ (each.is_ignored != other.is_ignored) for each in (winner, final)

@@ -87,9 +87,9 @@ def assess_at(problem: Problem, x: Array, *, has_noise: bool = True) -> Assessed
     return assess(problem, parts)
 
 
-def component_penalty(problem: Problem) -> float:
-    """What BIC charges for one more component."""
-    return (problem.mixture.coordinates_a_component + 1) * float(np.log(problem.n_observations)) / 2
+def component_penalty(p: float, n: float) -> float:
+    """What BIC charges for one more component of p parameters and a weight."""
+    return (p + 1) * float(np.log(n)) / 2
 
 
 def overfitting(heights: Array, sizes: Array, p: float) -> float:

@@ -43,7 +43,8 @@ def grow(
             found.solution.run.at,
             found.assessed(is_likelihood=variable.is_likelihood).score,
         )
-        gdic = k * component_penalty(problem) - score
+        penalty = component_penalty(problem.mixture.coordinates_a_component, problem.n_observations)
+        gdic = k * penalty - score
         if best is not None and (gdic >= best[0] or problem.n_collapsed(at.x)):
             return _finished(best[1], budget, progress)
         best = gdic, found

@@ -59,10 +59,8 @@ class Problem:
             np.asarray(kinks.any(axis=0)), np.maximum(sizes @ kinks, 1), is_smoothed=is_smoothed
         )
         objective = GroupSum([each.objective for each in parts], masks, joint)
-        subsample, mixture = (
-            objective.with_parts([each.subsample for each in parts]),
-            _together(parts),
-        )
+        subsample = objective.with_parts([each.subsample for each in parts])
+        mixture = _together(parts)
         points = (x, x if initial is None else initial, *(each.base_point.x for each in parts))
         valid = (at for at in map(subsample.model_at, points) if at.value < np.inf)
         if (base_point := next(valid, None)) is None:
