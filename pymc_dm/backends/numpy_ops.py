@@ -10,6 +10,7 @@ from pytensor.scalar.math import Log1mexp, Softplus, TriGamma
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from scipy import special
+from scipy.linalg.lapack import dtrtrs
 
 # PyTensor runs these element by element in Python when they have three inputs.
 _FOLDS = {scalar.Add: np.add, scalar.Mul: np.multiply, scalar.Sub: np.subtract}
@@ -25,6 +26,8 @@ def numpy_function(node: Any) -> Callable[..., Any] | None:
         return lambda *entries: np.array(entries)
     if type(node.op).__name__.startswith(("AdvancedSubtensor", "AdvancedIncSubtensor")):
         return _indexing(node)
+    if type(node.op).__name__ == "SolveTriangular" and node.outputs[0].dtype == "float64":
+        return partial(_solved, node.op.lower, node.op.unit_diagonal)
     if isinstance(node.op, CAReduce):
         return _reduction(node)
     if isinstance(node.op, Elemwise) and len(node.outputs) == 1 and not node.op.inplace_pattern:
@@ -92,6 +95,14 @@ def _added_at(array: Any, increments: Any, *indices: Any) -> Any:
     places = np.arange(array.size).reshape(array.shape)[indices]
     weights = np.broadcast_to(increments, places.shape).ravel()
     return array + np.bincount(places.ravel(), weights, array.size).reshape(array.shape)
+
+
+def _solved(is_lower: bool, has_unit_diagonal: bool, matrix: Any, right: Any) -> Any:
+    """As in PyTensor, a singular matrix gives NaN."""
+    if not right.size:
+        return right
+    solution, failed = dtrtrs(matrix, right, is_lower, 0, has_unit_diagonal)
+    return np.full(right.shape, np.nan) if failed else solution
 
 
 def _shuffle(op: Any) -> Callable[..., Any]:

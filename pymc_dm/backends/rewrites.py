@@ -11,9 +11,12 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.rewriting.basic import constant_folding
+from pytensor.tensor.shape import Shape
 
 from pymc_dm.backends.pytensor_private import inline_ofg_node
 
@@ -33,7 +36,34 @@ def inlined(node: Any) -> Any:
     if isinstance(node.op, OpFromGraph):
         return inline_ofg_node(node)
     core = node.op.core_op.make_node(*(each.type() for each in node.op.core_op.inner_inputs))
-    return vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, node.inputs, strict=True)))
+    # On stand-ins, or PyTensor would infer the shapes of the whole graph at each new node.
+    given = [each.type() for each in node.inputs]
+    batched = vectorize_graph(inline_ofg_node(core), dict(zip(core.inputs, given, strict=True)))
+    return _grafted(_rewritten(batched, _known_shape, constant_folding), given, node.inputs)
+
+
+def _grafted(graphs: Sequence[Any], stand_ins: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    copies = dict(zip(stand_ins, inputs, strict=True))
+    for node in toposort(graphs):
+        copy = node.clone_with_new_inputs([copies.get(each, each) for each in node.inputs])
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies.get(each, each) for each in graphs]
+
+
+@node_rewriter([Shape])
+def _known_shape(fgraph: Any, node: Any) -> Any:
+    shape = getattr(node.inputs[0].type, "shape", [None])
+    return None if None in shape else [pt.constant(np.array(shape, dtype="int64"))]
+
+
+@node_rewriter([Blockwise])
+def _unbatched(fgraph: Any, node: Any) -> Any:
+    """A batch of one as the Op itself, whose gradient is far simpler."""
+    axes = tuple(range(node.op.batch_ndim(node)))
+    if not all(each.type.broadcastable[axis] for each in node.inputs for axis in axes):
+        return None
+    found = node.op.core_op.make_node(*(each.squeeze(axes) for each in node.inputs)).outputs
+    return [pt.expand_dims(each, axes) for each in found]
 
 
 @node_rewriter([OpFromGraph, Blockwise])
@@ -102,12 +132,14 @@ def _logit(graph: Any) -> Any:
 
 def before_gradient(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
     """Copies with the rewrites from which the gradient gains too, in speed or in stability."""
-    return _rewritten(rewrite_pregrad(_rewritten(graphs, _invert_once)), _log_of_sigmoid)
+    return _rewritten(
+        rewrite_pregrad(_rewritten(graphs, _invert_once, _unbatched)), _log_of_sigmoid
+    )
 
 
-def _rewritten(graphs: Sequence[TensorVariable], rewriter: Any) -> list[TensorVariable]:
+def _rewritten(graphs: Sequence[TensorVariable], *rewriters: Any) -> list[TensorVariable]:
     graph = FunctionGraph(outputs=list(graphs), copy_inputs=False, copy_orphans=False)
-    dfs_rewriter(rewriter).rewrite(graph)
+    dfs_rewriter(*rewriters).rewrite(graph)
     return list(graph.outputs)
 
 

@@ -21,8 +21,9 @@ from pymc_dm.backends.c.workspace import Workspace
 from pymc_dm.backends.interpreter import Call, Interpreter
 
 # Below -O2, g++ leaves wide registers dirty, which slows the C library's functions many times.
-# The last two keep each rounding as NumPy has it.
-_FLAGS = ["-std=c++17", "-O2", "-g0", "-w", "-fno-fast-math", "-ffp-contract=off"]
+# The headers of C++17 would add a third to each compile. The last two keep each rounding as NumPy
+# has it.
+_FLAGS = ["-std=gnu++14", "-O2", "-g0", "-w", "-fno-fast-math", "-ffp-contract=off"]
 
 
 def in_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Interpreter:

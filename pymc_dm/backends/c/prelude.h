@@ -187,13 +187,17 @@ COMBINER(Any, 0, a + b - a * b)
 struct ByRow { INLINE V at(const double* slot, int v) { return ((const V*)slot)[v]; } };
 struct Shared { INLINE V at(const double* slot, int) { return splat(*slot); } };
 
+template <class Only>
+INLINE V term(const double* w, const Index* t, int v) { return Only::at(w + t[0], v); }
+template <class Left, class Right>
+INLINE V term(const double* w, const Index* t, int v) { return Left::at(w + t[0], v) * Right::at(w + t[1], v); }
+
 // Combines the terms of one entry into each of `N` vectors.
-template <int N, class Combiner, class Left, class... Right>
+template <int N, class Combiner, class... Factors>
 INLINE const Index* fold(V* totals, const double* w, const Index* t, Index terms) {
     UNROLLED for (int v = 0; v < N; v++) totals[v] = Combiner::first();
-    for (; terms--; t += 1 + sizeof...(Right)) {
-        UNROLLED for (int v = 0; v < N; v++)
-            totals[v] = Combiner::of(totals[v], (Left::at(w + t[0], v) * ... * Right::at(w + t[1], v)));
+    for (; terms--; t += sizeof...(Factors)) {
+        UNROLLED for (int v = 0; v < N; v++) totals[v] = Combiner::of(totals[v], term<Factors...>(w, t, v));
     }
     return t;
 }
