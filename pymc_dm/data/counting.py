@@ -35,7 +35,10 @@ class Tally(NamedTuple):
             frequencies = np.ones(len(values), dtype=np.int64)
         elif not frequencies.all():
             values, frequencies = values[frequencies > 0], frequencies[frequencies > 0]
-        order = np.lexsort(np.atleast_2d(values.T)[::-1])
+        columns = np.atleast_2d(values.T)
+        order = np.argsort(columns[0])
+        if len(columns) > 1 and len(run_starts(columns[0, order])) < len(order):
+            order = np.lexsort(columns[::-1])
         first = run_starts(values := values[order])
         counts = np.add.reduceat(frequencies[order], first, dtype=np.int64)
         return cls(_widened(values[first]), counts)

@@ -53,14 +53,17 @@ class Background(NamedTuple):
         if dense.any():
             log_own[dense], stretch = np.log(counts[dense].sum() / n), line.log_stretch[dense]
             for index, column in enumerate(columns[dense].T):
-                values, first, place = np.unique(column, return_index=True, return_inverse=True)
+                values, place = np.unique(column, return_inverse=True)
+                # Any row stands for its value, and looking for the first would need a slower sort.
+                example = np.zeros(len(values), dtype=int)
+                example[place] = np.arange(len(place))
                 totals = np.bincount(place, counts[dense])
                 heaping = heaping_step(values, np.bincount(place, table.ties[dense]))
                 least = np.diff(values).min() if len(values) > 1 else 0.0
                 step[index] = max(heaping, 1.0 if discrete else least)
                 is_heaped[index] = heaping > 0
-                position = line.position[dense, 0][first] if stretch.any() else values
-                width = (step[index] or 1.0) * np.exp(-stretch[first].clip(-300, 300))
+                position = line.position[dense, 0][example] if stretch.any() else values
+                width = (step[index] or 1.0) * np.exp(-stretch[example].clip(-300, 300))
                 log_own[dense] += _log_density(position, totals, width)[place]
             low, middle = np.quantile(
                 log_own[dense],

@@ -46,7 +46,10 @@ def as_posterior(draws: Mapping[str, Array], naming: Naming) -> xr.Dataset:
 
 def container(groups: Mapping[str, xr.Dataset]) -> Result:
     if IS_TREE:
-        return xr.DataTree.from_dict(groups)
+        # DataTree.from_dict would copy each group twice more.
+        tree = xr.DataTree()
+        tree.children = {name: xr.DataTree(each) for name, each in groups.items()}
+        return tree
     # Only here, since ArviZ 1 takes a second to import and is not needed.
     import arviz
 

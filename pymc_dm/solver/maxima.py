@@ -52,7 +52,10 @@ def maxima(multistart: Multistart, starts: Sequence[Array]) -> list[Assessed]:
     if not found:
         return []
     least = found[0].evidence - _WITHIN_REACH * problem.n_observations
-    climbed = [climb(multistart, e.x) if e.evidence > least else e for e in found]
+    climbed = [
+        climb(multistart, e.x, parts=e.parts if e.has_noise else None) if e.evidence > least else e
+        for e in found
+    ]
     # A sample with few events is a poor guide, and noise may take those that it has missed.
     for before, after in zip(found, tuple(climbed), strict=True):
         if after.has_noise and not before.has_noise:
@@ -68,8 +71,12 @@ def climb(
     *,
     has_noise: bool = True,
     rule: Rule | None = None,
+    parts: list[NoisyPart] | None = None,
 ) -> Assessed:
-    """Fit the noise to the model and the model to the noise in turn, by default on all rows."""
+    """Fit the noise to the model and the model to the noise in turn, by default on all rows.
+
+    `parts` have the noise at `x`, if that is known already.
+    """
     problem, n, curvature = multistart.problem, multistart.problem.n_observations, None
     rows = rows or [each.whole for each in problem.parts]
     steps = min(multistart.budget.maxiter, CLIMB_STEPS)
@@ -78,7 +85,7 @@ def climb(
         pairs = zip(rows, problem.parts, strict=True)
         return [NoisyPart.at(own, x, rule or e.rule, has_noise=has_noise) for own, e in pairs]
 
-    parts = noisy(x)
+    parts = parts or noisy(x)
     for _ in range(CLIMB_ROUNDS if has_noise else 1):
         held = [each.rows.with_noise(each.log_odds - each.rule.cost) for each in parts]
         objective = problem.objective.with_parts(held)

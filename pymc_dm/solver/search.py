@@ -143,7 +143,9 @@ def _from_pilot(
         # Steps of EM stay in the pilot's basin, where Newton's can leap to the likelihood's.
         objective = with_pilot(multistart.problem, pilot, x).objective
         loss = partial(objective.weighted_loss, omega=objective.divergence(x).omega)
-        x = lowest(objective, loss, x, tol=0.1 / objective.n_observations**0.5)
+        before, x = x, lowest(objective, loss, x, tol=0.1 / objective.n_observations**0.5)
+        if np.array_equal(x, before):
+            break
     problem = with_pilot(multistart.problem, pilot, x)
     (tried,) = replace(multistart, problem=problem).short_runs(
         [x if start is None else start], is_alone=start is not None

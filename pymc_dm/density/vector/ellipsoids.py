@@ -60,6 +60,12 @@ def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
     return centres, (offsets.swapaxes(1, 2) * weights[:, None]) @ offsets
 
 
+def monomials(rows: Array) -> Array:
+    """(row, monomial): the product of each pair of 1 and the entries, in `triu_indices` order."""
+    padded = np.vstack([np.ones(len(rows)), rows.T])
+    return np.concatenate([each * padded[place:] for place, each in enumerate(padded)]).T
+
+
 @cache
 def normal_points(count: int, d: int) -> Array:
     """A power of two of quasi-random points, with a standard normal's first three moments."""

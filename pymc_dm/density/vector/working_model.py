@@ -1,6 +1,6 @@
 """Partitions of vectors from a normal mixture, which can try many starts in the time of one."""
 
-from functools import partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.table import Table
 from pymc_dm.density.background import Background
 from pymc_dm.density.boxes import Line
+from pymc_dm.density.expectation import expected_members
 from pymc_dm.density.support import Support
+from pymc_dm.density.vector.ellipsoids import monomials
 
 # The most starts, and about the most multiplications that one step of all of them may take.
 _MOST_STARTS, _MOST_WORK = 32, 1.5e8
@@ -63,7 +65,7 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
                 _MOST_STARTS // (1 if k > 1 else 4),
             )
         )
-        climb = partial(_climbed, rows, counts, least, full, discrete)
+        climb = _Normals(rows, counts, least, is_full=full, discrete=discrete).climbed
         views = [rows, rows, sphered, sphered] if full else [rows]
         brief = climb(_starts(views, k, n_starts, is_central, rng), log_q + np.log(c), _BRIEF_STEPS)
         ends = climb(
@@ -103,49 +105,66 @@ def _starts(
     return shares
 
 
-def _climbed(
-    rows: Array,
-    counts: Array,
-    least: Array,
-    is_full: bool,
-    discrete: bool,
-    shares: Array,
-    log_floor: Array,
-    steps: int,
-) -> _Climb:
-    d, before = rows.shape[1], np.full(len(shares), -np.inf)
-    # (entry, row), since NumPy is slow along a short last axis.
-    columns = np.ascontiguousarray(rows.T)
-    for _ in range(steps):
-        weights = shares * counts + 1e-100
-        sizes = weights.sum(axis=2)
-        weights /= sizes[..., None]
-        offsets = columns - (weights @ rows)[..., None]
-        if is_full:
-            scatter = (offsets * weights[:, :, None]) @ offsets.mT
-            ridge = 1e-9 * np.trace(scatter, axis1=2, axis2=3)[..., None] + least / 4
-            root = np.linalg.cholesky(scatter + ridge[..., None] * np.eye(d))
-            offsets = np.linalg.inv(root) @ offsets
-            spreads = np.diagonal(root, axis1=2, axis2=3)
+class _Normals:
+    """EM for normal components plus held noise.
+
+    A normal's log-density is linear in the products of a row's entries, and those are also its
+    sufficient statistics. So each step is one matrix product for all the starts.
+    """
+
+    def __init__(
+        self, rows: Array, counts: Array, least: Array, *, is_full: bool, discrete: bool
+    ) -> None:
+        """`least` is each column's least variance. Unless `is_full`, entries are independent."""
+        self._rows, self._counts, self._least = rows, counts, least
+        self._is_full, self._discrete = is_full, discrete
+        first, second = np.triu_indices(rows.shape[1] + 1)
+        is_used = is_full | (first == 0) | (first == second)
+        self._pairs, self._products = (first[is_used], second[is_used]), monomials(rows)[:, is_used]
+
+    def climbed(self, shares: Array, log_floor: Array, steps: int) -> _Climb:
+        members, before = shares * self._counts, np.full(len(shares), -np.inf)
+        for _ in range(steps):
+            sizes, centres, roots = self._maximised(members)
+            log_joint = self._log_joint(sizes, centres, roots)
+            score, members = expected_members(log_joint, log_floor, self._counts)
+            if (np.abs(score - before) < 0.01).all():
+                break
+            before = score
+        shares, (_, d) = members / self._counts, self._rows.shape
+        is_sound = ((shares > 0.5).sum(axis=2) > (2 * d + 2 if self._is_full else 2)).all(axis=1)
+        if not self._discrete:
+            # A component is no thinner than the rounding, unless its whole column is.
+            is_wide = np.diagonal(roots, axis1=2, axis2=3) ** 2 > self._least
+            is_sound &= (is_wide | (self._rows.var(axis=0) <= self._least)).all(axis=(1, 2))
+        return _Climb(np.where(is_sound, score, -np.inf), shares)
+
+    def _maximised(self, members: Array) -> tuple[Array, Array, Array]:
+        """Each component's size, its centre, and the Cholesky factor of its covariance."""
+        (n, d), shape, (first, second) = self._rows.shape, members.shape[:2], self._pairs
+        totals = members.reshape(-1, n) @ self._products + 1e-100 * self._of_all_rows
+        totals, means = totals.reshape(*shape, -1), np.zeros((*shape, d + 1, d + 1))
+        means[..., first, second] = means[..., second, first] = totals / totals[..., :1]
+        centres = means[..., 0, 1:]
+        scatter = means[..., 1:, 1:] - centres[..., None] * centres[..., None, :]
+        # The first term outweighs what the subtraction has lost.
+        ridge = 1e-14 * d * centres**2 + self._least / (1 if self._discrete else 4)
+        if self._is_full:
+            ridge += 1e-9 * np.trace(scatter, axis1=2, axis2=3)[..., None]
         else:
-            spreads = np.sqrt(
-                (offsets**2 @ weights[..., None])[..., 0] + (least if discrete else least / 4)
-            )
-            offsets /= spreads[..., None]
-        log_height = np.log(sizes / sizes.sum(axis=1, keepdims=True)) - np.log(
-            spreads * np.sqrt(2 * np.pi)
-        ).sum(axis=2)
-        log_joint = log_height[..., None] - np.einsum("skdr,skdr->skr", offsets, offsets) / 2
-        top = np.maximum(log_joint.max(axis=1), log_floor)
-        shares = np.exp(log_joint - top[:, None])
-        total = shares.sum(axis=1) + np.exp(log_floor - top)
-        shares /= total[:, None]
-        score = (top + np.log(total)) @ counts
-        if (np.abs(score - before) < 0.01).all():
-            break
-        before = score
-    is_sound = ((shares > 0.5).sum(axis=2) > (2 * d + 2 if is_full else 2)).all(axis=1)
-    if not discrete:
-        # A component is no thinner than the rounding, unless its whole column is.
-        is_sound &= ((spreads**2 > least) | (rows.var(axis=0) <= least)).all(axis=(1, 2))
-    return _Climb(np.where(is_sound, score, -np.inf), shares)
+            scatter *= np.eye(d)
+        return totals[..., 0], centres, np.linalg.cholesky(scatter + ridge[..., None] * np.eye(d))
+
+    def _log_joint(self, sizes: Array, centres: Array, roots: Array) -> Array:
+        """(start, component, row): log(pi_k h_k)."""
+        inverse, (first, second) = np.linalg.inv(roots), self._pairs
+        whitening = np.concatenate([-inverse @ centres[..., None], inverse], axis=-1)
+        form = (whitening.mT @ whitening)[..., first, second] * np.where(first == second, -0.5, -1)
+        log_sizes = np.log(np.sqrt(2 * np.pi) * np.diagonal(roots, axis1=2, axis2=3)).sum(axis=2)
+        form[..., 0] += np.log(sizes / sizes.sum(axis=1, keepdims=True)) - log_sizes
+        return np.reshape(form.reshape(sizes.size, -1) @ self._products.T, (*sizes.shape, -1))
+
+    @cached_property
+    def _of_all_rows(self) -> Array:
+        """An empty component takes the moments of all the rows."""
+        return np.asarray(self._products.sum(axis=0))

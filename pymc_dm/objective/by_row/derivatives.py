@@ -92,7 +92,7 @@ class RowDerivatives:
                 own = omega[block]
                 for each in entries:
                     np.subtract.at(slope, each.places, each.averaged(own) @ each.design)
-                weights = np.zeros(own.shape) if of_loss is None else -own
+                weights = -own
                 if of_loss is not None and own.shape[1] == 1:
                     weights = of_loss[block, None]
                 elif of_loss is not None:
@@ -100,7 +100,8 @@ class RowDerivatives:
                     scores = _scores(entries, own / (kept[:, None] + 1e-300), size)
                     total += (scores.T * (kept + of_loss[block])) @ scores
                 for pair in pairs:
-                    _add_pair(total, pair, pair.products(weights) - pair.bend)
+                    products = 0 if of_loss is None else pair.products(weights)
+                    _add_pair(total, pair, products - pair.bend)
             jacobian, bends = self._sources.derivatives(x, slope)
         found = jacobian.T @ (jacobian.T @ total).T + bends
         return np.asarray(found + found.T) / 2

@@ -103,13 +103,13 @@ class Slopes:
                     own, used = _design(design, places[:, min(place, places.shape[1] - 1)], n)
                     entry = Entry(own, edges[index] + used, components, slope[:, components])
                     found.append((entry, index, place, bends))
-        pairs = []
+        pairs, has_weight = [], np.ascontiguousarray(omega.T != 0)
         for (first, _, _, bends), (second, index, place, _) in combinations_with_replacement(
             found, 2
         ):
             if first.components in (slice(k), second.components):
-                has_weight = omega[:, second.components].any(axis=1)
-                pairs.append(Pair(first, second, np.where(has_weight, bends[index][:, place], 0)))
+                is_used = has_weight[second.components].any(axis=0)
+                pairs.append(Pair(first, second, np.where(is_used, bends[index][:, place], 0)))
         return [each[0] for each in found], pairs
 
 

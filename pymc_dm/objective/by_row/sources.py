@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import interpret
+from pymc_dm.backends.functions import in_numpy, interpret
 from pymc_dm.objective.by_row.predictors import only_rearranges
 
 # A difference along a step of the covariance's root spans this many standard errors.
@@ -38,7 +38,7 @@ class Sources:
                 None, [slope, vector], known_grads={gradient: move}, disconnected_inputs="ignore"
             )
             self._curved = interpret([vector], [values])
-            self._columns = interpret([vector, slope, move], columns)
+            self._columns = in_numpy([vector, slope, move], columns)
 
     def edges(self, x: Array) -> Array:
         """Where each source starts, and where the last one ends."""
@@ -49,7 +49,7 @@ class Sources:
         is_curved, bends = self._curved_entries(x), np.zeros((len(x), len(x)))
         of_curved = np.zeros((is_curved.sum(), len(x)))
         for index in self._coordinates:
-            move = np.arange(len(x)) == index
+            move = (np.arange(len(x)) == index).astype(float)
             of_curved[:, index], bends[index] = self._columns(x, slope[is_curved], move)
         rows, columns = np.nonzero(of_curved)
         picked = np.concatenate([[], *self._picked(np.arange(len(x)))]).astype(int)

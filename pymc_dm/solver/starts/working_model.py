@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.density.expectation import expected_members
 
 _ROUNDS, _STEPS_A_ROUND = 8, 8
 # In log-likelihood, for one step.
@@ -23,8 +24,6 @@ _EXACT = 1e-16
 _SAME = 0.03
 # A coefficient that a component's rows do not determine stays at zero.
 _RIDGE = 1e-11
-# A share is exactly 0 below this log, since far out the squares have no bound.
-_NO_SHARE = -100.0
 
 
 class Rows(NamedTuple):
@@ -134,13 +133,8 @@ class WorkingModel(NamedTuple):
         heights = sizes / sizes.sum(axis=1, keepdims=True) / np.sqrt(2 * np.pi * variances)
         log_joint = np.multiply(squares, (-0.5 / variances)[..., None], out=squares)
         log_joint += np.log(heights)[..., None]
-        top = np.maximum(log_joint.max(axis=1), self.log_floor)
-        members = log_joint - top[:, None]
-        np.exp(np.maximum(members, _NO_SHARE, out=members), out=members)
-        members *= members > 2 * np.exp(_NO_SHARE)
-        total = members.sum(axis=1) + np.exp(np.maximum(self.log_floor - top, _NO_SHARE))
-        members *= (self.counts / total)[:, None]
-        return (top + np.log(total)) @ self.counts, log_joint, members
+        score, members = expected_members(log_joint, self.log_floor, self.counts)
+        return score, log_joint, members
 
     def _fewest_values(self, members: Array, variances: Array) -> Array:
         """A component's slopes use up some rows, and rows with one outcome are one value."""
@@ -157,4 +151,5 @@ def _effective_number(members: Array) -> Array:
 
 def _log_sum(log_joint: Array) -> Array:
     top = log_joint.max(axis=1)
-    return np.asarray(top + np.log(np.exp((log_joint - top[:, None]).clip(-50)).sum(axis=1)))
+    terms = np.exp((log_joint - top[:, None]).clip(-50), dtype=np.float32)
+    return np.asarray(top + np.log(terms.sum(axis=1)))
