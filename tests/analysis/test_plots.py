@@ -111,6 +111,16 @@ def test_fit_to_pairs():
     assert sum(len(each.get_offsets()) for each in points) == idata["cells"].sizes["cell"]
 
 
+def test_a_contour_that_leaves_the_axes_is_still_drawn_where_it_belongs():
+    data = np.random.default_rng(0).uniform(-1.6, 1.6, (200, 2))
+    with pm.Model() as model:
+        pm.MvNormal("y", pm.Normal("mu", shape=2), np.eye(2), observed=data)
+    ax = dm.plot_fit(dm.fit("kl", model=model, **IN_PYTHON), model=model)
+    assert ax.get_xlim()[1] < 2
+    levels = [each.levels[0] for each in ax.collections if isinstance(each, ContourSet)]
+    assert_allclose(levels, np.array([0.05, 0.5]) / (2 * np.pi), rtol=0.1)
+
+
 def test_a_component_at_the_edge_is_drawn_whole_and_one_distribution_is_no_mixture():
     data = np.random.default_rng(0).uniform(-1, 1, 200)
     with pm.Model() as model:

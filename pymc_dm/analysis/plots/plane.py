@@ -13,7 +13,8 @@ from pymc_dm.results.container import Result
 from pymc_dm.results.read import entry_names
 
 MOST_POINTS = 5000
-_GRID = 160
+# The points along each axis, and those on either side of it that find the mass off the plot.
+_GRID, _BEYOND = 160, 40
 # The shares of the mass that the contours enclose.
 _SHARES = (0.95, 0.5)
 
@@ -78,14 +79,15 @@ def _draw_contours(
     ax: Axes, restored: Restored, weights: Array, limits: list[tuple[float, float]]
 ) -> bool:
     """Shade the mixture and outline its components; False if it has no density on the plane."""
-    x, y = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
+    across, up = (_grid(*each) for each in limits)
+    x, y = np.meshgrid(across, up)
     joint = np.nan_to_num(joint_density(restored, np.column_stack([x.ravel(), y.ravel()])))
-    area = (x[0, 1] - x[0, 0]) * (y[1, 0] - y[0, 0])
-    if (joint.sum(axis=1) > 0).sum() <= _GRID:
+    areas = np.outer(np.gradient(up), np.gradient(across))
+    if (joint.sum(axis=1) > 0).sum() <= len(across):
         return False
     mixture, shades = joint.sum(axis=1).reshape(x.shape), ("#E8E8E8", "#CCCCCC")
     for share, shade in zip(_SHARES, shades, strict=True):
-        if level := _level(mixture, share / area):
+        if level := _level(mixture, areas, share):
             ax.contourf(x, y, mixture, [level, 2 * mixture.max()], colors=[shade])
     shares = " and ".join(f"{share:.0%}" for share in _SHARES[::-1])
     ax.fill([], [], color=shades[1], label=f"{'Mixture' if len(weights) > 1 else 'Fit'}: {shares}")
@@ -93,7 +95,7 @@ def _draw_contours(
     for k, look in enumerate(style.line_styles(len(weights)) if len(weights) > 1 else []):
         density = joint[:, k].reshape(x.shape)
         for share in _SHARES:
-            if level := _level(density, share * weights[k] / area):
+            if level := _level(density, areas, share * weights[k]):
                 ax.contour(
                     x, y, density, [level], colors=[look["color"]], linestyles=[look["linestyle"]]
                 )
@@ -101,8 +103,14 @@ def _draw_contours(
     return True
 
 
-def _level(density: Array, total: float) -> float:
-    """The height above which the density sums to `total`; 0 if too much is off the plot."""
-    heights = np.sort(density.ravel())[::-1]
-    index = np.searchsorted(np.cumsum(heights), total)
-    return float(heights[index]) if 0 < index < len(heights) else 0.0
+def _grid(low: float, high: float) -> Array:
+    """Even steps between the limits, and ever longer ones far beyond them."""
+    beyond = (high - low) * np.geomspace(1 / _GRID, 50, _BEYOND)
+    return np.concatenate([low - beyond[::-1], np.linspace(low, high, _GRID), high + beyond])
+
+
+def _level(density: Array, areas: Array, mass: float) -> float:
+    """The height above which the density holds this mass; 0 if the grid does not find so much."""
+    order = np.argsort(-density, axis=None)
+    index = np.searchsorted(np.cumsum((density * areas).ravel()[order]), mass)
+    return float(density.ravel()[order[index]]) if 0 < index < len(order) else 0.0
