@@ -8,6 +8,7 @@ import scipy
 from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.density.noise import BINARY
 from pymc_dm.errors import MisfitWarning, warn
+from pymc_dm.latent.maxima import Maximum
 from pymc_dm.solver.evidence import Assessed
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.unsmoothed import NoisyPart
@@ -40,9 +41,8 @@ class Misfit(NamedTuple):
 def misfits(parts: list[Part], ours: Assessed, ranked: list[Assessed]) -> list[Misfit]:
     """The tables whose poorly fitted rows do not stand apart, as errors would."""
     found, winner = [], ranked[0]
-    plain = max((each.evidence for each in ranked if not each.has_noise), default=np.inf)
-    # The estimate of one distribution takes back rows that its maximum ignores.
-    is_poor = ~(ours.weights >= _HALF) | (winner.is_ignored & (winner.evidence > plain + _DECISIVE))
+    leads = [winner.evidence - each.evidence for each in ranked if not each.has_noise]
+    is_poor = poorly_fitted(ours, winner, min(leads, default=None))
     places = end_to_end([len(each.table) for each in parts])
     for part, noisy, rows in zip(parts, ours.parts, places, strict=True):
         if noisy.noise.boxes and is_poor[rows].any() and not is_poor[rows].all():
@@ -51,6 +51,23 @@ def misfits(parts: list[Part], ours: Assessed, ranked: list[Assessed]) -> list[M
                 n_ignored = int(part.table.counts @ is_ignored)
                 found.append(Misfit(part.mixture.name, part.table.n_observations, n_ignored, seen))
     return found
+
+
+def poorly_fitted(
+    ours: Assessed | Maximum, winner: Assessed | Maximum, lead: float | None
+) -> Array:
+    """A mask of the rows that count against the family.
+
+    `lead` is the evidence of the best maximum less the likelihood's own, if that is known.
+    """
+    is_poor = ~(ours.weights >= _HALF)
+    if lead is None:
+        return is_poor
+    if lead > _DECISIVE:
+        # The estimate of one distribution takes back rows that its maximum ignores.
+        return is_poor | winner.is_ignored
+    # A family with heavy tails of its own can lose a few rows to the noise by chance.
+    return np.asarray(is_poor & (ours.ignored_share >= _LEAST_SHARE))
 
 
 def warn_of_misfit(found: list[Misfit]) -> None:

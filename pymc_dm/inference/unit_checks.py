@@ -13,8 +13,8 @@ from pymc_dm.errors import (
     listing,
     warn,
 )
-from pymc_dm.inference.misfit import adjoining, reach
-from pymc_dm.inference.unit_fit import DECISIVE, UnitFit, ignored_slots
+from pymc_dm.inference.misfit import adjoining, poorly_fitted, reach
+from pymc_dm.inference.unit_fit import UnitFit, ignored_slots
 from pymc_dm.latent.maxima import Maximum
 from pymc_dm.latent.structures import Chain
 from pymc_dm.model.naming import Naming
@@ -178,10 +178,10 @@ def _adjoining_values(fit: UnitFit) -> str:
     """What to say of poorly fitted values that do not stand apart, as errors would."""
     final, family = fit.final, fit.final.criterion.family
     is_own = ~ignored_slots(final)[family.slot[: family.n_rows]]
-    # The estimate takes back values that its maximum ignores, which count if that is no accident.
-    (winner, *others), is_poor = fit.found.maxima, final.weights < 0.5
-    if all(each.has_noise or each.evidence < winner.evidence - DECISIVE for each in others):
-        is_poor |= winner.is_ignored
+    winner = fit.found.maxima[0]
+    # A maximum that is far behind on a subsample is dropped, so a missing one has lost.
+    leads = [winner.evidence - each.evidence for each in fit.found.maxima if not each.has_noise]
+    is_poor = poorly_fitted(final, winner, min(leads, default=np.inf))
     for each in fit.found.climber.contamination.outcomes if final.criterion.row_noise else ():
         counts, log_f, poor, ignored = (
             array[each.place][is_own[each.place]]

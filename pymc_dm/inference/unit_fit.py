@@ -30,7 +30,7 @@ from pymc_dm.solver.evidence import component_penalty
 # A rival's evidence is within this of the winner's, and its estimate this many errors away.
 _CLOSE, _APART = 2.0, 3.0
 # A fit that ignores whole units has to lead by this much over one that keeps them.
-DECISIVE = 5.0
+_DECISIVE = 5.0
 
 
 class Rival(NamedTuple):
@@ -141,7 +141,7 @@ def _rivals(
             each.counts @ (each.is_ignored != other.is_ignored) for each in (winner, final)
         )
         has_other_units = (ignored_slots(winner) != ignored_slots(other)).any()
-        margin = DECISIVE if has_other_units else _CLOSE
+        margin = _DECISIVE if has_other_units else _CLOSE
         has_claim = other.rank[:3] <= winner.rank[:3] and (
             winner.evidence - other.evidence < margin
             or (len(winner.collapsed) > 1 and fits_far_better(other, winner, penalty))

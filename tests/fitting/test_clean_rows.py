@@ -50,6 +50,19 @@ def test_clean_rows_get_the_likelihoods_fit(draw):
     assert n_same >= 4
 
 
+def test_heavy_tails_that_the_family_has_itself_are_no_misfit():
+    with pm.Model() as model:
+        mean = pm.Normal("a") + pm.Normal("b") * pm.Data("x", np.linspace(-1, 1, 8))
+        pm.StudentT("y", nu=2, mu=mean, sigma=pm.HalfNormal("s"), observed=np.ones(8))
+    student, n_ignoring = dm.DMFit(model=model), 0
+    for rng in map(np.random.default_rng, range(20)):
+        x = rng.normal(size=400)
+        idata, warned = fit(student, {"x": x, "y": x + rng.standard_t(2, 400)})
+        assert "MisfitWarning" not in warned
+        n_ignoring += float(idata["fit"]["ignored_share"]) > 0
+    assert n_ignoring
+
+
 def test_a_level_of_two_rows_has_at_least_the_models_own_error():
     drawn = regressions.rare_level("normal", 2, np.random.default_rng(0))
     # The two residuals are then zero, and HC0 would have next to no error.
