@@ -33,10 +33,10 @@ from pymc_dm.optimise.steps import STEPS
 from pymc_dm.solver.budget import Budget
 from pymc_dm.solver.growth import grow, prior_in_use
 from pymc_dm.solver.multistart import Multistart
-from pymc_dm.solver.prepare import CompiledVariable, prepare
+from pymc_dm.solver.prepare import CompiledVariable, prepare, resmoothed
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.progress import Progress
-from pymc_dm.solver.search import Found, resmoothed, search
+from pymc_dm.solver.search import Found, search
 
 
 class CompiledModel(Compiled):

@@ -39,7 +39,7 @@ def leverage(objective: Objective, at: Evaluation, basis: Array) -> Leverage:
     along_axes, basis = basis, at.scales.move(basis)
     steps = basis.T * _STEP / np.sqrt(n)
     for part, cells in zip(parts, end_to_end([len(each.mass) for each in parts]), strict=True):
-        if part.cells.covariates is None:
+        if not part.has_leverage:
             continue
         weights, mass = at.adjustment_slope[cells], objective.mass[cells]
         # Along axes, the sums by row would cancel to rounding error.

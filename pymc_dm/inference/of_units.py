@@ -14,7 +14,6 @@ from pymc_dm.inference.delta import Evaluate
 from pymc_dm.inference.godambe import Godambe
 from pymc_dm.latent.criterion import Criterion, State
 from pymc_dm.latent.estimate import Estimate
-from pymc_dm.latent.structures import Chain
 
 # With less curvature than this along a natural step, a direction has to show that it is a minimum.
 _DOUBTFUL = 0.02
@@ -34,9 +33,9 @@ def covariance_of_units(
     criterion, curvature, scales = estimate.criterion, estimate.curvature, estimate.run.at.scales
     basis, flat = _directions(estimate)
     scores = estimate.scores * (criterion.structure.weights / np.sqrt(repeats))[:, None]
-    if isinstance(chain := criterion.structure, Chain) and np.prod(chain.shape[:-1]) >= _FEW_UNITS:
-        scores = scores.reshape(-1, chain.shape[-1], scores.shape[1]).sum(axis=1)
-        repeats = np.ones(len(scores))
+    # A few long series say little of their own variance, so their steps stand in for them.
+    if len(scores) >= _FEW_UNITS * (length := criterion.structure.slots_a_unit):
+        scores, repeats = scores.reshape(-1, length, scores.shape[1]).sum(axis=1), repeats[::length]
     # Along the basis, H is the identity, and so is the model's own V.
     root, freedom = np.eye(basis.shape[1]), np.inf
     if criterion.log_prior is None and basis.size:

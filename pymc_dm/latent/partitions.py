@@ -10,7 +10,6 @@ from pymc_dm.latent.contamination import Contamination
 from pymc_dm.latent.criterion import Criterion
 from pymc_dm.latent.observations import usual_offset
 from pymc_dm.latent.starts import Pooled, held
-from pymc_dm.latent.structures import Chain
 
 # Each class has this share of the slots that a partition gives to others.
 _OVERLAP = 0.04
@@ -35,7 +34,7 @@ class Partitioner:
         self._level = family.by_slot(np.concatenate(values) * pooled.by_row) / counts
         self._scores = _scores(criterion, pooled) / counts[:, None].clip(1)
         self._views = [_principal(self._scores, self._weights)]
-        if isinstance(criterion.structure, Chain):
+        if criterion.structure.slots_a_unit > 1:
             smoothed = scipy.ndimage.uniform_filter1d(self._scores, _WINDOW, axis=0)
             self._views.append(_principal(smoothed, self._weights))
 

@@ -13,7 +13,7 @@ from pymc_dm.latent.criterion import Criterion, RowNoise, State
 from pymc_dm.latent.descent import lowered, off_plateaus
 from pymc_dm.latent.family import IMPOSSIBLE
 from pymc_dm.latent.quadrature import Normals
-from pymc_dm.latent.structures import Chain, Held
+from pymc_dm.latent.structures import Held
 from pymc_dm.objective.scales import FIRST_FREEDOM, Scales
 from pymc_dm.optimise.loop import Run
 from pymc_dm.optimise.newton import minimise
@@ -97,7 +97,8 @@ def trimmed_fit(criterion: Criterion, pooled: Pooled, noise: RowNoise | None) ->
     for _ in range(2):
         function = replace(held(criterion, run.at, equal, by_row, by_slot), row_noise=noise)
         run = lowered(function, run.restarted(function(run.at.x, run.at)), _ROUGH, 8)
-        if not isinstance(criterion.structure, Chain):
+        # Only a whole unit can be left out.
+        if criterion.structure.slots_a_unit == 1:
             usual = _usualness(function, run.at)
             by_slot = 1.0 * (usual >= np.quantile(usual[family.sizes > 0], _TRIMMED))
     by_row = function.by_row(run.at).members.sum(axis=0)

@@ -64,6 +64,10 @@ class Structure(Protocol):
     def weights(self) -> Array:
         """How much each slot counts."""
 
+    @property
+    def slots_a_unit(self) -> int:
+        """How many consecutive slots make one independent unit."""
+
     def posterior(self, log_lik: Array, of_label: list[Array], strays: Strays | None) -> Posterior:
         """`log_lik` is (class, slot), and `of_label` has the label's terms."""
 
@@ -77,6 +81,7 @@ class Classes:
 
     shape: tuple[int, ...]
     weights: Array
+    slots_a_unit = 1
 
     def posterior(self, log_lik: Array, of_label: list[Array], strays: Strays | None) -> Posterior:
         log_prior = self.log_prior(of_label, len(log_lik))
@@ -117,6 +122,10 @@ class Chain:
     shape: tuple[int, ...]
     weights: Array
     recursion: Recursion
+
+    @property
+    def slots_a_unit(self) -> int:
+        return self.shape[-1]
 
     def posterior(self, log_lik: Array, of_label: list[Array], strays: Strays | None) -> Posterior:
         k = len(log_lik)
@@ -194,6 +203,7 @@ class Held:
     weights: Array
     shares: Array
     of_label: list[Array]
+    slots_a_unit = 1
 
     def posterior(self, log_lik: Array, of_label: list[Array], strays: Strays | None) -> Posterior:
         terms = (self.shares * log_lik).sum(axis=0)

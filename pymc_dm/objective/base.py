@@ -61,6 +61,8 @@ class Objective(Protocol):
     weight_coordinates: Array
     # Whether there are too many coordinates for a search to measure the Hessian.
     is_wide: bool = False
+    # Whether one observation can determine a parameter far more than another does.
+    has_leverage: bool = False
     # The log-mass of any noise that is held beside the model, in each cell.
     log_noise: Array | float = -np.inf
     # Maps a point to the log prior that is part of the objective, and its gradient.

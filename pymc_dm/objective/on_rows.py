@@ -38,6 +38,7 @@ class OnRows(Objective):
         self.is_point_mass, self.n_components = cells.is_point_mass, compiled.n_components
         self.weight_coordinates = compiled.mixture.weight_coordinates
         self.is_wide = compiled.n_coordinates > _MOST_MEASURED
+        self.has_leverage = cells.covariates is not None
         n, k = len(cells.mass), self.n_components
         self.weights = np.ones(n) if weights is None else weights
         self.covariates = np.zeros((n, 0)) if cells.covariates is None else cells.covariates

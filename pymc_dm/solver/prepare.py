@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from operator import is_not
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table, tabulate
 from pymc_dm.density.cells import Cells
 from pymc_dm.density.choice import DensityOption, estimate_density
-from pymc_dm.density.options import PilotKDE
+from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.divergences.base import Divergence, empty_cell_cost
 from pymc_dm.divergences.resolve import is_likelihood, log_form
 from pymc_dm.model.mixture import Mixture
@@ -24,6 +25,7 @@ from pymc_dm.objective.row_graph import CompiledRows
 from pymc_dm.objective.scales import Scales
 from pymc_dm.objective.support import find_support
 from pymc_dm.solver.decorrelation import independent_axes, needs_axes
+from pymc_dm.solver.multistart import Solution
 from pymc_dm.solver.part import Part
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.row_part import row_part
@@ -143,6 +145,23 @@ def prepare(
     inner = bound[0].flattened if len(groups) == 1 else None
     flattened = None if inner is None else cache(partial(prepare, [inner], groups, initial))
     return replace(problem, flattened=flattened, pools=pools)
+
+
+def resmoothed(groups: Sequence[Group], problem: Problem, solution: Solution) -> list[Group] | None:
+    """The groups, with a kernel wherever "auto" took a table with a sparse component for dense."""
+
+    def smoothed(group: Group) -> Group:
+        if group.table.values.ndim == 1:
+            return group._replace(density=PilotKDE())
+        is_alone = len(groups) == 1 and not group.inputs
+        return group._replace(density="rows" if is_alone else KDE("gaussian"))
+
+    fitted = problem.by_part(solution.objective, solution.run.at)
+    found = [
+        smoothed(group) if group.density == "auto" and part.unseen_share(at) else group
+        for group, (part, _, at) in zip(groups, fitted, strict=True)
+    ]
+    return found if any(map(is_not, found, groups)) else None
 
 
 def _with_axes(problem: Problem, groups: Sequence[Group]) -> Problem:

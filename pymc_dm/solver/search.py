@@ -1,17 +1,14 @@
 """The one search, for a fit and for each K of a selection."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter, is_not
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.groups import Group
 from pymc_dm.density.noise import MIXTURE, SINGLE
-from pymc_dm.density.options import KDE, PilotKDE
 from pymc_dm.objective.base import Evaluation, Objective
 from pymc_dm.objective.checks import check_estimate, no_finite_start
 from pymc_dm.optimise.lowest import lowest
@@ -177,25 +174,6 @@ def refit(
         return multistart.finish_best(multistart.short_runs([x], is_alone=True))
     problem, tried = _from_pilot(multistart, climb(multistart, x))
     return replace(multistart, problem=problem).finish_best([tried])
-
-
-def resmoothed(groups: Sequence[Group], problem: Problem, solution: Solution) -> list[Group] | None:
-    """The groups, with a kernel wherever "auto" took a table with a sparse component for dense."""
-    found = [
-        group._replace(
-            density=PilotKDE()
-            if group.table.values.ndim == 1
-            else "rows"
-            if len(groups) == 1 and not group.inputs
-            else KDE("gaussian")
-        )
-        if group.density == "auto" and part.unseen_share(at)
-        else group
-        for group, (part, _, at) in zip(
-            groups, problem.by_part(solution.objective, solution.run.at), strict=True
-        )
-    ]
-    return found if any(map(is_not, found, groups)) else None
 
 
 def check_solution(problem: Problem, solution: Solution) -> None:

@@ -23,10 +23,10 @@ from pymc_dm.solver.budget import EACH_K, HOPELESS_K, Budget
 from pymc_dm.solver.labels import mismatch
 from pymc_dm.solver.multistart import Multistart
 from pymc_dm.solver.part import Part
-from pymc_dm.solver.prepare import prepare
+from pymc_dm.solver.prepare import prepare, resmoothed
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.scaling import around
-from pymc_dm.solver.search import Found, resmoothed, search
+from pymc_dm.solver.search import Found, search
 from pymc_dm.solver.starts.from_partitions import grown, robust_responsibilities
 
 

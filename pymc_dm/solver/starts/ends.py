@@ -14,7 +14,6 @@ from pymc_dm.solver.budget import BRIEF_GAIN, BRIEF_STEPS, ENDS_A_GUESS, NEARLY_
 from pymc_dm.solver.multistart import Multistart, ShortRun, best_of
 from pymc_dm.solver.problem import Problem
 from pymc_dm.solver.starts.from_groups import GroupedStarter
-from pymc_dm.solver.starts.from_partitions import Starter
 from pymc_dm.solver.starts.screen import Screen
 from pymc_dm.solver.starts.trial import Starts, try_starts
 
@@ -57,7 +56,7 @@ def promising_ends(
     if not others and part.density.partitioner.is_climbed:
         return _already_climbed(thin, starter, given, rng, is_symmetric())
     first = try_starts(thin, starter, given, rng, is_symmetric)
-    screen = starter.screen if isinstance(starter, Starter) else None
+    screen = starter.screen
     is_single = all(each.mixture.n_components == 1 for each in problem.parts)
     # Where thin noise takes nothing, dense noise could only find a fit that drops something real.
     # But on the log scale, errors that are even on the plain one are dense, and look like a class.

@@ -29,6 +29,8 @@ class _Alone(NamedTuple):
 class GroupedStarter:
     """Hands each group's clusters to the components in a few consistent ways, then repairs."""
 
+    screen = None
+
     def __init__(self, whole: Problem) -> None:
         self._whole, self._groups, self._masks = whole, whole.parts, whole.masks
         self._is_shared = self._masks.sum(axis=0) > 1

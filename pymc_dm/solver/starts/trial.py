@@ -10,6 +10,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.solver.budget import COSTLY_STARTS, FEWEST_PARTITIONS, PERTURBATIONS
 from pymc_dm.solver.multistart import Multistart, ShortRun, best_of
 from pymc_dm.solver.problem import Problem
+from pymc_dm.solver.starts.screen import Screen
 
 # Of the lightest component's weight. A rival would have to give up more than this to differ.
 _LARGEST_MISFIT = 0.03
@@ -19,6 +20,10 @@ _SEPARATE, _FEWEST_MEMBERS = 0.85, 100
 
 class Starts(Protocol):
     """A source of starting points: see `Starter`."""
+
+    @property
+    def screen(self) -> Screen | None:
+        """What climbs the partitions before the model is called, if anything does."""
 
     def from_data(
         self,
