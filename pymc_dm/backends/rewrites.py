@@ -85,6 +85,20 @@ def _eagerly(fgraph: Any, node: Any) -> Any:
     return [pt.specify_shape(pt.switch(condition, a, b), out.type.shape) for a, b, out in pairs]
 
 
+@node_rewriter(None)
+def _plain_softmax(fgraph: Any, node: Any) -> Any:
+    """PyTensor 2 has these as Ops of their own, whose SciPy takes longer than a small pass."""
+    if (name := type(node.op).__name__) not in ("Softmax", "LogSoftmax", "SoftmaxGrad"):
+        return None
+    along = {"axis": node.op.axis, "keepdims": True}
+    if name == "SoftmaxGrad":
+        product = node.inputs[0] * node.inputs[1]
+        return [product - product.sum(**along) * node.inputs[1]]
+    shifted = node.inputs[0] - node.inputs[0].max(**along)
+    total = (terms := pt.exp(shifted)).sum(**along)
+    return [terms / total if name == "Softmax" else shifted - pt.log(total)]
+
+
 @node_rewriter([Blockwise])
 def _invert_once(fgraph: Any, node: Any) -> Any:
     """Multivariate normals would otherwise solve a system, and form a matrix, for every row."""
@@ -151,5 +165,7 @@ _WITH_OURS = _WITHOUT_BLAS.register(
 )
 # A fused Op would run element by element in Python, and the C backend fuses loops by itself.
 # Looking for useless slices takes a tenth of the rewriting, and a slice costs neither anything.
-UNFUSED = _WITH_OURS.excluding("fusion", "inplace", "local_useless_subtensor")
+_UNFUSED = _WITH_OURS.excluding("fusion", "inplace", "local_useless_subtensor")
+# After all that could put a softmax together again, and before the last merge of equal nodes.
+UNFUSED = _UNFUSED.register((dfs_rewriter(_plain_softmax), 48.9))
 FOR_NUMBA = _WITH_OURS.including("numba")
