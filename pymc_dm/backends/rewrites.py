@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.basic import constant_folding
 from pytensor.tensor.shape import Shape
 
+from pymc_dm.backends.linear_algebra import invert_once, known_root, unbatched
 from pymc_dm.backends.pytensor_private import inline_ofg_node
 
 
@@ -56,16 +57,6 @@ def _known_shape(fgraph: Any, node: Any) -> Any:
     return None if None in shape else [pt.constant(np.array(shape, dtype="int64"))]
 
 
-@node_rewriter([Blockwise])
-def _unbatched(fgraph: Any, node: Any) -> Any:
-    """A batch of one as the Op itself, whose gradient is far simpler."""
-    axes = tuple(range(node.op.batch_ndim(node)))
-    if not all(each.type.broadcastable[axis] for each in node.inputs for axis in axes):
-        return None
-    found = node.op.core_op.make_node(*(each.squeeze(axes) for each in node.inputs)).outputs
-    return [pt.expand_dims(each, axes) for each in found]
-
-
 @node_rewriter([OpFromGraph, Blockwise])
 def _inline(fgraph: Any, node: Any) -> Any:
     return inlined(node)
@@ -99,23 +90,6 @@ def _plain_softmax(fgraph: Any, node: Any) -> Any:
     return [terms / total if name == "Softmax" else shifted - pt.log(total)]
 
 
-@node_rewriter([Blockwise])
-def _invert_once(fgraph: Any, node: Any) -> Any:
-    """Multivariate normals would otherwise solve a system, and form a matrix, for every row."""
-    op = node.op.core_op
-    if type(op).__name__ != "SolveTriangular" or op.b_ndim != 1:
-        return None
-    matrix, rows = node.inputs
-    if matrix.ndim < 3 or not matrix.type.broadcastable[0] or rows.type.broadcastable[0]:
-        return None
-    identity = pt.eye(matrix.type.shape[-1] or matrix.shape[-1], dtype=matrix.dtype)
-    inverse = pt.linalg.solve_triangular(
-        matrix[0], identity, lower=op.lower, unit_diagonal=op.unit_diagonal, b_ndim=2
-    )
-    solved = pt.moveaxis(pt.moveaxis(rows, 0, -2) @ inverse.mT, -2, 0)
-    return [pt.specify_shape(solved, node.outputs[0].type.shape)]
-
-
 @node_rewriter([pt.log, pt.log1p])
 def _log_of_sigmoid(fgraph: Any, node: Any) -> Any:
     """log(p) and log(1 - p) as softplus, which is finite for any logit. PyTensor misses most."""
@@ -147,7 +121,7 @@ def _logit(graph: Any) -> Any:
 def before_gradient(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
     """Copies with the rewrites from which the gradient gains too, in speed or in stability."""
     return _rewritten(
-        rewrite_pregrad(_rewritten(graphs, _invert_once, _unbatched)), _log_of_sigmoid
+        rewrite_pregrad(_rewritten(graphs, known_root, invert_once, unbatched)), _log_of_sigmoid
     )
 
 
@@ -161,7 +135,7 @@ def _rewritten(graphs: Sequence[TensorVariable], *rewriters: Any) -> list[Tensor
 _WITHOUT_BLAS = RewriteDatabaseQuery(["fast_run"], exclude=["BlasOpt", "c_blas", "local_usmm"])
 # Ours run before PyTensor's, and again before it specialises the graph.
 _WITH_OURS = _WITHOUT_BLAS.register(
-    *((dfs_rewriter(_inline, _eagerly, _invert_once), position) for position in (0.05, 1.9))
+    *((dfs_rewriter(_inline, _eagerly, invert_once), position) for position in (0.05, 1.9))
 )
 # A fused Op would run element by element in Python, and the C backend fuses loops by itself.
 # Looking for useless slices takes a tenth of the rewriting, and a slice costs neither anything.

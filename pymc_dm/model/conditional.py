@@ -75,7 +75,7 @@ class Conditional:
         self.given = dict(zip((model.rvs_to_values[e] for e in ties.latents), used, strict=True))
 
         priors, of_label = self._prior_terms(), self._label_terms()
-        self.n_priors, self.n_label_terms = len(priors), len(of_label)
+        self.n_priors = len(priors)
         terms = [term for place in range(len(own_values)) for term in self._outcome_terms(place)]
         terms = parameters.in_terms_of_vector([*terms, *priors, *of_label], self.given)
         if random_ancestors(terms):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from scipy.special import ndtri
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import Array, end_to_end
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,11 @@ def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
 def monomials(rows: Array) -> Array:
     """(row, monomial): the product of each pair of 1 and the entries, in `triu_indices` order."""
     padded = np.vstack([np.ones(len(rows)), rows.T])
-    return np.concatenate([each * padded[place:] for place, each in enumerate(padded)]).T
+    places = end_to_end(range(len(padded), 0, -1))
+    found = np.empty((places[-1].stop, len(rows)))
+    for first, own in enumerate(places):
+        np.multiply(padded[first], padded[first:], out=found[own])
+    return found.T
 
 
 @cache
