@@ -48,8 +48,8 @@ class RowPartitioner:
         self._mass, self._subset, self._step = table.counts / table.n_observations, n_own + 1, step
         self._is_vector, self._has_covariates = table.values.ndim > 1, table.covariates is not None
         self.is_climbed = self._is_vector and not self._has_covariates
-        # Many coefficients fit fewer rows exactly, and no climb gets away from there.
-        self.fewest_values = n_own if self._subset > _LARGEST_SUBSET and not self._is_vector else 1
+        # A component fits fewer rows exactly, and no climb gets away from there.
+        self.fewest_values = max(n_own // table.values[0].size, 1)
         self._planned: dict[int, list[Array]] = {}
 
     def usual_count(self, k: int) -> int:
