@@ -41,12 +41,18 @@ class Found(NamedTuple):
         if is_likelihood:
             return assess_at(problem, at.x, has_noise=False)
         winner = self.ranked[0] if self.ranked else assess_at(problem, at.x)
-        plain = [each.score for each in self.ranked if not each.has_noise and not each.n_collapsed]
-        score = self.score_of(winner)
-        score = score if score == winner.score else max([score, *plain])
-        log_density = np.concatenate([each.whole.model_at(at.x).log_f for each in problem.parts])
+        models = [each.whole.model_at(at.x) for each in problem.parts]
+        if (score := self.score_of(winner)) == winner.score:
+            # A climb can stop short in a narrow valley, where the estimate has gone further.
+            pairs = zip(winner.parts, models, strict=True)
+            others = [sum(part._replace(model=model).score() for part, model in pairs)]
+        else:
+            others = [e.score for e in self.ranked if not e.has_noise and not e.n_collapsed]
+        log_density = np.concatenate([each.log_f for each in models])
         weights = _weights(problem, self.solution.objective, at)
-        return winner._replace(score=score, weights=weights, log_density=log_density)
+        return winner._replace(
+            score=max([score, *others]), weights=weights, log_density=log_density
+        )
 
     def estimate_from(self, maximum: Assessed) -> Assessed:
         """Another maximum, with the point and the weights of the estimate that it leads to."""

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.mixture import GaussianMixture
 from support import QUIET, within_errors
 
 import pymc_dm as dm
@@ -65,6 +66,15 @@ def test_kl_gives_the_sample_moments():
     idata = pair_fitter("kl").fit(starts=1, **QUIET)
     for name, expected in moments(PAIR).items():
         assert_allclose(idata["estimate"][name], expected, atol=1e-6)
+
+
+def test_a_column_that_is_nearly_a_total_leaves_the_score_at_the_likelihoods():
+    rng = np.random.default_rng(0)
+    parts = rng.normal(size=(400, 2)) + 5 * (rng.random((400, 1)) < 0.4)
+    rows = np.column_stack([parts, parts.sum(axis=1) + rng.normal(0, 1e-3, 400)])
+    idata = dm.fit(model=normal_mixture(rows, 2), backend="python", **QUIET)
+    peer = GaussianMixture(2, reg_covar=0, tol=1e-9, random_state=0).fit(rows)
+    assert float(idata["fit"]["score"]) == pytest.approx(400 * peer.score(rows), abs=0.1)
 
 
 def test_far_rows_and_columns_in_any_units():
