@@ -126,7 +126,10 @@ def finish(
 ) -> Run:
     """Iterate until the point is a minimum, or the run has `maxiter` iterations in all."""
     if step is accelerated and lacks_hessian(objective, run.at):
-        return _without_hessian(objective, run, maxiter, report, max(tol, _LAST_STEP / 10))
+        run = _without_hessian(objective, run, maxiter, report, max(tol, _LAST_STEP / 10))
+        has_stopped, level = run.reason is Reason.STUCK, _LEVEL * max(tol, _LAST_STEP)
+        is_level = has_stopped and scaled_slope(objective, run.at) <= level
+        return run._replace(reason=Reason.PRECISION) if is_level else run
     if run.at.scales.kink_width.any():
         return _finish_at_kinks(step, objective, run, maxiter, report)
     iterate, history = run.iterate, list(run.history)
@@ -153,15 +156,14 @@ def finish(
 def _without_hessian(
     objective: Objective, run: Run, maxiter: int, report: Callable[[float], None], tol: float
 ) -> Run:
-    """Iterate by L-BFGS, several of whose steps count as one iteration."""
+    """Iterate by L-BFGS, several of whose steps count as one iteration, until it is `STUCK`."""
     at, history = run.at, list(run.history)
     steps, reason = descent(objective, objective.divergence, at, tol), Reason.MAXITER
     while len(history) <= maxiter and reason is Reason.MAXITER:
         taken = list(islice(steps, STEPS_AN_ITERATION))
         at = taken[-1] if taken else at
         if len(taken) < STEPS_AN_ITERATION:
-            is_level = scaled_slope(objective, at) <= _LEVEL * max(tol, _LAST_STEP)
-            reason = Reason.PRECISION if is_level else Reason.STUCK
+            reason = Reason.STUCK
         history += [at.value] if at.value < history[-1] else []
         report(at.value)
     return Run(Iterate(at), tuple(history), reason)

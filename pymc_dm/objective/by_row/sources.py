@@ -4,15 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.functions import in_numpy, interpret
+from pymc_dm.backends.functions import interpret
 from pymc_dm.objective.by_row.predictors import only_rearranges
 
 # A difference along a step of the covariance's root spans this many standard errors.
 _STEP = 0.01
+# How many coordinates one call moves. Each takes memory for all the sources.
+_AT_ONCE = 200
 
 
 class Sources:
@@ -38,7 +41,10 @@ class Sources:
                 None, [slope, vector], known_grads={gradient: move}, disconnected_inputs="ignore"
             )
             self._curved = interpret([vector], [values])
-            self._columns = in_numpy([vector, slope, move], columns)
+            several = pt.tensor(dtype="float64", shape=(None, *move.type.shape))
+            self._columns = interpret(
+                [vector, slope, several], vectorize_graph(columns, {move: several})
+            )
 
     def edges(self, x: Array) -> Array:
         """Where each source starts, and where the last one ends."""
@@ -48,9 +54,10 @@ class Sources:
         """The (entry, coordinate) Jacobian, and the Hessian of ``slope @ sources``."""
         is_curved, bends = self._curved_entries(x), np.zeros((len(x), len(x)))
         of_curved = np.zeros((is_curved.sum(), len(x)))
-        for index in self._coordinates:
-            move = (np.arange(len(x)) == index).astype(float)
-            of_curved[:, index], bends[index] = self._columns(x, slope[is_curved], move)
+        for start in range(0, len(self._coordinates), _AT_ONCE):
+            some = self._coordinates[start : start + _AT_ONCE]
+            moves = some[:, None] == np.arange(len(x))
+            of_curved.T[some], bends[some] = self._columns(x, slope[is_curved], moves)
         rows, columns = np.nonzero(of_curved)
         picked = np.concatenate([[], *self._picked(np.arange(len(x)))]).astype(int)
         values = np.append(of_curved[rows, columns], np.ones(len(picked)))
