@@ -44,6 +44,7 @@ def inlined(node: Any) -> Any:
 
 
 def _grafted(graphs: Sequence[Any], stand_ins: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """Copies of the graphs on the real inputs, with no walk through those inputs' own graphs."""
     copies = dict(zip(stand_ins, inputs, strict=True))
     for node in toposort(graphs):
         copy = node.clone_with_new_inputs([copies.get(each, each) for each in node.inputs])
@@ -120,9 +121,8 @@ def _logit(graph: Any) -> Any:
 
 def before_gradient(graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
     """Copies with the rewrites from which the gradient gains too, in speed or in stability."""
-    return _rewritten(
-        rewrite_pregrad(_rewritten(graphs, known_root, invert_once, unbatched)), _log_of_sigmoid
-    )
+    graphs = _rewritten(graphs, known_root, invert_once, unbatched)
+    return _rewritten(rewrite_pregrad(graphs), _log_of_sigmoid)
 
 
 def _rewritten(graphs: Sequence[TensorVariable], *rewriters: Any) -> list[TensorVariable]:

@@ -204,6 +204,19 @@ def test_normal_vectors_equal_differences():
     assert_allclose(rows.scores(rows.model_at(x)) @ step, expected, rtol=1e-6, atol=1e-6)
 
 
+@np.errstate(all="ignore")
+def test_a_component_of_few_vectors_keeps_its_exact_hessian():
+    rows, rng = vectors(pm.MvNormal.dist), np.random.default_rng(0)
+    x, step = rng.normal(0.3, 0.4, (2, rows.compiled.n_coordinates))
+    omega = rows.with_noise(x, np.full(len(rows.mass), -9.0)).omega
+    omega[:, 1] *= omega[:, 1] >= np.sort(omega[:, 1])[-20]
+    # The likeliest of them has the most weight, and so could crowd out the others.
+    omega[rows.model_at(x).log_joint[:, 1].argmax(), 1] = 2 * omega.max()
+    loss = partial(rows.weighted_loss, omega=omega)
+    expected = difference(lambda x: loss(x).gradient, x, step)
+    assert_allclose(loss(x).exact_hessian() @ step, expected, rtol=1e-6, atol=1e-7)
+
+
 def test_heavy_tailed_vectors_are_not_taken_for_normal():
     assert vectors(partial(pm.MvStudentT.dist, 500)).derivatives is None
 

@@ -101,7 +101,7 @@ class QuadraticDerivatives:
         return np.asarray(found + found.T) / 2
 
     def _components(self, x: Array, values: Array, weights: Array) -> list[_Component]:
-        """Each component's polynomial, once a like one has given back its rows' log-densities."""
+        """Each component's gradient, if a quadratic gives back the log-densities of its rows."""
         log_joint, _ = self._evaluate(x, values, np.zeros(weights.shape))
         if not ((weights >= 0).all() and (weights.sum(axis=0) > 0).all()):
             raise _NotQuadraticError
@@ -111,18 +111,17 @@ class QuadraticDerivatives:
         least = _NEGLIGIBLE * weights.sum(axis=1)
         for k, (own, heights) in enumerate(zip(weights.T, log_joint.T, strict=True)):
             # The likelier half of some of its rows, whose spread no outlier can change.
-            some = slices(own, own, _BLOCK)[0]
-            some = some[heights[some] >= np.median(heights[some])]
-            centre, scatter = _moments(values[some, k], np.ones(len(some)))
+            some, totals = slices(own, own, _BLOCK)
+            is_near = heights[some] >= np.median(heights[some[totals > 0]])
+            centre, scatter = _moments(values[some[is_near], k], totals[is_near])
             root, only = np.linalg.cholesky(scatter).T, np.eye(count)[[k]]
             placed = np.repeat((centre + nodes @ root)[:, None, None], count, axis=2)
             at_nodes = [self._evaluate(x, each, only) for each in placed]
             table = np.array([np.append(height[0, k], -gradient) for height, gradient in at_nodes])
             table = np.linalg.solve(monomials(nodes), table)
             coordinates = np.flatnonzero(table[:, 1:].any(axis=0))
-            components.append(
-                each := _Component(centre, root, coordinates, table[:, coordinates + 1])
-            )
+            each = _Component(centre, root, coordinates, table[:, coordinates + 1])
+            components.append(each)
             fitted = _polynomial(table[:, 0], each.standardised(values[own > least, k]))
             if not np.allclose(fitted, heights[own > least], _TOLERANCE, _TOLERANCE):
                 raise _NotQuadraticError
