@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array, slices
-from pymc_dm.density.vector.ellipsoids import monomials
+from pymc_dm.density.vector.ellipsoids import moments, monomials
 
 # From a point, (row, component, entry) values and omega, to the (row, component) log-probabilities
 # and the gradient of ``-sum(omega * log-probabilities)``.
@@ -182,11 +182,11 @@ def _add_products(
         weights = bend * shares[j] * shares[k] - (omega[:, j] if j == k else 0)
         # A row that is sure of its component and of its weight adds nothing.
         rows = np.flatnonzero(np.abs(weights) > _NEGLIGIBLE * kept)
-        moments = np.zeros((len(first.slopes),) * 2)
+        sums = np.zeros((len(first.slopes),) * 2)
         for some in (rows[block] for block in _blocks(len(rows))):
             ours = first.terms(points[some])
-            moments += (ours.T * weights[some]) @ (ours if j == k else second.terms(points[some]))
-        both = first.slopes.T @ moments @ second.slopes
+            sums += (ours.T * weights[some]) @ (ours if j == k else second.terms(points[some]))
+        both = first.slopes.T @ sums @ second.slopes
         total[np.ix_(first.coordinates, second.coordinates)] += both
         if j != k:
             total[np.ix_(second.coordinates, first.coordinates)] += both.T
@@ -201,9 +201,8 @@ def _polynomial(coefficients: Array, points: Array) -> Array:
 
 
 def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    weights = weights / weights.sum()
-    offsets = points - (mean := weights @ points)
-    return mean, (offsets.T * weights) @ offsets
+    (mean,), (scatter,) = moments(points, weights[None] / weights.sum())
+    return mean, scatter
 
 
 def _blocks(n: int) -> list[slice]:
