@@ -1,6 +1,5 @@
 """Partitions of vectors from a normal mixture, which can try many starts in the time of one."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +56,10 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
         (0.3, is_full),
         *([(0.03, False)] if is_full else []),
     ]
+    normals = {
+        each: _Normals(rows, counts, least, is_full=each, discrete=discrete)
+        for each in {is_full, False}
+    }
     for c, full in kinds:
         n_starts = int(
             np.clip(
@@ -65,7 +68,7 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
                 _MOST_STARTS // (1 if k > 1 else 4),
             )
         )
-        climb = _Normals(rows, counts, least, is_full=full, discrete=discrete).climbed
+        climb = normals[full].climbed
         views = [rows, rows, sphered, sphered] if full else [rows]
         brief = climb(_starts(views, k, n_starts, is_central, rng), log_q + np.log(c), _BRIEF_STEPS)
         ends = climb(
@@ -118,15 +121,15 @@ class _Normals:
         """`least` is each column's least variance. Unless `is_full`, entries are independent."""
         self._rows, self._counts, self._least = rows, counts, least
         self._is_full, self._discrete = is_full, discrete
-        first, second = np.triu_indices(rows.shape[1] + 1)
-        is_used = is_full | (first == 0) | (first == second)
-        self._pairs, self._products = (first[is_used], second[is_used]), monomials(rows)[:, is_used]
+        ones = np.ones(len(rows))
+        self._products = monomials(rows) if is_full else np.column_stack([ones, rows, rows**2])
+        # An empty component takes the moments of all the rows.
+        self._of_empty = 1e-100 * self._products.sum(axis=0)
 
     def climbed(self, shares: Array, log_floor: Array, steps: int) -> _Climb:
         members, before = shares * self._counts, np.full(len(shares), -np.inf)
         for _ in range(steps):
-            sizes, centres, roots = self._maximised(members)
-            log_joint = self._log_joint(sizes, centres, roots)
+            log_joint, spreads = self._maximised(members)
             score, members = expected_members(log_joint, log_floor, self._counts)
             if (np.abs(score - before) < 0.01).all():
                 break
@@ -135,36 +138,41 @@ class _Normals:
         is_sound = ((shares > 0.5).sum(axis=2) > (2 * d + 2 if self._is_full else 2)).all(axis=1)
         if not self._discrete:
             # A component is no thinner than the rounding, unless its whole column is.
-            is_wide = np.diagonal(roots, axis1=2, axis2=3) ** 2 > self._least
+            is_wide = spreads**2 > self._least
             is_sound &= (is_wide | (self._rows.var(axis=0) <= self._least)).all(axis=(1, 2))
         return _Climb(np.where(is_sound, score, -np.inf), shares)
 
-    def _maximised(self, members: Array) -> tuple[Array, Array, Array]:
-        """Each component's size, its centre, and the Cholesky factor of its covariance."""
-        (n, d), shape, (first, second) = self._rows.shape, members.shape[:2], self._pairs
-        totals = members.reshape(-1, n) @ self._products + 1e-100 * self._of_all_rows
-        totals, means = totals.reshape(*shape, -1), np.zeros((*shape, d + 1, d + 1))
-        means[..., first, second] = means[..., second, first] = totals / totals[..., :1]
-        centres = means[..., 0, 1:]
-        scatter = means[..., 1:, 1:] - centres[..., None] * centres[..., None, :]
-        # The first term outweighs what the subtraction has lost.
+    def _maximised(self, members: Array) -> tuple[Array, Array]:
+        """(start, component, row) log(pi_k h_k), and each entry's spread given the earlier ones."""
+        (n, d), shape = self._rows.shape, members.shape[:2]
+        totals = (members.reshape(-1, n) @ self._products + self._of_empty).reshape(*shape, -1)
+        sizes, means = totals[..., 0], totals / totals[..., :1]
+        centres = means[..., 1 : d + 1]
+        # The first term outweighs what a variance loses when the squared centre is subtracted.
         ridge = 1e-14 * d * centres**2 + self._least / (1 if self._discrete else 4)
-        if self._is_full:
-            ridge += 1e-9 * np.trace(scatter, axis1=2, axis2=3)[..., None]
-        else:
-            scatter *= np.eye(d)
-        return totals[..., 0], centres, np.linalg.cholesky(scatter + ridge[..., None] * np.eye(d))
+        form, spreads = (_correlated if self._is_full else _independent)(means, centres, ridge)
+        log_volumes = np.log(np.sqrt(2 * np.pi) * spreads).sum(axis=2)
+        form[..., 0] += np.log(sizes / sizes.sum(axis=1, keepdims=True)) - log_volumes
+        return (form.reshape(sizes.size, -1) @ self._products.T).reshape(*shape, n), spreads
 
-    def _log_joint(self, sizes: Array, centres: Array, roots: Array) -> Array:
-        """(start, component, row): log(pi_k h_k)."""
-        inverse, (first, second) = np.linalg.inv(roots), self._pairs
-        whitening = np.concatenate([-inverse @ centres[..., None], inverse], axis=-1)
-        form = (whitening.mT @ whitening)[..., first, second] * np.where(first == second, -0.5, -1)
-        log_sizes = np.log(np.sqrt(2 * np.pi) * np.diagonal(roots, axis1=2, axis2=3)).sum(axis=2)
-        form[..., 0] += np.log(sizes / sizes.sum(axis=1, keepdims=True)) - log_sizes
-        return np.reshape(form.reshape(sizes.size, -1) @ self._products.T, (*sizes.shape, -1))
 
-    @cached_property
-    def _of_all_rows(self) -> Array:
-        """An empty component takes the moments of all the rows."""
-        return np.asarray(self._products.sum(axis=0))
+def _correlated(means: Array, centres: Array, ridge: Array) -> tuple[Array, Array]:
+    """From the means of the monomials, their coefficients in the exponent, and the spreads."""
+    d = centres.shape[-1]
+    (first, second), square = np.triu_indices(d + 1), np.zeros((*means.shape[:2], d + 1, d + 1))
+    square[..., first, second] = square[..., second, first] = means
+    scatter = square[..., 1:, 1:] - centres[..., None] * centres[..., None, :]
+    ridge = ridge + 1e-9 * np.trace(scatter, axis1=2, axis2=3)[..., None]
+    roots = np.linalg.cholesky(scatter + ridge[..., None] * np.eye(d))
+    inverse = np.linalg.inv(roots)
+    whitening = np.concatenate([-inverse @ centres[..., None], inverse], axis=-1)
+    form = (whitening.mT @ whitening)[..., first, second] * np.where(first == second, -0.5, -1)
+    return form, np.diagonal(roots, axis1=2, axis2=3)
+
+
+def _independent(means: Array, centres: Array, ridge: Array) -> tuple[Array, Array]:
+    """The same for one, the entries and their squares. Hundreds of items need no matrix."""
+    variances = means[..., -centres.shape[-1] :] - centres**2 + ridge
+    constant = -(centres**2 / variances).sum(axis=2, keepdims=True) / 2
+    form = np.concatenate([constant, centres / variances, -0.5 / variances], axis=2)
+    return form, np.sqrt(variances)
