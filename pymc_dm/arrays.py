@@ -19,6 +19,16 @@ LOG_ZERO = -1e300
 NEARLY_ZERO = 4 * EPS
 
 
+def for_each_component(by_row: Array, k: int) -> Array:
+    """A copy of (row, 1 or component, ...) values as (row, component, ...).
+
+    Its rows lie next to each other in memory, as do those of a compiled function's results.
+    """
+    found = np.empty((len(by_row), k, *by_row.shape[2:]), by_row.dtype, order="F")
+    found[...] = by_row
+    return found
+
+
 def ragged_range(sizes: Array) -> tuple[Array, Array]:
     """For `arange(size)` of each size, end to end: which size an entry is of, and the entry."""
     owner = np.repeat(np.arange(len(sizes)), sizes)

@@ -12,7 +12,8 @@ from pymc_dm.analysis.new_rows import new_rows
 from pymc_dm.analysis.restore import restore
 from pymc_dm.arguments import FitOptions, Seed
 from pymc_dm.arrays import Array
-from pymc_dm.data.rows import hashes, tabulate_rows
+from pymc_dm.data.hashing import hashes
+from pymc_dm.data.rows import tabulate_rows
 from pymc_dm.data.sample import Sample, check_sample
 from pymc_dm.data.table import Table, tabulate
 from pymc_dm.errors import ConvergenceWarning, listing, warn

@@ -16,7 +16,7 @@ from pymc_dm.analysis.restore_units import restore_units
 from pymc_dm.analysis.unit_predictive import UnitPredictive
 from pymc_dm.arguments import Seed
 from pymc_dm.arrays import Array
-from pymc_dm.data.rows import distinct_rows
+from pymc_dm.data.hashing import distinct_rows
 from pymc_dm.errors import DataWarning, UnsupportedModelError, listing, warn
 from pymc_dm.inference.delta import value_range
 from pymc_dm.results.container import Result, read_group

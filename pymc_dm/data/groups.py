@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_dm.arrays import Array
-from pymc_dm.data.rows import distinct_rows, tabulate_rows
+from pymc_dm.data.hashing import distinct_rows
+from pymc_dm.data.rows import tabulate_rows
 from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table, is_sparse, tabulate
 from pymc_dm.errors import UnsupportedModelError
@@ -175,7 +176,7 @@ def _no_tables(cause: str) -> UnsupportedModelError:
 
 def _labels(name: str, rows: Array) -> list[str]:
     """The variable's name, indexed by the entries that tell its groups apart."""
-    first = np.sort(np.unique(rows, axis=1, return_index=True)[1])
-    telling = rows[:, [each for each in first if (rows[:, each] != rows[0, each]).any()] or [0]]
+    varying = {(e + 0.0).tobytes(): e for e in rows.T if (e != e[0]).any()}
+    telling = np.column_stack(list(varying.values()) or [rows[:, 0]])
     entries = ([repr(each).removesuffix(".0") for each in row] for row in telling.tolist())
     return [f"{name}[{', '.join(each)}]" for each in entries]

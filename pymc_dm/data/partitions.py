@@ -8,8 +8,8 @@ import pandas as pd
 
 from pymc_dm.arrays import Array
 from pymc_dm.data.dask_blocks import check_pairing, is_dask, is_dask_frame
+from pymc_dm.data.hashing import hashes
 from pymc_dm.data.rare import rare_rows
-from pymc_dm.data.rows import hashes
 from pymc_dm.errors import InvalidDataError, UnsupportedModelError, listing
 from pymc_dm.model.mixture import Mixture
 from pymc_dm.model.observations import current_value, data_source

@@ -1,39 +1,13 @@
-"""Counts and finds rows by a hash, which is quick for any number of columns."""
+"""Makes the table of a fit by rows, and finds rows in it."""
 
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.hashing import distinct_rows, hashes
 from pymc_dm.data.sample import Sample
 from pymc_dm.data.table import Table
-
-_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-# This many rows stay in the processor's cache while their columns are taken in turn.
-_BLOCK = 8192
-
-
-def hashes(*arrays: Array | None) -> Array:
-    """A number for each row of the arrays side by side. Unequal rows all but never share one."""
-    given = [each for each in arrays if each is not None]
-    if len(given[0]) > _BLOCK:
-        starts = range(0, len(given[0]), _BLOCK)
-        return np.concatenate([hashes(*(e[at : at + _BLOCK] for e in given)) for at in starts])
-    found = np.zeros(len(given[0]), dtype=np.uint64)
-    for column in chain.from_iterable(np.atleast_2d(each.T) for each in given):
-        # Adding zero makes -0.0 into 0.0.
-        found ^= np.add(column, 0.0, dtype=np.float64).view(np.uint64)
-        for _ in range(2):
-            found ^= found >> np.uint64(32)
-            found *= _MULTIPLIER
-    return found
-
-
-def distinct_rows(matrix: Array) -> tuple[Array, Array]:
-    """The place of one of each kind of row, and each row's kind, in no order of the rows' own."""
-    _, first, kind = np.unique(hashes(matrix), return_index=True, return_inverse=True)
-    return first, kind
 
 
 def tabulate_rows(sample: Sample) -> Table:
@@ -43,13 +17,14 @@ def tabulate_rows(sample: Sample) -> Table:
         table = tabulate_rows(replace(sample, weights=None))
         return table.weighted(places_in(table, sample.values, sample.covariates), sample.counts)
     values, covariates, counts = sample.values, sample.covariates, sample.frequencies
-    _, first, kind = np.unique(hashes(values, covariates), return_index=True, return_inverse=True)
+    first, kind = distinct_rows(values, covariates)
     totals = np.zeros(len(first), dtype=np.int64)
     np.add.at(totals, kind, 1 if counts is None else counts)
     leading = values.reshape(len(values), -1)[first, 0]
-    order = np.argsort(leading, kind="stable")
+    order = np.argsort(leading)
     if (leading[order[1:]] == leading[order[:-1]]).any():
-        order = np.lexsort([_unit_free_key(values, covariates)[first], leading])
+        order = np.argsort(_unit_free_key(values, covariates)[first])
+        order = order[np.argsort(leading[order], kind="stable")]
     order = order[totals[order] > 0]
     rows, dtype = first[order], np.float64 if values.dtype.kind == "f" else np.int64
     return Table(
@@ -69,7 +44,9 @@ def _unit_free_key(*arrays: Array | None) -> Array:
 
 def places_in(table: Table, values: Array, covariates: Array | None) -> Array:
     """Where each row is in the table, or -1."""
-    known, wanted = hashes(table.values, table.covariates), hashes(values, covariates)
-    order = np.argsort(known)
-    found = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
-    return np.where(known[found] == wanted, found, -1)
+    (known, places), wanted = table.hashes_in_order, hashes(values, covariates)
+    found = np.empty(len(wanted), dtype=np.intp)
+    # Taking them in order keeps a long table in the processor's cache.
+    order = np.argsort(wanted)
+    found[order] = np.searchsorted(known, wanted[order]).clip(max=len(known) - 1)
+    return np.where(known[found] == wanted, places[found], -1)

@@ -9,6 +9,7 @@ from pymc_dm.arrays import Array
 from pymc_dm.data.binning import MOST_DISTINCT, Bins, split_finely
 from pymc_dm.data.blocks import FEW_ROWS, LocalBlocks
 from pymc_dm.data.counting import Tally
+from pymc_dm.data.hashing import hashes
 from pymc_dm.data.rare import rare_rows
 from pymc_dm.data.reduction import tally_checked
 from pymc_dm.data.sample import Sample
@@ -56,6 +57,12 @@ class Table:
         """With sampling weights it is the effective number, which need not be whole."""
         total: int = self.counts.sum().item()
         return total
+
+    @cached_property
+    def hashes_in_order(self) -> tuple[Array, Array]:
+        """The rows' hashes in increasing order, and the place of each one's row."""
+        places = np.argsort(keys := hashes(self.values, self.covariates))
+        return keys[places], places
 
     def thinned(self, size: int) -> "Table":
         """At most `size` of the values, evenly spaced in rank, with the counts of all."""

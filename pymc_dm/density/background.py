@@ -103,7 +103,9 @@ def _log_density(values: Array, counts: Array, step: Array) -> Array:
     running = np.cumsum(counts)
     n, middle = running[-1], running - counts / 2
     reach = max(3.0, np.sqrt(n))
-    low, high = (np.searchsorted(running, (middle + side * reach).clip(0, n)) for side in (-1, 1))
+    # For increasing ranks, this is several times as quick as np.searchsorted.
+    ranks = middle + np.array([[-reach], [reach]])
+    low, high = np.ceil(np.interp(ranks, running, np.arange(len(running)))).astype(np.intp)
     inside = running[high] - running[low] + counts[low]
     log_density = np.log(inside / n) - np.log(values[high] - values[low] + step)
     # A tie is as dense as it looks, however far away its neighbours are.

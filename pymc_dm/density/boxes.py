@@ -32,16 +32,19 @@ class Line(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, counts: Array, is_atom: Array, support: Support) -> "Line":
-        values = values.reshape(len(values), -1).astype(float).clip(-1e300, 1e300)
+        values = values.reshape(len(values), -1).astype(float, order="F").clip(-1e300, 1e300)
         # The last entry of a composition adds no volume.
         values = values if support.total is None else values[:, :-1]
         position = support.to_line(values)
-        inside = position[np.isfinite(position)]
-        low, high = (inside.min(), inside.max()) if inside.size else (0.0, 0.0)
-        # A bound that is a possible value stands beside the others, and an impossible one far away.
-        gap = np.where(np.isin(values, support.closed), 0, 100 * (high - low + 1))
-        ends = np.where(values <= support.lower, low - gap, high + gap)
-        position = np.where(np.isfinite(position), position, ends)
+        low, high = -np.inf, np.inf
+        if not (is_finite := np.isfinite(position)).all():
+            inside = position[is_finite]
+            low, high = (inside.min(), inside.max()) if inside.size else (0.0, 0.0)
+            # A bound that is a possible value stands beside the others, and an impossible one far
+            # away.
+            gap = np.where(np.isin(values, support.closed), 0, 100 * (high - low + 1))
+            ends = np.where(values <= support.lower, low - gap, high + gap)
+            position = np.where(is_finite, position, ends)
         log_stretch = support.log_stretch(position.clip(low, high)).sum(axis=1)
         return cls(
             position, np.where(is_atom, 0, log_stretch), counts, is_atom, 1 * support.discrete
@@ -51,7 +54,10 @@ class Line(NamedTuple):
         """The median observation's value, point masses apart."""
         counts = self.counts * ~self.is_atom
         if counts.min() == counts.max():
-            return np.asarray(np.median(by_row, axis=0))
+            # np.median asks for both middle values at once, which is several times slower.
+            n = len(by_row)
+            split = np.partition(by_row, n // 2, axis=0)
+            return np.asarray(split[: (n + 1) // 2].max(axis=0) / 2 + split[n // 2] / 2)
         columns = by_row.reshape(len(by_row), -1).T
         return np.reshape([median(each, counts) for each in columns], by_row.shape[1:])
 
@@ -79,23 +85,29 @@ def nested_boxes(
     offsets = np.abs(residual - line.median(residual))
     unit = line.median(offsets) + line.step + 1e-9 * offsets.mean(axis=0).clip(max=1) + 1e-300
     distance = np.where(line.is_atom, np.inf, (offsets / unit).clip(max=1e300).max(axis=1))
-    rows = np.flatnonzero(~line.is_atom)
-    half, cap = line.counts[rows].sum() / 2, log_widest_cap
-    while line.counts[rows].sum() > half:
-        inside = residual[rows]
-        low, high = inside.min(axis=0), inside.max(axis=0)
-        log_height = -_log_volume(np.minimum(high - low, np.ptp(line.position[rows], axis=0)), line)
+    is_inside = ~line.is_atom
+    half, cap = line.counts @ is_inside / 2, log_widest_cap
+    while line.counts @ is_inside > half:
+        low, high = ends_of(residual, is_inside)
+        least, most = ends_of(line.position, is_inside)
+        log_height = -_log_volume(np.minimum(high - low, most - least), line)
         yield Box(low, high, min(log_height, cap), is_nested=True)
         if log_height >= log_cap:
             return
-        rows, cap = rows[distance[rows] < distance[rows].max() / _NARROWER], log_cap
+        is_inside, cap = distance < distance[is_inside].max() / _NARROWER, log_cap
+
+
+def ends_of(columns: Array, is_used: Array) -> tuple[Array, Array]:
+    """Each column's least and greatest value in the masked rows."""
+    ends = np.array([(own.min(), own.max()) for own in (each[is_used] for each in columns.T)])
+    return ends[:, 0], ends[:, 1]
 
 
 def far_box(line: Line, log_f: Array, log_median: float, log_cap: float) -> Iterator[Box]:
     """A box around the far rows, if they stand on one side."""
     is_far = (log_f < log_median - _FAR) & ~line.is_atom
     if line.counts[is_far].sum() >= 3:
-        low, high = line.position[is_far].min(axis=0), line.position[is_far].max(axis=0)
+        low, high = ends_of(line.position, is_far)
         box = Box(low, high, min(-_log_volume(high - low, line), log_cap), is_nested=False)
         if line.counts @ box.holds(line.position, line.position) < line.counts.sum() / 2:
             yield box

@@ -1,6 +1,7 @@
 """The noise in ``g = (1 - e) f + e r``, where r is a mixture of a few uniform boxes."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import scipy
 
 from pymc_dm.arrays import Array
+from pymc_dm.data.hashing import hashes
 from pymc_dm.density.boxes import Box, Line, far_box, nested_boxes
 
 # A row with less weight than this counts as ignored.
@@ -117,7 +119,7 @@ class Noise(NamedTuple):
     def log_odds(self, line: Line, residual: Array) -> Array:
         """``log(e r / (1 - e))`` at each row."""
         terms = self._log_boxes(line, residual) + np.log(self.shares / (1 - self.share))
-        return np.asarray(np.logaddexp.reduce(terms, axis=1, initial=-np.inf))
+        return reduce(np.logaddexp, terms.T) if self.boxes else np.full(len(terms), -np.inf)
 
     def with_room_for_others(self, line: Line, residual: Array, n: int) -> "Noise":
         """The same, with a box without ends, for rows that were not seen when it was fitted.
@@ -152,13 +154,15 @@ def _charge(box: Box, n: float) -> float:
 def _binned(log_f: Array, log_boxes: Array, counts: Array) -> tuple[Array, Array]:
     """(row, source) densities of the model and the boxes, in any unit for each row; and counts."""
     if len(counts) > _MANY_ROWS:
-        is_inside = np.isfinite(log_boxes)
         top = log_boxes.max(axis=1, initial=-1e3)
         gaps = np.round((log_f - top).clip(-300, 30) / _BIN)
-        pattern = pd.factorize((is_inside * 2 ** np.arange(is_inside.shape[1])).sum(axis=1))[0]
-        # Most boxes are level, and this tells apart the rows of one that is not.
-        levels = np.round(np.where(is_inside, log_boxes - top[:, None], 0).sum(axis=1) / _BIN / 5)
-        bins = pd.factorize(gaps + 1e5 * pd.factorize(levels + 1e6 * pattern)[0])[0]
+        pattern, levels = np.zeros((2, len(top)))
+        for column in log_boxes.T:
+            is_inside = np.isfinite(column)
+            pattern += pattern + is_inside
+            # Most boxes are level, and this tells apart the rows of one that is not.
+            np.add(levels, column - top, out=levels, where=is_inside)
+        bins = pd.factorize(hashes(gaps, pattern, np.round(levels / _BIN / 5)))[0]
         example = np.zeros(bins.max() + 1, dtype=int)
         example[bins] = np.arange(len(bins))
         totals = np.bincount(bins, counts)

@@ -46,8 +46,6 @@ class Smoother:
     def __call__(self, log_mass: Array, log_weights: Array, *, carefully: bool) -> Smoothed:
         """Smooth (point, component) masses; `carefully` takes the time to avoid underflow."""
         exact = self.n_exact
-        # NumPy is several times faster down long columns than along rows of two or three.
-        log_mass = np.asfortranarray(log_mass)
         shift = log_mass.max(axis=0)
         scaled = np.exp(log_mass - shift)
         sums = np.add(self.matrix @ scaled[exact:], _FLOOR, order="F")
@@ -68,8 +66,7 @@ class Smoother:
             sums[underflowed - exact] = np.inf
 
         def pull_back(omega: Array) -> tuple[Array, Array]:
-            omega = np.asfortranarray(omega)
-            cotangent = np.empty(scaled.shape, order="F")
+            cotangent = np.empty_like(scaled)
             cotangent[:exact] = omega[:exact]
             cotangent[exact:] = self._transposed @ (omega[exact:] / sums)
             cotangent[exact:] *= scaled[exact:]
@@ -77,10 +74,9 @@ class Smoother:
                 np.add.at(cotangent, point, shares * omega[cell])
             refund = slope * omega.sum(axis=0)
             cotangent -= scaled * (refund / total)
-            return np.ascontiguousarray(cotangent), refund
+            return cotangent, refund
 
-        log_joint = np.ascontiguousarray(np.maximum(log_joint + log_total, LOG_ZERO))
-        return Smoothed(log_joint, underflowed, pull_back)
+        return Smoothed(np.maximum(log_joint + log_total, LOG_ZERO), underflowed, pull_back)
 
 
 def _rescaled(log_total: Array, log_weights: Array) -> tuple[Array, Array]:

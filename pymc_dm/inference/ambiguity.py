@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_dm.arrays import Array, end_to_end
-from pymc_dm.data.rows import hashes, places_in
+from pymc_dm.data.hashing import hashes
+from pymc_dm.data.rows import places_in
+from pymc_dm.density.boxes import ends_of
 from pymc_dm.errors import AmbiguityWarning, warn
 from pymc_dm.inference.delta import Reported
 from pymc_dm.latent.maxima import Maximum
@@ -188,11 +190,11 @@ def _log_even_density(part: Part, is_ignored: Array, members: Array) -> Array:
 
     Errors in positive data may be even on the plain scale or on the log scale, so both are tried.
     """
-    table, line = part.table, part.observed.line
+    table, line, is_spanned = part.table, part.observed.line, ~is_ignored
+    is_spanned[members] = True
 
     def log_height(values: Array) -> float:
-        both = np.vstack([values[members], values[~is_ignored]])
-        low, high = both.min(axis=0), both.max(axis=0)
+        low, high = ends_of(values, is_spanned)
         share = table.counts[is_ignored & ((low <= values) & (values <= high)).all(axis=1)].sum()
         sides = high - low + line.step
         return float(np.log(share / table.n_observations) - np.log(sides[sides > 0]).sum())

@@ -39,11 +39,10 @@ class Evaluation(Tangent):
 
     @property
     def log_responsibility(self) -> Array:
-        # By components, since NumPy is slow along many short rows.
-        shifted = np.array(self.log_joint.T, order="C")
-        shifted -= shifted.max(axis=0)
-        shifted -= np.log(np.exp(shifted).sum(axis=0))
-        return np.ascontiguousarray(shifted.T)
+        shifted = self.log_joint - self.log_joint.max(axis=1, keepdims=True)
+        if shifted.shape[1] > 1:
+            shifted -= np.log(np.exp(shifted).sum(axis=1, keepdims=True))
+        return np.asarray(shifted)
 
 
 class Objective(Protocol):

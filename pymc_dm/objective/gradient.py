@@ -63,6 +63,19 @@ def summed(log_joint: TensorVariable) -> tuple[TensorVariable, TensorVariable, T
     return largest + log_total, terms / total[:, None], pt.minimum(shifted - log_total[:, None], 0)
 
 
-def log_add(first: TensorVariable, second: TensorVariable) -> TensorVariable:
-    """``log(exp(first) + exp(second))``, for numbers of any size."""
-    return pt.maximum(first, second) + pt.log1p(pt.exp(-pt.abs(first - second)))
+def weighted_likelihood(
+    log_joint: TensorVariable,
+) -> tuple[list[TensorVariable], list[TensorVariable]]:
+    """``-sum(weight * log(f + floor)) - sum(given * log_joint)``, for cells or rows.
+
+    The new inputs are weight, log(floor) and given. The outputs are the value, omega and log f.
+    """
+    weight, log_floor, given = pt.dvector("weight"), pt.dvector("log_floor"), log_joint.type()
+    log_fitted, responsibility, _ = summed(log_joint)
+    # The lesser of f and the floor, over the greater. The minimum saves a second exp.
+    ratio = pt.minimum(pt.exp(-pt.abs(log_fitted - log_floor)), 1)
+    log_explained = pt.maximum(log_fitted, log_floor) + pt.log1p(ratio)
+    kept = pt.switch(log_fitted < log_floor, ratio, 1) / (1 + ratio)
+    omega = given + (weight * kept)[:, None] * responsibility
+    total = -(weight * log_explained).sum() - (given * log_joint).sum()
+    return [weight, log_floor, given], [total, omega, log_fitted]

@@ -1,4 +1,4 @@
-"""The three compiled functions of a fit on cells: the model, the criterion and the gradient."""
+"""The compiled functions of a fit on cells: the model, its gradient, and two criteria."""
 
 from collections.abc import Callable
 from copy import copy
@@ -13,11 +13,7 @@ from pymc_dm.backends.functions import compile_for
 from pymc_dm.backends.lock import builds_graphs
 from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture
-from pymc_dm.objective.gradient import Differentiable, log_add, summed
-
-# What the criterion's `given` argument holds: for D, for Q, for the weighted likelihood, and in its
-# first column for the model plus noise.
-NOTHING, LOG_TARGET, OMEGA, LOG_NOISE = (np.array(float(mode)) for mode in range(4))
+from pymc_dm.objective.gradient import Differentiable, summed, weighted_likelihood
 
 Graph = tuple[list[TensorVariable], list[TensorVariable]]
 
@@ -34,7 +30,7 @@ class Criterion(NamedTuple):
 class CompiledObjective:
     """One mixture and one divergence, as functions of any cells.
 
-    The criterion sees only the components' masses in the cells. So a kernel can lie between the
+    A criterion sees only the components' masses in the cells. So a kernel can lie between the
     model and the criterion, and all models of one K share the criterion's function.
     """
 
@@ -45,7 +41,10 @@ class CompiledObjective:
         model, gradient = _model_graphs(mixture)
         self._model, self.backend = compile_for(backend, *model)
         self._gradient, _ = compile_for(self.backend, *gradient)
-        self._criterion, _ = compile_for(self.backend, *_criterion_graph(mixture, form, empty_cost))
+        log_joint = mixture.log_joint.type()
+        self._divergence, _ = compile_for(self.backend, *_divergence(log_joint, form, empty_cost))
+        weights, outputs = weighted_likelihood(log_joint)
+        self._likelihood, _ = compile_for(self.backend, [log_joint, *weights], outputs)
 
     def given(self, inputs: tuple[Array, ...]) -> "CompiledObjective":
         """The functions for the group with these values of the mixture's `group_inputs`."""
@@ -67,9 +66,18 @@ class CompiledObjective:
         """(point, component): log(pi_k h_k) plus the log volume; and log(pi_k)."""
         return self._model(x, values, log_volume)
 
-    def criterion(self, log_joint: Array, log_mass: Array, mode: Array, given: Array) -> Criterion:
-        """From the components' log masses in the cells, and the data's."""
-        return Criterion(*self._criterion(log_joint, log_mass, mode, given))
+    def divergence(self, log_joint: Array, log_mass: Array, log_target: Array | None) -> Criterion:
+        """D from the components' log masses in the cells and the data's; or Q, with a target."""
+        target = log_joint if log_target is None else log_target
+        is_own = np.array(float(log_target is None))
+        return Criterion(*self._divergence(log_joint, log_mass, is_own, target))
+
+    def likelihood(
+        self, log_joint: Array, weight: Array, log_floor: Array, omega: Array
+    ) -> Criterion:
+        """``-sum(weight * log(f + floor)) - sum(omega * log_joint)``. Its A has a slope of 1."""
+        total, omega, log_fitted = self._likelihood(log_joint, weight, log_floor, omega)
+        return Criterion(total, omega, log_fitted, np.ones(len(weight)))
 
     def gradient(self, x: Array, values: Array, omega: Array, of_weights: Array) -> Array:
         """The gradient of ``-sum(omega * log(pi_k h_k)) - sum(of_weights * log(pi_k))``."""
@@ -93,24 +101,14 @@ def _model_graphs(mixture: Mixture) -> tuple[Graph, Graph]:
     )
 
 
-def _criterion_graph(mixture: Mixture, form: LogForm, empty_cost: float) -> Graph:
-    log_mass, mode = pt.dvector("log_mass"), pt.dscalar("mode")
-    log_joint, given = mixture.log_joint.type(), mixture.log_joint.type()
+def _divergence(log_joint: TensorVariable, form: LogForm, empty_cost: float) -> Graph:
+    log_mass, is_own, log_target = pt.dvector("log_mass"), pt.dscalar("is_own"), log_joint.type()
     log_fitted, _, log_responsibility = summed(log_joint)
-    own_target = log_responsibility + log_mass[:, None]
-
     # D is Q with the responsibilities of the same point.
-    masses = Masses(pt.switch(pt.eq(mode, NOTHING), own_target, given), log_joint)
+    own_target = log_responsibility + log_mass[:, None]
+    masses = Masses(pt.switch(is_own, own_target, log_target), log_joint)
     cost, adjustment = form._terms(masses)
     unseen = np.float64(empty_cost)
-    weighted, scored = pt.eq(mode, OMEGA), pt.eq(mode, LOG_NOISE)
-    log_explained = log_add(log_fitted, given[:, 0])[:, None]
-    kept = pt.exp(pt.minimum(log_joint - log_explained, 0) + log_mass[:, None])
-    score = pt.exp(log_mass[:, None]) * (log_mass[:, None] - log_explained) / mixture.n_components
-    omega = pt.switch(weighted, given, pt.switch(scored, kept, adjustment + unseen * masses.f))
-    terms = pt.switch(
-        weighted, -given * log_joint, pt.switch(scored, score, cost - unseen * masses.f)
-    )
-    total = terms.sum() + pt.switch(weighted | scored, 0, unseen)
+    total, omega = (cost - unseen * masses.f).sum() + unseen, adjustment + unseen * masses.f
     slope = form._adjustment_slope(log_mass - log_fitted)
-    return [log_joint, log_mass, mode, given], [total, omega, log_fitted, slope]
+    return [log_joint, log_mass, is_own, log_target], [total, omega, log_fitted, slope]

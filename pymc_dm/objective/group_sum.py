@@ -165,6 +165,8 @@ class GroupSum(Objective):
 
 def stacked(by_group: Sequence[Array]) -> Array:
     """The groups' (cell, component) arrays end to end, with zeros for components that one lacks."""
+    if len(by_group) == 1:
+        return by_group[0]
     k = max(each.shape[1] for each in by_group)
     return np.concatenate([np.pad(each, [(0, 0), (0, k - each.shape[1])]) for each in by_group])
 

@@ -1,13 +1,14 @@
 """Evaluates D and Q on a set of cells."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_dm.arrays import LOG_ZERO, Array, slices
+from pymc_dm.arrays import LOG_ZERO, Array, for_each_component, slices
 from pymc_dm.density.cells import Cells
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
-from pymc_dm.objective.graph import LOG_NOISE, LOG_TARGET, NOTHING, OMEGA, CompiledObjective
+from pymc_dm.objective.graph import CompiledObjective, Criterion
 from pymc_dm.objective.scales import Scales
 
 # A rough fit takes each component's values in this many slices.
@@ -28,11 +29,12 @@ class OnCells(Objective):
         )
         self.scales = Scales.standard(compiled.n_coordinates) if scales is None else scales
         self.n_components = k = compiled.n_components
-        self._values = np.repeat(cells.points[:, None], k, axis=1)
-        self._log_volume = cells.log_volume + np.zeros(k)
+        self._values = for_each_component(cells.points[:, None], k)
+        self._log_volume = for_each_component(cells.log_volume, k)
         self._log_mass = np.log(cells.mass)
-        self._nothing = np.zeros((len(cells.mass), k))
+        self._nothing = np.zeros((len(cells.mass), k), order="F")
         self._no_weights = np.zeros(k)
+        self._no_mass, self._no_floor = 0 * cells.mass, np.full(len(cells.mass), 2 * LOG_ZERO)
 
     def on(self, cells: Cells) -> "OnCells":
         """The same function on other cells."""
@@ -50,13 +52,18 @@ class OnCells(Objective):
         return alone, replace(alone.divergence(at.x), value=at.value)
 
     def divergence(self, x: Array) -> Evaluation:
-        return self._evaluate(x, NOTHING, self._nothing, self.cells.baseline)
+        return self._evaluate(
+            x, self.cells.baseline, self.compiled.divergence, self._log_mass, None
+        )
 
     def surrogate(self, x: Array, log_target: Array) -> Evaluation:
-        return self._evaluate(x, LOG_TARGET, log_target, self.cells.baseline)
+        criterion = self.compiled.divergence
+        return self._evaluate(x, self.cells.baseline, criterion, self._log_mass, log_target)
 
     def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
-        return self._evaluate(x, OMEGA, np.ascontiguousarray(omega), 0.0)
+        return self._evaluate(
+            x, 0.0, self.compiled.likelihood, self._no_mass, self._no_floor, omega
+        )
 
     def model_at(self, x: Array) -> Evaluation:
         return self.weighted_loss(x, self._nothing)
@@ -75,7 +82,8 @@ class OnCells(Objective):
         return other, np.column_stack(weights)
 
     def with_noise(self, x: Array, log_noise: Array) -> Evaluation:
-        return self._evaluate(x, LOG_NOISE, log_noise[:, None] + self._nothing, 0.0)
+        baseline, criterion = float(self.mass @ self._log_mass), self.compiled.likelihood
+        return self._evaluate(x, baseline, criterion, self.mass, log_noise, self._nothing)
 
     def log_mass_at_points(self, x: Array) -> Array:
         """(point, component): the model's mass before any smoothing."""
@@ -110,22 +118,25 @@ class OnCells(Objective):
 
     def adjustment(self, x: Array, log_u: Array) -> Array:
         log_joint = np.zeros(self.n_components) - (log_u[:, None] + np.log(self.n_components))
-        found = self.compiled.criterion(log_joint, 0 * log_u, NOTHING, 0 * log_joint)
+        found = self.compiled.divergence(log_joint, 0 * log_u, None)
         return np.asarray(found.omega.sum(axis=1) * np.exp(log_u) - self.compiled.empty_cost)
 
     def widened(self, count: int, rng: np.random.Generator) -> Objective:
         return self.on(Cells.at(wide_values(self.points, count, rng)))
 
-    def _evaluate(self, x: Array, mode: Array, given: Array, baseline: float) -> Evaluation:
+    def _evaluate(
+        self, x: Array, baseline: float, criterion: Callable[..., Criterion], *given: Array | None
+    ) -> Evaluation:
+        """`criterion` takes the components' masses in the cells, and then what is `given`."""
         log_joint, log_weights = self.compiled.log_masses(x, self._values, self._log_volume)
         if (smoother := self.cells.smoother) is None:
-            found = self.compiled.criterion(log_joint, self._log_mass, mode, given)
+            found = criterion(log_joint, *given)
             omega, of_weights = found.omega, self._no_weights
         else:
             for carefully in (False, True):
                 smoothed = smoother(log_joint, log_weights, carefully=carefully)
                 in_cells, own_share = self._with_noise(smoothed.log_joint)
-                found = self.compiled.criterion(in_cells, self._log_mass, mode, given)
+                found = criterion(in_cells, *given)
                 omega = found.omega * own_share
                 # A robust divergence does not care how improbable an outlier is.
                 if not (np.abs(omega[smoothed.underflowed]) > 1e-30).any():

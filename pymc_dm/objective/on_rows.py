@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import xlogy
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, Array, for_each_component
 from pymc_dm.data.rare import sampled_rows
 from pymc_dm.density.cells import Cells
 from pymc_dm.objective.base import Evaluation, Objective, wide_values
@@ -42,13 +42,13 @@ class OnRows(Objective):
         n, k = len(cells.mass), self.n_components
         self.weights = np.ones(n) if weights is None else weights
         self.covariates = np.zeros((n, 0)) if cells.covariates is None else cells.covariates
-        self._values = np.repeat(cells.points[:, None], k, axis=1)
-        self._log_volume = cells.log_volume + np.zeros(k)
+        self._values = for_each_component(cells.points[:, None], k)
+        self._log_volume = for_each_component(cells.log_volume, k)
         self._weighted_mass = cells.mass * self.weights
         # The volumes keep exp(log_fitted) near the mass, and are no part of D.
         self._baseline = float(self._weighted_mass @ cells.log_volume.max(axis=1))
         self._no_weight, self._no_floor = np.zeros(n), np.full(n, 2 * LOG_ZERO)
-        self._nothing = np.zeros((n, k))
+        self._nothing = np.zeros((n, k), order="F")
         is_large = self.is_wide or n * compiled.n_coordinates >= _LEAST_EXACT
         quadratic = compiled.quadratic_derivatives if n >= _LEAST_QUADRATIC else None
         self.derivatives = quadratic or (compiled.derivatives if is_large else None)
@@ -82,7 +82,7 @@ class OnRows(Objective):
         return replace(at, value=at.value + (self._baseline + entropy))
 
     def weighted_loss(self, x: Array, omega: Array) -> Evaluation:
-        at = self._evaluate(x, self._no_weight, self._no_floor, np.ascontiguousarray(omega), 0.0)
+        at = self._evaluate(x, self._no_weight, self._no_floor, omega, 0.0)
         return self._with_hessian(at, lambda: None)
 
     def model_at(self, x: Array) -> Evaluation:

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.tensor import TensorVariable
 
-from pymc_dm.arrays import LOG_ZERO, Array
+from pymc_dm.arrays import LOG_ZERO, Array, for_each_component
 from pymc_dm.backends.functions import Function, compile_for, in_numpy, interpret
 from pymc_dm.backends.lock import builds_graphs, graph_property
 from pymc_dm.density.cells import as_points
@@ -20,7 +20,7 @@ from pymc_dm.divergences.base import LogForm, Masses
 from pymc_dm.model.mixture import Mixture, RowForm
 from pymc_dm.objective.by_row.derivatives import RowDerivatives
 from pymc_dm.objective.by_row.quadratic import QuadraticDerivatives
-from pymc_dm.objective.gradient import Differentiable, summed
+from pymc_dm.objective.gradient import Differentiable, weighted_likelihood
 from pymc_dm.objective.row_loss import RowLoss
 
 # The temporary arrays for about this many numbers stay in the processor's cache.
@@ -108,7 +108,7 @@ class CompiledRows:
 
         def padded(array: Array, **how: Any) -> Array:
             widths = [(0, 0), (0, self.n_components - k), *[(0, 0)] * (array.ndim - 2)]
-            return np.ascontiguousarray(np.pad(array, widths, **how))
+            return np.asarray(np.pad(array, widths, **how))
 
         def function(*arguments: Array) -> list[Array]:
             x, values, covariates, log_volume, weight, log_floor, omega = arguments
@@ -149,7 +149,7 @@ class CompiledRows:
         """`log_joint` and `log_weights` at (row, component or 1, ...) values."""
         shape = (len(values), self.n_components)
         points = as_points(values, discrete=self.mixture.kind.discrete)
-        points = np.ascontiguousarray(np.broadcast_to(points, shape + values.shape[2:]))
+        points = for_each_component(points, self.n_components)
         by_row, by_component = np.zeros(len(values)), np.zeros(shape)
         return self(x, points, covariates, by_component, by_row, by_row, by_component)
 
@@ -201,18 +201,11 @@ class CompiledRows:
 def _graph(
     mixture: Mixture, rows: RowForm, graphs: Differentiable
 ) -> tuple[list[TensorVariable], list[TensorVariable]]:
-    weight, log_floor = pt.dvector("weight"), pt.dvector("log_floor")
-    log_volume, given = (rows.log_joint.type() for _ in range(2))
+    log_volume = rows.log_joint.type()
     log_joint = pt.maximum(graphs.log_joint + log_volume, np.float64(LOG_ZERO))
-    log_fitted, responsibility, _ = summed(log_joint)
-    # The lesser of f and the floor, over the greater. The minimum saves a second exp.
-    ratio = pt.minimum(pt.exp(-pt.abs(log_fitted - log_floor)), 1)
-    log_explained = pt.maximum(log_fitted, log_floor) + pt.log1p(ratio)
-    kept = pt.switch(log_fitted < log_floor, ratio, 1) / (1 + ratio)
-    omega = given + (weight * kept)[:, None] * responsibility
-    total = -(weight * log_explained).sum() - (given * log_joint).sum()
+    weights, (total, omega, log_fitted) = weighted_likelihood(log_joint)
     cotangent = -pt.specify_shape(omega, graphs.log_joint.type.shape)
     gradient = graphs.gradient({graphs.log_joint: cotangent})
-    inputs = [mixture.values, rows.covariates, log_volume, weight, log_floor, given]
+    inputs = [mixture.values, rows.covariates, log_volume, *weights]
     outputs = [total, gradient, log_joint, omega, log_fitted, graphs.log_weights]
     return [mixture.parameters.vector, *inputs], graphs.of_vector(outputs)

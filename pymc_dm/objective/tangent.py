@@ -84,5 +84,5 @@ class Tangent:
 
 def mean_change(changes: Array, weights: Array) -> float:
     """The weighted mean size of the changes that are not zero."""
-    change, weight = np.abs(changes).ravel(), np.abs(weights).ravel()
-    return float(weight.dot(change) / (weight.dot(np.sign(change)) + 1e-300))
+    change, weight = np.abs(changes), np.abs(weights)
+    return float((weight * change).sum() / ((weight * np.sign(change)).sum() + 1e-300))

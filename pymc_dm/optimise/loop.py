@@ -86,13 +86,13 @@ def descend(
     """Take steps until none is lower, less than `tol` is left, or two gain less than `settled`."""
     iterate, history = run.iterate, list(run.history)
     while len(history) <= maxiter and not until(iterate.at):
+        if tol and iterate.curvature is not None and iterate.distance_left < tol:
+            break
         if (lower := step(iterate)) is None:
             break
         iterate = lower
         history.append(iterate.at.value)
         report(iterate.at.value)
-        if iterate.curvature is not None and iterate.distance_left < tol:
-            break
         if len(history) > 2 and history[-3] - history[-1] < settled:
             break
     return Run(iterate, tuple(history))

@@ -123,13 +123,13 @@ def _row_tables(fitted: Sequence[FittedGroup], data: Data) -> dict[str, xr.Datas
         dim: n for dims, each in cells.values() for dim, n in zip(dims, each.shape, strict=True)
     }
     names = np.array([str(each.part.mixture.observed.name) for each in fitted])
-    joined = dataset(
-        cells, {dim: range(n) for dim, n in sizes.items() if dim != "row"}
-    ).assign_coords(
+    lengths = [len(each.values) for each in data.samples]
+    joined = dataset(cells, {dim: range(n) for dim, n in sizes.items() if dim != "row"})
+    joined = joined.assign_coords(
         position=("cell", position),
-        observed_variable=("cell", names.repeat([len(each.values) for each in data.samples])),
+        observed_variable=("cell", names.repeat(lengths)),
+        **_labels(data, "cell"),
     )
-    joined = joined.assign_coords(_labels(data, "cell"))
     if data.members is None:
         return {"cells": joined}
     members, labels = np.concatenate(data.members), [each.label for each in data.tables]

@@ -29,6 +29,8 @@ class Assessed(NamedTuple):
     counts: Array
     log_density: Array
     weights: Array
+    # What the climb to this point has learnt, so that one on more rows need not measure it.
+    curvature: Array | None = None
 
     @property
     def has_noise(self) -> bool:

@@ -46,16 +46,26 @@ def maxima(multistart: Multistart, starts: Sequence[Array]) -> list[Assessed]:
         x = problem.partition_fitter().fitted_to(shares)
         found.append(climb(multistart, x, rough, has_noise=False))
     found = _distinct(found)
-    if all(each.rough is each.whole for each in problem.parts):
-        return found
-    found = _distinct([assess_at(problem, e.x, has_noise=e.has_noise) for e in found])
-    if not found:
-        return []
-    least = found[0].evidence - _WITHIN_REACH * problem.n_observations
-    climbed = [
-        climb(multistart, e.x, parts=e.parts if e.has_noise else None) if e.evidence > least else e
-        for e in found
+    is_whole = all(each.rough is each.whole for each in problem.parts)
+    return found if is_whole else _on_all_rows(multistart, found)
+
+
+def _on_all_rows(multistart: Multistart, found: list[Assessed]) -> list[Assessed]:
+    """The maxima that those of a subsample lead to."""
+    problem = multistart.problem
+    assessed = [
+        assess_at(problem, each.x, has_noise=each.has_noise)._replace(curvature=each.curvature)
+        for each in found
     ]
+    if not (found := _distinct(assessed)):
+        return []
+
+    def further(start: Assessed) -> Assessed:
+        parts = start.parts if start.has_noise else [each.with_best_noise() for each in start.parts]
+        return _climbed(multistart, parts, start.curvature)
+
+    least = found[0].evidence - _WITHIN_REACH * problem.n_observations
+    climbed = [further(each) if each.evidence > least else each for each in found]
     # A sample with few events is a poor guide, and noise may take those that it has missed.
     for before, after in zip(found, tuple(climbed), strict=True):
         if after.has_noise and not before.has_noise:
@@ -71,21 +81,23 @@ def climb(
     *,
     has_noise: bool = True,
     rule: Rule | None = None,
-    parts: list[NoisyPart] | None = None,
 ) -> Assessed:
-    """Fit the noise to the model and the model to the noise in turn, by default on all rows.
+    """Fit the noise to the model and the model to the noise in turn, by default on all rows."""
+    own = multistart.problem.parts
+    pairs = zip(rows or [each.whole for each in own], own, strict=True)
+    parts = [NoisyPart.at(some, x, rule or e.rule, has_noise=has_noise) for some, e in pairs]
+    return _climbed(multistart, parts, has_noise=has_noise)
 
-    `parts` have the noise at `x`, if that is known already.
-    """
-    problem, n, curvature = multistart.problem, multistart.problem.n_observations, None
-    rows = rows or [each.whole for each in problem.parts]
+
+def _climbed(
+    multistart: Multistart,
+    parts: list[NoisyPart],
+    curvature: Array | None = None,
+    *,
+    has_noise: bool = True,
+) -> Assessed:
+    problem, n, x = multistart.problem, multistart.problem.n_observations, parts[0].model.at.x
     steps = min(multistart.budget.maxiter, CLIMB_STEPS)
-
-    def noisy(x: Array) -> list[NoisyPart]:
-        pairs = zip(rows, problem.parts, strict=True)
-        return [NoisyPart.at(own, x, rule or e.rule, has_noise=has_noise) for own, e in pairs]
-
-    parts = parts or noisy(x)
     for _ in range(CLIMB_ROUNDS if has_noise else 1):
         held = [each.rows.with_noise(each.log_odds - each.rule.cost) for each in parts]
         objective = problem.objective.with_parts(held)
@@ -95,11 +107,11 @@ def climb(
         pulse = multistart.progress.pulse
         run = explore(accelerated, objective, run, steps, pulse, 0.1 * CLIMB_GAIN / n)
         x, curvature, had_noise = run.at.x, run.iterate.curvature, _has_noise(parts)
-        parts = noisy(x)
+        parts = [NoisyPart.at(each.rows, x, each.rule, has_noise=has_noise) for each in parts]
         is_settled = (at.value - run.at.value) * n < CLIMB_GAIN
         if is_settled or not (had_noise or _has_noise(parts)) or problem.n_collapsed(x):
             break
-    return assess(problem, parts)
+    return assess(problem, parts)._replace(curvature=curvature)
 
 
 def _has_noise(parts: Sequence[NoisyPart]) -> bool:

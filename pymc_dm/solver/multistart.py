@@ -1,6 +1,6 @@
 """Runs each start briefly, and finishes the best."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -69,6 +69,11 @@ class Multistart:
             self.progress.advance(tried[-1].run.at.value)
         return tried
 
+    def continued(self, x: Array, curvature: Array | None) -> ShortRun:
+        """A brief run from a point so near the minimum that a subsample would lead away from it."""
+        objective, at = self.problem.near(x)
+        return self.short_run(x, objective, self._brief(objective, Run.starting(at, curvature)))
+
     def finish_best(self, tried: list[ShortRun], first: ShortRun | None = None) -> Solution:
         """Take the best start, or `first`, to its minimum, and the next if one collapses."""
         reached, winner = list(tried), None
@@ -90,25 +95,14 @@ class Multistart:
 
     def _explored(self, start: Array, minima: list[tuple[Iterate, ShortRun]]) -> ShortRun:
         """A brief run, which shares the end of an earlier one if it comes to one of `minima`."""
-        brief = min(self.budget.maxiter, self.budget.short_run)
         objective, at = self.problem.near(start, roughly=True)
-        run = Run.starting(at)
 
         def known_end(at: Evaluation) -> ShortRun | None:
             return next((each for bottom, each in minima if is_in_basin(bottom, at)), None)
 
-        if at.value < np.inf:
-            run = explore(
-                accelerated,
-                objective,
-                run,
-                brief,
-                self.progress.pulse,
-                self.budget.settled,
-                known_end,
-            )
-            if (known := known_end(run.at)) is not None:
-                return known._replace(start=start)
+        run = self._brief(objective, Run.starting(at), known_end)
+        if at.value < np.inf and (known := known_end(run.at)) is not None:
+            return known._replace(start=start)
         ended = run.iterate
         if self.problem.is_costly:
             objective, at = self.problem.near(run.at.x)
@@ -118,6 +112,17 @@ class Multistart:
         if not self.problem.is_local and is_minimum(ended):
             minima.append((ended, tried))
         return tried
+
+    def _brief(
+        self,
+        objective: Objective,
+        run: Run,
+        until: Callable[[Evaluation], object] = lambda _: False,
+    ) -> Run:
+        if not run.at.value < np.inf:
+            return run
+        steps, settled = min(self.budget.maxiter, self.budget.short_run), self.budget.settled
+        return explore(accelerated, objective, run, steps, self.progress.pulse, settled, until)
 
     def short_run(self, start: Array, objective: Objective, run: Run) -> ShortRun:
         return ShortRun(start, objective, run, self.problem.n_collapsed(run.at.x))

@@ -140,9 +140,9 @@ def _from_pilot(
     multistart: Multistart, pilot: Assessed, start: Array | None = None
 ) -> tuple[Problem, ShortRun]:
     """The problem with the pilot's bandwidth and noise, and a short run on it."""
-    x = pilot.x
+    x, is_smoothed = pilot.x, multistart.problem.has_pilot_bandwidth
     is_capped = any(each.rule is SINGLE and each.noise.boxes for each in pilot.parts)
-    for _ in range(_CAP_ROUNDS * (is_capped and not multistart.problem.has_pilot_bandwidth)):
+    for _ in range(_CAP_ROUNDS * (is_capped and not is_smoothed)):
         # Steps of EM stay in the pilot's basin, where Newton's can leap to the likelihood's.
         objective = with_pilot(multistart.problem, pilot, x).objective
         loss = partial(objective.weighted_loss, omega=objective.divergence(x).omega)
@@ -150,9 +150,10 @@ def _from_pilot(
         if np.array_equal(x, before):
             break
     problem = with_pilot(multistart.problem, pilot, x)
-    (tried,) = replace(multistart, problem=problem).short_runs(
-        [x if start is None else start], is_alone=start is not None
-    )
+    multistart = replace(multistart, problem=problem)
+    if not is_smoothed:
+        return problem, multistart.continued(x, pilot.curvature)
+    (tried,) = multistart.short_runs([x if start is None else start], is_alone=start is not None)
     return problem, tried
 
 

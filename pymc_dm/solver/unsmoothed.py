@@ -75,7 +75,7 @@ class Unsmoothed:
     def line(self) -> Line:
         whole, counts = self.observed.line, self.objective.mass * self.objective.n_observations
         places = self.places
-        position, log_stretch = whole.position[places], whole.log_stretch[places]
+        position, log_stretch = np.asfortranarray(whole.position[places]), whole.log_stretch[places]
         return Line(position, log_stretch, counts.round(6), whole.is_atom[places], whole.step)
 
     def model_at(self, x: Array) -> WithResiduals:
@@ -139,13 +139,21 @@ class NoisyPart(NamedTuple):
     @classmethod
     def at(cls, rows: Unsmoothed, x: Array, rule: Rule, *, has_noise: bool = True) -> "NoisyPart":
         """With the noise that best suits the model at `x`."""
-        model = rows.model_at(x)
-        noise = rows.best_noise(model, rule) if has_noise and model.at.value < np.inf else Noise()
-        return cls(rows, model, rule, noise, noise.log_odds(rows.line, model.residual))
+        plain = cls(rows, rows.model_at(x), rule, Noise(), np.full(len(rows.places), -np.inf))
+        return plain.with_best_noise() if has_noise else plain
+
+    def with_best_noise(self) -> "NoisyPart":
+        if not self.model.at.value < np.inf:
+            return self
+        noise = self.rows.best_noise(self.model, self.rule)
+        log_odds = noise.log_odds(self.rows.line, self.model.residual)
+        return self._replace(noise=noise, log_odds=log_odds)
 
     @property
     def log_g(self) -> Array:
         """``log(g / (1 - e))``, with the noise less its cost."""
+        if not self.noise.boxes:
+            return self.model.log_f
         return np.asarray(np.logaddexp(self.model.log_f, self.log_odds - self.rule.cost))
 
     @property

@@ -167,8 +167,8 @@ def regression(n_coefficients):
 
 @pytest.mark.parametrize("build", [lambda k: poisson_model(k=k), regression], ids=["K", "columns"])
 def test_models_of_other_sizes_share_their_modules(build, monkeypatch):
-    texts, original = [], module._module
-    monkeypatch.setattr(module, "_module", lambda e: texts.append(e.text) or original(e))
+    texts, original = [], module._built
+    monkeypatch.setattr(module, "_built", lambda e, dirs: texts.append(e) or original(e, dirs))
     for size in (3, 5):
         monkeypatch.setattr(cache, "_KEPT", {})
         dm.DMFit(model=build(size), backend="c")

@@ -134,7 +134,7 @@ class _Schedule:
         while ready := list(filter(self._is_ready, candidates)):
             joining = [each for each in ready if taken and self._can_join(each, taken[-1])]
             taken += [] if joining else [[]]
-            taken[-1].append(operation := (joining or ready)[0])
+            taken[-1].append(operation := (joining or sorted(ready, key=_is_fusible))[0])
             candidates.remove(operation)
             self._operations.remove(operation)
             for each in operation.targets:
@@ -146,7 +146,7 @@ class _Schedule:
 
     def _can_join(self, operation: Operation, fused: Fused) -> bool:
         """Whether a map needs of the others only the entry that the loop is at."""
-        if not (isinstance(operation, Map) and isinstance(fused[0], Map)):
+        if not (_is_fusible(operation) and _is_fusible(fused[0])):
             return False
         if operation.operands[0].slots.shape != fused[0].operands[0].slots.shape:
             return False
@@ -156,6 +156,11 @@ class _Schedule:
             or np.array_equal(each.slots, self._workspace[each.sources[0]].slots)
             for each in operation.operands
         )
+
+
+def _is_fusible(operation: Operation) -> bool:
+    """A slow function has a loop of its own, so that the processor can overlap its calls."""
+    return isinstance(operation, Map) and not (operation.is_by_row and operation.code.is_slow)
 
 
 def _connect(kernels: list[Kernel], workspace: Workspace) -> None:

@@ -122,8 +122,10 @@ def _product(node: Any, workspace: Workspace) -> Fold:
         left._replace(slots=left.slots.repeat(width, axis=0)),
         right._replace(slots=np.tile(right.slots.T, (height, 1))),
     ]
+    # The runtime takes a factor by row first.
+    operands.sort(key=lambda each: not each.is_by_row)
     row_axis = row_axes[left.row_axis, right.row_axis]
-    return _fold("Sum", operands, node.outputs[0], [height, width], row_axis, workspace)
+    return _fold("Dot", operands, node.outputs[0], [height, width], row_axis, workspace)
 
 
 def _fold(

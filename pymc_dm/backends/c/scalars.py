@@ -28,6 +28,9 @@ _OF_REAL = {
     "Log": "log_of({0})",
     "Log1p": "log1p_of({0})",
     "Psi": "digamma_of({0})",
+    "GammaLn": "by_lane<remembered_lgamma>({0}, lanes)",
+    "Sqrt": "by_lane<square_root>({0}, lanes)",
+    "Pow": "power_of({0}, {1}, lanes)",
     "Sigmoid": "ONE / (ONE + exp_of(-{0}))",
     "Softplus": "Largest::of({0}, ZERO) + log1p_of(exp_of(-magnitude({0})))",
 }
@@ -35,7 +38,7 @@ _SIGNS = {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NEQ": "!="}
 _TESTS = {
     **{name: f"{{0}} {sign} {{1}} ? ONE : ZERO" for name, sign in _SIGNS.items()},
     "IsNan": "{0} != {0} ? ONE : ZERO",
-    "IsInf": "magnitude({0}) == splat(INFINITY) ? ONE : ZERO",
+    "IsInf": "magnitude({0}) == ENDLESS ? ONE : ZERO",
     "AND": "{0} * {1}",
     "OR": "{0} + {1} - {0} * {1}",
     "Invert": "ONE - {0}",
@@ -47,7 +50,7 @@ _FORMULAS = {
     "bool": _OF_ANY | _TESTS,
 }
 _COMBINERS = {"Add": "Sum", "Mul": "Product", "Maximum": "Largest", "Minimum": "Least"}
-_LOGICAL_COMBINERS = {"AND": "All", "OR": "Any"}
+_LOGICAL_COMBINERS = {"AND": "Product", "OR": "Any"}
 
 
 class ScalarCode(NamedTuple):
@@ -56,10 +59,14 @@ class ScalarCode(NamedTuple):
     formula: str | None
     node: Any = None
 
+    @property
+    def is_slow(self) -> bool:
+        return self.formula is None or "_of(" in self.formula or "by_lane" in self.formula
+
 
 def scalar_code(op: Any, dtypes: list[str], output_dtypes: list[str]) -> ScalarCode:
     name, (dtype, *_) = _name(op), output_dtypes
-    if name in _JOINED and dtype in ("float64", "int64"):
+    if (name in _JOINED and dtype in ("float64", "int64")) or (name, dtype) == ("Mul", "bool"):
         return ScalarCode(_JOINED[name].join(f"{{{place}}}" for place in range(len(dtypes))))
     if (formula := _FORMULAS.get(dtype, {}).get(name)) is not None:
         return ScalarCode(formula)
@@ -73,7 +80,7 @@ def scalar_code(op: Any, dtypes: list[str], output_dtypes: list[str]) -> ScalarC
 
 
 def combiner(op: Any, dtype: str, output_dtype: str) -> str:
-    """The name in prelude.h of what joins the terms of a reduction."""
+    """The name in vectors.h of what joins the terms of a reduction."""
     names = _LOGICAL_COMBINERS if output_dtype == dtype == "bool" else _COMBINERS
     if _name(op) not in names or (names is _COMBINERS and output_dtype not in ("float64", "int64")):
         raise NotInCError

@@ -1,9 +1,8 @@
-"""Writes kernels as C, each with the table of the sizes and addresses that it reads in turn."""
+"""Writes the C that is a graph's own: one step for each run of maps that share a loop."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -11,86 +10,39 @@ from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor import TensorVariable
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.c.kernels import Fused, Kernel
-from pymc_dm.backends.c.operations import Fold, Map, Store
+from pymc_dm.backends.c.kernels import Kernel
+from pymc_dm.backends.c.operations import Map
 from pymc_dm.backends.c.scalars import statements
 from pymc_dm.backends.c.workspace import Placed, Workspace
 from pymc_dm.backends.pytensor_private import c_sources
 
 
 class Source:
-    """The C of one module."""
+    """The C of one graph's module. It holds no sizes or constants, so that others can share it."""
 
     def __init__(self, kernels: Sequence[Kernel], workspace: Workspace) -> None:
         self._workspace = workspace
         self._reads = Counter(s for k in kernels for each in k.operations for s in each.sources)
         # The scalar Ops that have no formula of ours, by their types, with a function for each.
         self._scalars: dict[Any, tuple[str, Any]] = {}
-        self.tables: list[Array] = []
-        self.include_dirs: list[str] = []
-        bodies = []
-        for place, kernel in enumerate(kernels):
-            self._table: list[Any] = []
-            bodies.append(f"KERNEL(kernel{place}) {{\n{self._body(kernel)}\n}}")
-            self.tables.append(np.concatenate([np.ravel(e) for e in self._table]).astype(np.intp))
-        names = ", ".join(f"kernel{place}" for place in range(len(kernels)))
-        prelude = files(__package__).joinpath("prelude.h").read_text(encoding="utf-8")
-        ending = f"const Kernel KERNELS[] = {{{names}}};"
-        self.text = "\n".join([prelude, *self._scalar_functions(), *bodies, ending])
+        # The steps' names, by their bodies.
+        self._steps: dict[str, str] = {}
 
-    def _body(self, kernel: Kernel) -> str:
-        arrays = [*kernel.inputs, *kernel.outputs]
-        # The caller checks each array's size against these.
-        self._table += [
-            (e.is_by_row, e.slots.size) for e in map(self._workspace.__getitem__, arrays)
-        ]
+    @property
+    def text(self) -> str:
+        steps = (f"STEP({name}) {{\n{body}\nreturn t;\n}}" for body, name in self._steps.items())
+        return "\n".join([*self._scalar_functions(), *steps])
 
-        def loads(*, by_row: bool) -> list[str]:
-            own = (e for e in kernel.inputs if self._workspace[e].is_by_row == by_row)
-            return [self._load(each, arrays.index(each), kernel) for each in own]
+    @property
+    def include_dirs(self) -> list[str]:
+        ops = (node.op for _, node in self._scalars.values())
+        return list(dict.fromkeys(_gathered(each.c_header_dirs for each in ops)))
 
-        def work(phase: list[Fused]) -> list[str]:
-            return [self._step(each, arrays) for each in phase]
+    def add(self, maps: list[Map]) -> tuple[str, Array]:
+        """Write a step. Return its name, and the (entry, operand) addresses that it reads in turn.
 
-        lines = [*loads(by_row=False), *work(kernel.before)]
-        if kernel.loop:
-            lines += ["FOR_EACH_BLOCK {", *loads(by_row=True), *work(kernel.loop), "}"]
-        return "\n".join([*lines, *work(kernel.after)])
-
-    def _load(self, variable: TensorVariable, place: int, kernel: Kernel) -> str:
-        placed = self._workspace[variable]
-        slots = placed.rows_first.ravel()
-        entries = np.arange(len(slots))
-        if placed.is_by_row:
-            # Of a wide design, the loop may need only a column or two.
-            operands = (o for each in kernel.operations for o in each.operands)
-            used = [each.slots.ravel() for each in operands if variable in each.sources]
-            entries = np.flatnonzero(np.isin(slots, np.concatenate(used)))
-        self._table += [len(slots), len(entries), np.column_stack([entries, slots[entries]])]
-        return f"t = {_for('load', placed)}(w, t, arrays[{place}]{', block' * placed.is_by_row});"
-
-    def _step(self, fused: Fused, arrays: list[TensorVariable]) -> str:
-        first = fused[0]
-        if isinstance(first, Store):
-            (placed,) = first.operands
-            self._table += [placed.slots.size, placed.rows_first]
-            array = f"arrays[{arrays.index(first.variable)}]"
-            return f"t = {_for('store', placed)}(w, t, {array}{', block' * placed.is_by_row});"
-        if isinstance(first, Fold):
-            return self._fold(first)
-        return self._maps([each for each in fused if isinstance(each, Map)])
-
-    def _fold(self, fold: Fold) -> str:
-        terms = np.stack([each.slots for each in fold.operands], axis=-1)
-        target = self._workspace[fold.targets[0]]
-        targets = [each.slots.ravel() for each in (fold.running, target) if each is not None]
-        self._table += [terms.shape[:2], np.column_stack([terms.reshape(len(terms), -1), *targets])]
-        factors = ", ".join("ByRow" if each.is_by_row else "Shared" for each in fold.operands)
-        name = _for("fold", target) if fold.running is None else "fold_over_rows"
-        return f"t = {name}<{fold.combiner}, {factors}>(w, t{', block' * fold.is_by_row});"
-
-    def _maps(self, maps: list[Map]) -> str:
-        """A loop over the entries, and within it one over the rows of the block."""
+        It has a loop over the entries, and within that one over the rows of the block.
+        """
         is_by_row = maps[0].is_by_row
         columns: list[Array] = []
         addresses: list[str] = []
@@ -125,9 +77,12 @@ class Source:
             else:
                 columns.append(self._workspace[variable].slots.ravel())
                 work.append(f"w[*t++] = {name}[0];")
-        self._table += [len(columns[0]), np.column_stack(columns)]
+        lanes = f"const int lanes = {'LANES' if is_by_row else 1};"
         inner = "for (int v = 0; v < block.vectors; v++) {" if is_by_row else "{"
-        return "\n".join(["for (Index left = *t++; left--;) {", *addresses, inner, *work, "}}"])
+        body = "\n".join(
+            [lanes, "for (Index left = *t++; left--;) {", *addresses, inner, *work, "}}"]
+        )
+        return self._steps.setdefault(body, f"map{len(self._steps)}"), np.column_stack(columns)
 
     def _assignment(self, operation: Map, operands: list[str], results: list[str]) -> str:
         formula, node = operation.code
@@ -135,7 +90,7 @@ class Source:
             return f"const V {results[0]} = {formula.format(*operands)};"
         key = node.op, *(each.type for each in node.inputs)
         name, _ = self._scalars.setdefault(key, (f"scalar{len(self._scalars)}", node))
-        arguments = ", ".join([*operands, *results, "LANES" if operation.is_by_row else "1"])
+        arguments = ", ".join([*operands, *results, "lanes"])
         return f"V {', '.join(f'{each} = ZERO' for each in results)}; {name}({arguments});"
 
     def _scalar_functions(self) -> Iterator[str]:
@@ -143,12 +98,10 @@ class Source:
         if not self._scalars:
             return
         ops = [node.op for _, node in self._scalars.values()]
-        self.include_dirs = list(dict.fromkeys(_gathered(each.c_header_dirs for each in ops)))
-        yield "#include <numpy/npy_math.h>"
+        yield "#include <Python.h>\n#include <math.h>\n#include <numpy/npy_math.h>"
         for header in dict.fromkeys(_gathered(each.c_headers for each in ops)):
             yield f"#include {header}" if header[0] in '<"' else f'#include "{header}"'
         yield from map(_guarded, dict.fromkeys(_gathered(each.c_support_code for each in ops)))
-        yield "#define lgamma remembered_lgamma"
         for name, node in self._scalars.values():
             with suppress(MethodNotDefined):
                 yield _guarded(node.op.c_support_code_apply(node, name))
@@ -161,10 +114,6 @@ class Source:
             yield f"{{ {statements(node, name)} }}"
             yield from (f"y{i}[lane] = out{i};" for i, _ in outputs)
             yield "}}"
-
-
-def _for(action: str, placed: Placed) -> str:
-    return f"{action}_by_row" if placed.is_by_row else f"{action}_once"
 
 
 def _gathered(methods: Iterable[Callable[..., Any]]) -> Iterator[str]:

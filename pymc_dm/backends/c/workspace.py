@@ -16,7 +16,7 @@ from pytensor.tensor import TensorType, TensorVariable
 from pymc_dm.arrays import Array
 from pymc_dm.backends.interpreter import perform
 
-# The rows in a block. prelude.h has the same number.
+# The rows in a block. vectors.h has the same number.
 BLOCK = 32
 # A larger array is left to NumPy, as its addresses would take longer to read than its values.
 MOST_ENTRIES = 10_000
@@ -51,11 +51,6 @@ class Placed(NamedTuple):
     @property
     def is_by_row(self) -> bool:
         return self.row_axis is not None
-
-    @property
-    def rows_first(self) -> Array:
-        """The slots in the order that they have in one row."""
-        return self.slots if self.row_axis is None else np.moveaxis(self.slots, self.row_axis, 0)
 
 
 class Workspace:

@@ -38,7 +38,7 @@ class _Climb(NamedTuple):
 def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> list[Array]:
     """The best (row, component) shares by EM, under noise from none to dense."""
     centre, spread = table.centre_and_spread()
-    rows = ((table.values - centre) / spread).clip(-1e6, 1e6)
+    rows = np.asfortranarray(((table.values - centre) / spread).clip(-1e6, 1e6))
     (n, d), counts = rows.shape, table.counts * (len(table) / table.n_observations)
     discrete = table.values.dtype.kind == "i"
     line = Line.of(table.values, table.counts, np.zeros(n, dtype=bool), Support(discrete))
@@ -84,7 +84,9 @@ def working_partitions(table: Table, k: int, step: Array, is_central: Array) -> 
 def _sphered(rows: Array, is_central: Array) -> Array:
     """Uncorrelated columns. If all grow with size, classes that differ in shape show in these."""
     amounts, directions = np.linalg.eigh(np.atleast_2d(np.cov(rows[is_central].T)))
-    return np.asarray(rows @ directions / np.sqrt(amounts.clip(1e-12 * amounts[-1] + 1e-300)))
+    return np.asfortranarray(
+        rows @ directions / np.sqrt(amounts.clip(1e-12 * amounts[-1] + 1e-300))
+    )
 
 
 def _starts(
