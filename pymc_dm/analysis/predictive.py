@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import softmax
 
+from pymc_dm.analysis.from_draws import of_counts, of_measurements
 from pymc_dm.analysis.restore import restore
 from pymc_dm.arrays import Array
 from pymc_dm.backends.functions import Function, in_numpy
@@ -109,28 +111,29 @@ class Predictive(Uncertain):
         """A smooth function from `x` near the estimate to the (row, component, ...) means."""
         if (exact := self._means) is not None:
             return lambda x: self._at(exact, x, rows)
-        tiled, nodes = self._sorted_draws(rows)
-        if nodes.ndim > 3:
-            return lambda x: np.full(nodes.shape[1:], np.nan)
+        if self.mixture.kind.dimension is not None:
+            shape = (len(rows), self._k, *self.mixture.values.type.shape[2:])
+            return lambda x: np.full(shape, np.nan)
 
-        def log_density(x: Array) -> Array:
-            found = self.log_joint(x, tiled, nodes.reshape(-1, self._k)).reshape(nodes.shape)
-            return np.asarray(found - np.log(self.weights(x, rows)))
+        def log_density(x: Array, nodes: Array) -> Array:
+            found = self.log_joint(x, np.tile(rows, (len(nodes), 1)), nodes.reshape(-1, self._k))
+            return np.asarray(found.reshape(nodes.shape) - np.log(self.weights(x, rows)))
 
-        # Each distinct draw is a node of a quadrature.
-        is_repeat = np.diff(nodes, axis=0, prepend=np.nan) == 0
+        draws = np.sort(self._many_draws(rows), axis=0)
         if self.mixture.kind.discrete:
-            # A rare value also stands for those like it that were not drawn.
-            volume = -1 / np.expm1(-_DRAWS * np.exp(log_density(self.x)))
+            nodes, volumes = of_counts(draws, partial(log_density, self.x))
         else:
-            is_point_mass = np.diff(nodes, axis=0, append=np.nan) == 0
-            volume = np.where(is_point_mass, 1, np.gradient(nodes, axis=0))
-        log_volume = np.where(is_repeat, -np.inf, np.log(volume))
-        return lambda x: (softmax(log_density(x) + log_volume, axis=0) * nodes).sum(axis=0)
+            nodes, volumes = of_measurements(draws)
+
+        def means(x: Array) -> Array:
+            log_mass = np.where(volumes > 0, log_density(x, nodes) + np.log(volumes), -np.inf)
+            return np.asarray((softmax(log_mass, axis=0) * nodes).sum(axis=0))
+
+        return means
 
     def component_medians(self, rows: Array) -> Array:
         """(row, component, ...), from draws at the estimate."""
-        return np.asarray(self._sorted_draws(rows)[1][_DRAWS // 2])
+        return np.asarray(np.partition(self._many_draws(rows), _DRAWS // 2, axis=0)[_DRAWS // 2])
 
     def mean(self, rows: Array) -> Callable[[Array], Array]:
         """A function from `x` to the (row, ...) means of the mixture."""
@@ -143,14 +146,13 @@ class Predictive(Uncertain):
             each = np.exp(self._at(self._log_cdf, self.x, rows, values[:, None]))
         else:
             # Half a draw on either side keeps the probability off 0 and 1.
-            each = (0.5 + (self._sorted_draws(rows)[1] <= values[:, None]).sum(0)) / (_DRAWS + 1)
+            each = (0.5 + (self._many_draws(rows) <= values[:, None]).sum(0)) / (_DRAWS + 1)
         return np.asarray((self.weights(self.x, rows) * each).sum(axis=1))
 
-    def _sorted_draws(self, rows: Array) -> tuple[Array, Array]:
-        """The rows repeated, and (draw, row, component, ...) values at the estimate."""
-        tiled = np.tile(rows, (_DRAWS, 1))
-        drawn = self.draws(self.x, tiled, np.random.default_rng(0))
-        return tiled, np.sort(drawn.reshape(_DRAWS, len(rows), *drawn.shape[1:]), axis=0)
+    def _many_draws(self, rows: Array) -> Array:
+        """(draw, row, component, ...) values at the estimate."""
+        drawn = self.draws(self.x, np.tile(rows, (_DRAWS, 1)), np.random.default_rng(0))
+        return drawn.reshape(_DRAWS, len(rows), *drawn.shape[1:])
 
     def _at(self, function: Function, x: Array, rows: Array, values: Array | None = None) -> Array:
         full = np.zeros((len(rows), *self.mixture.values.type.shape[1:]), self.mixture.values.dtype)

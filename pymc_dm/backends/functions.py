@@ -21,7 +21,7 @@ from pymc_dm.backends.c.module import in_c
 from pymc_dm.backends.cache import cached
 from pymc_dm.backends.interpreter import Interpreter
 from pymc_dm.backends.lock import builds_graphs
-from pymc_dm.backends.rewrites import FOR_NUMBA, UNFUSED
+from pymc_dm.backends.rewrites import FOR_C, FOR_NUMBA, FOR_NUMPY
 from pymc_dm.backends.shared import storage_of
 from pymc_dm.backends.structure import Structure
 from pymc_dm.errors import warn
@@ -124,17 +124,17 @@ def _compile_numba(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVar
 def _compile_c(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
     if not pytensor.config.cxx:
         raise CompileError("PyTensor has no C++ compiler.")
-    return in_c(inputs, _rewritten(outputs))
+    return in_c(inputs, _rewritten(outputs, FOR_C))
 
 
 @builds_graphs
 def in_numpy(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> Function:
     """Rewrite a graph, and run it node by node. It takes arrays of exactly the inputs' types."""
-    return Interpreter(inputs, _rewritten(outputs))
+    return Interpreter(inputs, _rewritten(outputs, FOR_NUMPY))
 
 
-def _rewritten(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+def _rewritten(outputs: Sequence[TensorVariable], query: Any) -> list[TensorVariable]:
     with np.errstate(all="ignore"):
         graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
-        optdb.query(UNFUSED).rewrite(graph)
+        optdb.query(query).rewrite(graph)
     return list(graph.outputs)

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_dm.arrays import Array
-from pymc_dm.backends.numpy_ops import numpy_function
+from pymc_dm.backends.numpy_ops import numpy_function, with_quick_draws
 from pymc_dm.backends.pytensor_private import without_inner_compile
 from pymc_dm.backends.rewrites import has_inner_graph, inlined
 from pymc_dm.backends.shared import storage_of
@@ -160,7 +160,7 @@ def _step(node: Any, inputs: list[Cell], may_compile: bool) -> _Step:
     # An Op leaves things on the node that cannot be pickled, and the node may be the user's.
     node = node.clone()
     is_compiled = may_compile and _is_slow_in_python(node.op)
-    node.op = node.op if is_compiled else without_inner_compile(node.op)
+    node.op = node.op if is_compiled else with_quick_draws(without_inner_compile(node.op))
     storage = dict(zip([*node.inputs, *node.outputs], [*inputs, *outputs], strict=True))
     overwritten = [node.inputs[index] for each in node.op.destroy_map.values() for index in each]
     copies = [(storage[each], [None]) for each in dict.fromkeys(overwritten)]

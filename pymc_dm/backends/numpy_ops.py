@@ -1,6 +1,7 @@
 """NumPy's own functions for the commonest Ops, where PyTensor's spend their time on checks."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial, reduce
 from typing import Any
 
@@ -9,6 +10,7 @@ from pytensor import scalar
 from pytensor.scalar.math import Log1mexp, Softplus, TriGamma
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.random.basic import CategoricalRV
 from scipy import special
 from scipy.linalg.lapack import dtrtrs
 
@@ -35,6 +37,20 @@ def numpy_function(node: Any) -> Callable[..., Any] | None:
             node.op.scalar_op, [e.dtype for e in node.inputs], node.outputs[0].dtype
         )
     return None
+
+
+def with_quick_draws(op: Any) -> Any:
+    """The same Op, with the same draws. PyTensor makes a categorical's one by one."""
+    if type(op) is not CategoricalRV:
+        return op
+    op = copy(op)
+    op.rng_fn = _categorical
+    return op
+
+
+def _categorical(rng: np.random.Generator, p: Any, size: Any) -> Any:
+    uniform = rng.uniform(size=p.shape[:-1] if size is None else size)
+    return (p.cumsum(axis=-1) < np.expand_dims(uniform, -1)).sum(axis=-1)
 
 
 def _elementwise(op: Any, dtypes: list[str], dtype: str) -> Callable[..., Any] | None:

@@ -141,5 +141,8 @@ _WITH_OURS = _WITHOUT_BLAS.register(
 # Looking for useless slices takes a tenth of the rewriting, and a slice costs neither anything.
 _UNFUSED = _WITH_OURS.excluding("fusion", "inplace", "local_useless_subtensor")
 # After all that could put a softmax together again, and before the last merge of equal nodes.
-UNFUSED = _UNFUSED.register((dfs_rewriter(_plain_softmax), 48.9))
+FOR_C = _UNFUSED.register((dfs_rewriter(_plain_softmax), 48.9))
+# After that rewrite, a Scan would make room for all of its steps though only the last is wanted.
+# PyMC's draws from a truncated distribution have 10,000 steps.
+FOR_NUMPY = FOR_C.excluding("local_useless_inc_subtensor_alloc")
 FOR_NUMBA = _WITH_OURS.including("numba")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_dm.arrays import Array
+from pymc_dm.arrays import Array, end_to_end
 from pymc_dm.data.table import Table
 from pymc_dm.errors import (
     ConvergenceWarning,
@@ -22,6 +22,8 @@ from pymc_dm.model.parameters import Parameters
 
 # In standard errors.
 _LARGEST_QUADRATURE_ERROR = 0.5
+# If the other entries leave less than this share of an entry's spread, a search can stall.
+_REDUNDANT = 1e-3
 
 
 def check_within_priors(parameters: Parameters, x: Array, variables: dict[str, Reported]) -> None:
@@ -67,7 +69,7 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
     if not run.reason.success and not fitted.has_collapsed:
         warn(
             f"The fit of {mixture.name!r} did not converge in {run.iterations} iterations, and "
-            f"its result is the best point found. {run.reason.value}",
+            f"its result is the best point found. {_redundant_entry(fitted) or run.reason.value}",
             ConvergenceWarning,
         )
     impossible = {each.name: table for each in groups if len(table := _impossible_values(each))}
@@ -114,6 +116,24 @@ def warn_about(mixture: Mixture, fitted: Fitted, naming: Naming, *, robust: bool
     if not (sparse or fitted.has_collapsed):
         warn_if_ambiguous(fitted.problem.mixture.name, fitted.assessed, fitted.ambiguity)
         warn_of_misfit(fitted.misfits)
+
+
+def _redundant_entry(fitted: Fitted) -> str:
+    """A sentence on an entry of the vectors that the earlier ones all but determine, if any."""
+    places = end_to_end([len(each.table) for each in fitted.problem.parts])
+    for part, rows in zip(fitted.problem.parts, places, strict=True):
+        kept = part.table.values[~fitted.assessed.is_ignored[rows]]
+        if part.mixture.kind.discrete or kept.ndim == 1 or len(kept) <= 2 * kept.shape[1]:
+            continue
+        centred = kept - kept.mean(axis=0)
+        left = np.abs(np.linalg.qr(centred, mode="r").diagonal()) / np.linalg.norm(centred, axis=0)
+        if (left < _REDUNDANT).any():
+            return (
+                f"Entry {np.argmax(left < _REDUNDANT)} of {part.mixture.name!r} is all but a linear "
+                "function of the earlier ones, as a total is. Leave it out, or fit its residual "
+                "in its place."
+            )
+    return ""
 
 
 def _impossible_values(group: FittedGroup) -> Table:

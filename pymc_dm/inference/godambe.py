@@ -14,7 +14,7 @@ from pymc_dm.objective.scales import Scales
 # A direction with less information than this, relative to its coordinates', is not identified.
 _NO_INFORMATION = 1e-8
 # With less than this, it is identified only if D rises on both sides.
-_LITTLE_INFORMATION = 1e-4
+LITTLE_INFORMATION = 1e-4
 # A quantity whose gradient has more than this share in such directions is not identified either.
 _NEGLIGIBLE_SHARE = 1e-3
 
@@ -101,7 +101,7 @@ def _without_prior(
     if found.flat.size and objective.n_components == 1:
         # A row that alone determines a coefficient is fitted exactly, so its score is zero. Its
         # error can only be the model's.
-        information = scores.information + _LITTLE_INFORMATION * sensitivity
+        information = scores.information + LITTLE_INFORMATION * sensitivity
         again = sandwich(objective, at, sensitivity, information, variability)
         if again.flat.size < found.flat.size and (
             with_it := _corrected(objective, at, again, scores)
@@ -143,7 +143,7 @@ def sandwich(
     is_flat = np.array(
         [
             amount <= _NO_INFORMATION
-            or (amount <= _LITTLE_INFORMATION and _levels_off(objective, at, step, amount))
+            or (amount <= LITTLE_INFORMATION and _levels_off(objective, at, step, amount))
             for amount, step in zip(amounts, directions.T * unit, strict=True)
         ]
     )

@@ -3,13 +3,11 @@
 import numpy as np
 
 from pymc_dm.inference.fitted import Fitted
-from pymc_dm.inference.godambe import Godambe, sandwich
+from pymc_dm.inference.godambe import LITTLE_INFORMATION, Godambe, sandwich
 from pymc_dm.inference.leverage import corrected_variability, leverage
 from pymc_dm.inference.scores import square_root
 from pymc_dm.solver.passes import Passed
 
-# The share of the curvature that counts as information, where a row is fitted exactly.
-_LEAST_INFORMATION = 1e-4
 # A row with more leverage than this determines a coefficient alone.
 _ALONE = 0.75
 
@@ -23,7 +21,8 @@ def covariance_of(pilot: Fitted, passed: Passed, *, is_likelihood: bool) -> Goda
         for each in ((sums.curvature + sums.curvature.T) / 2, sums.information, sums.variability)
     )
     if objective.n_components == 1 and not pilot.godambe.flat.size:
-        information += _LEAST_INFORMATION * sensitivity
+        # As in `godambe`, for a row that alone determines a coefficient.
+        information += LITTLE_INFORMATION * sensitivity
     found = sandwich(objective, at, sensitivity, information, variability)
     root, basis = found.root, square_root(found.inverse)[:, found.flat.shape[1] :]
     # The sample holds the rows of each rare level, and their leverage is measured among all rows.

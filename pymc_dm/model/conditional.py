@@ -283,7 +283,7 @@ class Conditional:
     def _sampler(self) -> tuple[Function, list[Any]]:
         graphs = replace_rng_nodes(self._of_outcomes(lambda each: each))
         inputs = [self.ties.parameters.vector, *self.latents, *self._values]
-        return interpret(inputs, graphs), find_rng_nodes(graphs)
+        return in_numpy(inputs, graphs), find_rng_nodes(graphs)
 
     @graph_property
     def of_effects(self) -> tuple[list[str], Function]:

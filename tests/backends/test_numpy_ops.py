@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
 
 from pymc_dm.backends.functions import interpret
-from pymc_dm.backends.numpy_ops import numpy_function
+from pymc_dm.backends.numpy_ops import numpy_function, with_quick_draws
 
 X, N = pt.tensor("x", shape=(None, 1, None)), pt.tensor("n", dtype="int64", shape=(None, 1, None))
 REALS = np.array([-np.inf, -800, -40, -0.7, -1e-20, 0, 1e-20, 2, 20, 40, 800, np.inf, np.nan, 1])
@@ -45,3 +45,10 @@ def test_shortcut_equals_pytensor(name):
     (found,) = interpret([X, N], [graph])(*ARGUMENTS)
     assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
     assert_allclose(found, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("size", [None, (7, 50)])
+def test_categorical_draws_are_pytensors_own(size):
+    op, p = pt.random.categorical, np.random.default_rng(0).dirichlet(np.ones(4), 50)
+    ours, theirs = (e.rng_fn(np.random.default_rng(1), p, size) for e in (with_quick_draws(op), op))
+    np.testing.assert_array_equal(ours, theirs, strict=True)

@@ -1,5 +1,7 @@
 """The package's own rewrites change no value and no gradient."""
 
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -77,3 +79,18 @@ def test_a_softmax_equals_scipys(axis):
         found, [shares, special.log_softmax(values, axis), gradient], strict=True
     ):
         assert_allclose(ours, expected, atol=1e-12)
+
+
+def test_truncated_draws_keep_no_room_for_each_step_of_rejection():
+    rates = pt.dvector("rates")
+    function = in_numpy([rates], [pm.Truncated.dist(pm.Poisson.dist(rates), lower=1)])
+    function(np.full(2, 3.0))
+    tracemalloc.start()
+    try:
+        (draws,) = function(np.full(2000, 3.0))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert draws.min() == 1
+    # Room for all 10,000 steps would take 160 MB.
+    assert peak < 5e6

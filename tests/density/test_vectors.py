@@ -68,10 +68,20 @@ def test_kl_gives_the_sample_moments():
         assert_allclose(idata["estimate"][name], expected, atol=1e-6)
 
 
-def test_a_column_that_is_nearly_a_total_leaves_the_score_at_the_likelihoods():
+def with_a_total(error):
     rng = np.random.default_rng(0)
     parts = rng.normal(size=(400, 2)) + 5 * (rng.random((400, 1)) < 0.4)
-    rows = np.column_stack([parts, parts.sum(axis=1) + rng.normal(0, 1e-3, 400)])
+    return np.column_stack([parts, parts.sum(axis=1) + rng.normal(0, error, 400)])
+
+
+@pytest.mark.filterwarnings("ignore::pymc_dm.IdentifiabilityWarning")
+def test_a_total_that_stalls_the_search_is_named():
+    with pytest.warns(dm.ConvergenceWarning, match="Entry 2 of .* is all but a linear function"):
+        dm.fit(model=normal_mixture(with_a_total(1e-5), 2), backend="python", **QUIET)
+
+
+def test_a_column_that_is_nearly_a_total_leaves_the_score_at_the_likelihoods():
+    rows = with_a_total(1e-3)
     idata = dm.fit(model=normal_mixture(rows, 2), backend="python", **QUIET)
     peer = GaussianMixture(2, reg_covar=0, tol=1e-9, random_state=0).fit(rows)
     assert float(idata["fit"]["score"]) == pytest.approx(400 * peer.score(rows), abs=0.1)

@@ -84,7 +84,8 @@ def test_no_call_changes_the_model_the_data_or_the_settings():
     with warnings.catch_warnings(action="ignore"):
         dm.sample(5, **briefly)
         assert state(model) == before
-        trace = pm.sample(20, initvals=dm.initvals(idata), **briefly)
+        uncompiled = {"compile_kwargs": {"mode": "FAST_COMPILE"}, **briefly}
+        trace = pm.sample(20, initvals=dm.initvals(idata), **uncompiled)
     assert_allclose(trace["posterior"]["mean"].mean(), data.mean(), rtol=0.1)
 
 
