@@ -129,9 +129,9 @@ def _redundant_entry(fitted: Fitted) -> str:
         left = np.abs(np.linalg.qr(centred, mode="r").diagonal()) / np.linalg.norm(centred, axis=0)
         if (left < _REDUNDANT).any():
             return (
-                f"Entry {np.argmax(left < _REDUNDANT)} of {part.mixture.name!r} is all but a linear "
-                "function of the earlier ones, as a total is. Leave it out, or fit its residual "
-                "in its place."
+                f"Entry {np.argmax(left < _REDUNDANT)} of {part.mixture.name!r} is all but a "
+                "linear function of the earlier ones, as a total is. Leave it out, or subtract "
+                "that function from it."
             )
     return ""
 

@@ -104,7 +104,7 @@ def _in_blocks(objective: Objective, at: Evaluation) -> Scores | None:
 
 
 def _norms(mass: Array, scores: Array) -> float:
-    return float(mass[mass > 0] @ np.sqrt(np.vecdot(scores, scores)[mass > 0]))
+    return float(mass[mass > 0] @ np.sqrt(np.einsum("ij,ij->i", scores, scores)[mass > 0]))
 
 
 def _gram(rows: Array) -> Array:

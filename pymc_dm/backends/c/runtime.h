@@ -103,13 +103,8 @@ INLINE const Index* fold_by_row(double* w, const Index* t, const Block&) {
     return t;
 }
 
-// Joins the rows of the last block to each lane's total, and then the lanes. It is not a template,
-// which would double the time that this file takes to compile.
-APART double joined(V (*combined)(V, V), V total, const V* totals, const Block& block) {
-    V row;
-    for (int lane = 0; lane < LANES; lane++) row[lane] = lane;
-    for (int v = 0; v < block.vectors; v++, row += LANES)
-        total = row < splat(block.count) ? combined(total, totals[v]) : total;
+// Joins the lanes. It is not a template, which would take much longer to compile.
+APART double joined(V (*combined)(V, V), V total) {
     V all = total;
     for (int lane = 1; lane < LANES; lane++) all = combined(all, splat(total[lane]));
     return all[0];
@@ -118,20 +113,27 @@ APART double joined(V (*combined)(V, V), V total, const V* totals, const Block& 
 // Each lane keeps a total of its own, until the last block.
 template <class Combiner, class... Factors>
 INLINE const Index* fold_over_rows(double* w, const Index* t, const Block& block) {
-    const Index entries = *t++, terms = *t++;
-    for (Index left = entries; left--; t += 2) {
-        V totals[VECTORS];
-        t = fold<VECTORS, Combiner, Factors...>(totals, w, t, terms);
-        V* running = (V*)(w + t[0]);
-        V total = block.start ? *running : Combiner::first();
-        if (block.is_last) {
-            V last[VECTORS];
-            UNROLLED for (int v = 0; v < VECTORS; v++) last[v] = totals[v];
-            w[t[1]] = joined(Combiner::of, total, last, block);
-        } else {
-            UNROLLED for (int v = 0; v < VECTORS; v++) total = Combiner::of(total, totals[v]);
-            *running = total;
+    const Index entries = *t++, terms = *t++, width = terms * sizeof...(Factors);
+    V rows_of_first;
+    for (int lane = 0; lane < LANES; lane++) rows_of_first[lane] = lane;
+    for (Index left = entries; left--; t += width + 2) {
+        V* running = (V*)(w + t[width]);
+        // With two totals, a term need not wait for the one before.
+        V even = block.start ? *running : Combiner::first(), odd = Combiner::first();
+        for (const Index* at = t; at < t + width; at += sizeof...(Factors)) {
+            if (block.count == BLOCK) {
+                UNROLLED for (int v = 0; v < VECTORS; v += 2) {
+                    even = Combiner::of(even, term<Factors...>(w, at, v));
+                    odd = Combiner::of(odd, term<Factors...>(w, at, v + 1));
+                }
+                continue;
+            }
+            V row = rows_of_first;
+            for (int v = 0; v < block.vectors; v++, row += LANES)
+                even = row < splat(block.count) ? Combiner::of(even, term<Factors...>(w, at, v)) : even;
         }
+        *running = Combiner::of(even, odd);
+        if (block.is_last) w[t[width + 1]] = joined(Combiner::of, *running);
     }
     return t;
 }

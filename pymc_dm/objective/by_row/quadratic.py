@@ -21,8 +21,8 @@ _BLOCK = 2000
 _STEP, _LARGEST_CHANGE = 1e-4, 1e-2
 # The share by which a quadratic may miss a log-density.
 _TOLERANCE = 1e-8
-# A component with less than this share of a row adds nothing to the row's score but rounding.
-_NEGLIGIBLE = 1e-14
+# A component with less than this share of a row adds less than the differences' own error.
+_NEGLIGIBLE = 1e-11
 
 
 class _NotQuadraticError(ArithmeticError):
@@ -33,14 +33,16 @@ class _Component(NamedTuple):
     """One component's gradient, as a polynomial in standardised rows."""
 
     centre: Array
+    # A triangular root of its covariance, and the inverse of that root's transpose.
     root: Array
+    whitening: Array
     # The coordinates that move it.
     coordinates: Array
     # (monomial, coordinate)
     slopes: Array
 
     def standardised(self, points: Array) -> Array:
-        return np.asarray((points - self.centre) @ np.linalg.inv(self.root))
+        return np.asarray((self.whitening @ (points - self.centre).T).T)
 
     def terms(self, points: Array) -> Array:
         return monomials(self.standardised(points))
@@ -120,7 +122,9 @@ class QuadraticDerivatives:
             table = np.array([np.append(height[0, k], -gradient) for height, gradient in at_nodes])
             table = np.linalg.solve(monomials(nodes), table)
             coordinates = np.flatnonzero(table[:, 1:].any(axis=0))
-            each = _Component(centre, root, coordinates, table[:, coordinates + 1])
+            each = _Component(
+                centre, root, np.linalg.inv(root.T), coordinates, table[:, coordinates + 1]
+            )
             components.append(each)
             fitted = _polynomial(table[:, 0], each.standardised(values[own > least, k]))
             if not np.allclose(fitted, heights[own > least], _TOLERANCE, _TOLERANCE):
@@ -167,8 +171,9 @@ def _scores(components: list[_Component], points: Array, shares: Array, size: in
     found = np.zeros((size, len(points)))
     for each, own in zip(components, shares.T, strict=True):
         # A row with no share may be too far away to square.
-        near = np.where(own[:, None] > 0, points, each.centre)
-        found[each.coordinates] += each.slopes.T @ (each.terms(near).T * own)
+        terms = each.terms(np.where(own[:, None] > 0, points, each.centre)).T
+        terms *= own
+        found[each.coordinates] += each.slopes.T @ terms
     return found.T
 
 
@@ -194,10 +199,10 @@ def _add_products(
 
 def _polynomial(coefficients: Array, points: Array) -> Array:
     """``monomials(points) @ coefficients``, without the memory for the monomials."""
-    padded = np.column_stack([np.ones(len(points)), points])
-    form = np.zeros((padded.shape[1],) * 2)
+    padded = np.vstack([np.ones(len(points)), points.T])
+    form = np.zeros((len(padded),) * 2)
     form[np.triu_indices(len(form))] = coefficients
-    return np.asarray(np.vecdot(padded @ form, padded))
+    return np.asarray(((form @ padded) * padded).sum(axis=0))
 
 
 def _moments(points: Array, weights: Array) -> tuple[Array, Array]:

@@ -46,7 +46,9 @@ class Rows(NamedTuple):
         """The coefficients and the total weight, for each row of `weights`."""
         totals, p = weights @ self.products, len(self.design)
         moments = totals[:, :-1].reshape(-1, p, p + 1)
-        gram = moments[..., :p] * (1 + _RIDGE * np.eye(p)) + 1e-100 * np.eye(p)
+        gram = moments[..., :p]
+        diagonal = np.einsum("sii->si", gram)
+        diagonal += _RIDGE * diagonal + 1e-100
         return np.linalg.solve(gram, moments[..., p:])[..., 0], totals[:, -1] + 1e-100
 
     def squares(self, coefficients: Array) -> Array:
