@@ -118,6 +118,7 @@ GRAPHS = {
             pt.switch((COUNT > 1) | ~(ROWS[:, 0] < 0), COUNT * 3 - 1, abs(-COUNT)),
             pt.maximum(pt.log(ROWS), 0) + pt.minimum(0, pt.sqrt(ROWS + 1)),
             pt.clip(ROWS, -1, P[0]),
+            ROWS ** P[0] + P[1] ** COUNT[:, None] + pt.sqrt(P[2]) * pt.gammaln(P[3]),
             pt.isnan(pt.log(ROWS)) & pt.isinf(1 / COUNT)[:, None],
             (3 * ROWS).astype("int64") // 2 & 3,
             ROWS.astype("float32") * np.float32(0.1),
@@ -156,6 +157,28 @@ def test_arrays_of_unequal_lengths_are_refused_and_results_are_not_reused():
         function(np.ones((5, 3)), np.ones(4))
     first, second = (function(np.ones((2, 3)), np.full(2, each))[0] for each in (1.0, 2.0))
     assert_array_equal([first, second], [[2, 2], [3, 3]])
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        np.ascontiguousarray,
+        np.asfortranarray,
+        lambda each: each[::-1, ::-1],
+        lambda each: np.repeat(each, 2, axis=0)[::2],
+        lambda each: np.broadcast_to(each[:, :1], each.shape),
+        lambda each: np.broadcast_to(each[:1], each.shape),
+    ],
+    ids=["C", "Fortran", "reversed", "every other", "equal components", "equal rows"],
+)
+def test_arrays_may_have_any_layout(layout):
+    vectors = pt.tensor(shape=(None, 3, 2))
+    function = module.in_c([vectors], [vectors * 2, vectors.sum(axis=0), (vectors + 1).T])
+    values = layout(np.random.default_rng(0).normal(size=(70, 3, 2)))
+    for own, expected in zip(
+        function(values), [values * 2, values.sum(0), values.T + 1], strict=True
+    ):
+        assert_allclose(own, expected, rtol=1e-13, atol=1e-13)
 
 
 def regression(n_coefficients):

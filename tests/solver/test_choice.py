@@ -5,9 +5,10 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 from sklearn.datasets import load_iris
 from sklearn.metrics import adjusted_rand_score
 from support import QUIET, REFERENCE_DATA, needs_reference_data, poisson_model, within_errors
@@ -142,6 +143,27 @@ def test_a_dropped_class_is_announced_and_its_rival_can_be_taken():
     assert_allclose(idata["rivals"]["lam"][0], other["estimate"]["lam"], rtol=1e-2)
     with pytest.raises(ValueError, match="no rivals"):
         dm.initvals(other, rival=0)
+
+
+def test_a_rivals_estimate_rests_on_all_the_rows_and_not_on_the_subsample():
+    rng = np.random.default_rng(0)
+    x, line = rng.normal(size=8000), rng.choice(3, 8000, p=[0.15, 0.55, 0.3])
+    y = rng.normal(np.array([0, 12, 40])[line] + np.array([1, -1, 2])[line] * x)
+    with pm.Model():
+        means = pm.Normal("a", shape=2) + pm.Normal("b", shape=2) * x[:, None]
+        pm.NormalMixture("y", pm.Dirichlet("w", np.ones(2)), means, pm.HalfNormal("sd"), observed=y)
+        with pytest.warns(dm.AmbiguityWarning, match="rival"):
+            rival = dm.fit(**QUIET)["rivals"].isel(rival=0)
+    assert rival["ignored_share"] == 0
+
+    def loss(theta):
+        means = theta[:2] + theta[2:4] * x[:, None]
+        densities = stats.norm.pdf(y[:, None], means, theta[4])
+        return -np.log(densities @ [theta[5], 1 - theta[5]]).sum()
+
+    # It ignores nothing, so it is a maximum of the likelihood.
+    found = np.hstack([rival["a"], rival["b"], rival["sd"], rival["w"][0]])
+    assert loss(found) - optimize.minimize(loss, found, method="Nelder-Mead").fun < 0.01
 
 
 def test_a_phantom_that_loses_its_smallest_class_warns():

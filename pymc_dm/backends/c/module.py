@@ -59,9 +59,8 @@ def _caller(
     A result's rows lie next to each other, since NumPy is many times slower along short runs.
     """
     given, made = ([workspace[each] for each in side] for side in (kernel.inputs, kernel.outputs))
-    counted, row_axis = next(
-        ((i, e.row_axis) for i, e in enumerate(given) if e.is_by_row), (0, None)
-    )
+    row_axes = [(place, each.row_axis) for place, each in enumerate(given) if each.is_by_row]
+    counted, row_axis = row_axes[0] if row_axes else (0, None)
     makers = list(map(_maker, made))
     cast = [(place, e.dtype) for place, e in enumerate(kernel.outputs) if e.dtype != "float64"]
 

@@ -19,10 +19,9 @@ _OF_WHOLE_OR_REAL = {
     "Clip": "{0} < {1} ? {1} : {0} > {2} ? {2} : {0}",
 }
 _OF_ANY = {"Switch": "{0} != ZERO ? {1} : {2}", "Second": "{1}", "Identity": "{0}", "Hold": "{0}"}
-_OF_REAL = {
-    "Cast": "{0}",
-    "TrueDiv": "{0} / {1}",
-    "Reciprocal": "ONE / {0}",
+_OF_REAL = {"Cast": "{0}", "TrueDiv": "{0} / {1}", "Reciprocal": "ONE / {0}"}
+# Each of these takes as long as dozens of the others.
+_SLOW = {
     "Exp": "exp_of({0})",
     "Expm1": "expm1_of({0})",
     "Log": "log_of({0})",
@@ -45,7 +44,7 @@ _TESTS = {
 }
 # By the type of the output.
 _FORMULAS = {
-    "float64": _OF_ANY | _OF_WHOLE_OR_REAL | _OF_REAL,
+    "float64": _OF_ANY | _OF_WHOLE_OR_REAL | _OF_REAL | _SLOW,
     "int64": _OF_ANY | _OF_WHOLE_OR_REAL,
     "bool": _OF_ANY | _TESTS,
 }
@@ -61,7 +60,7 @@ class ScalarCode(NamedTuple):
 
     @property
     def is_slow(self) -> bool:
-        return self.formula is None or "_of(" in self.formula or "by_lane" in self.formula
+        return self.formula is None or self.formula in _SLOW.values()
 
 
 def scalar_code(op: Any, dtypes: list[str], output_dtypes: list[str]) -> ScalarCode:
