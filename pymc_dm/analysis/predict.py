@@ -13,6 +13,7 @@ from pymc_dm.analysis.new_covariates import fitted_covariates, new_covariates
 from pymc_dm.analysis.new_units import as_fitted, extended, place_of
 from pymc_dm.analysis.predictive import Predictive, Uncertain, in_blocks
 from pymc_dm.analysis.restore_units import restore_units
+from pymc_dm.analysis.tails import Tails
 from pymc_dm.analysis.unit_predictive import UnitPredictive
 from pymc_dm.arguments import Seed
 from pymc_dm.arrays import Array
@@ -27,8 +28,6 @@ from pymc_dm.results.summary import check_level, shifted
 
 _COLUMNS = ["mean", "lower", "upper", "predictive_lower", "predictive_upper"]
 _PARAMETER_DRAWS, _PARAMETER_DRAWS_OF_UNITS = 400, 100
-# So many numbers of a fit of units are simulated at once.
-_BLOCK = 2000
 # The step of a derivative, in standard errors.
 _STEP = 1e-3
 
@@ -168,14 +167,16 @@ def _warn_of_names(idata: Result, subjects: Array | None) -> None:
 
 def _unit_table(fitted: UnitPredictive, level: float, rng: np.random.Generator) -> Array:
     """(column, entry)"""
-    points, blocks = _points(fitted, _PARAMETER_DRAWS_OF_UNITS, rng), []
-    for start in range(0, len(fitted.slots), _BLOCK):
-        weights, means, new = fitted.simulated(points, slice(start, start + _BLOCK), rng)
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        ends = partial(np.quantile, q=tails, axis=0, weights=weights, method="inverted_cdf")
-        average = np.average(new, axis=0, weights=weights)
-        blocks.append([*ends(means), *ends(new), average, new.min(axis=0), new.max(axis=0)])
-    own_lower, own_upper, low, high, average, *reach = np.concatenate(blocks, axis=1)
+    points, n = _points(fitted, _PARAMETER_DRAWS_OF_UNITS, rng), len(fitted.slots)
+    of_means, of_values = (Tails(n, len(points) * fitted.draws_a_point, level) for _ in range(2))
+    total, n_points, least, greatest = np.zeros(n), 0, np.full(n, np.inf), np.full(n, -np.inf)
+    for each in fitted.simulated(points, rng):
+        of_means.add(each.means)
+        of_values.add(each.values)
+        total, n_points = total + each.values.mean(axis=1), n_points + 1
+        least, greatest = np.minimum(least, each.least), np.maximum(greatest, each.greatest)
+    (own_lower, own_upper), (low, high) = of_means.limits(), of_values.limits()
+    average, reach = total / n_points, [least, greatest]
     mean, lower, upper = with_limits(fitted, fitted.mean, level, np.array(reach))
     # A subject's own mean is uncertain through its class and effects as well.
     is_own = (fitted.family.sizes[fitted.slots] > 0) & ~np.isnan(lower)

@@ -153,6 +153,9 @@ def _charge(box: Box, n: float) -> float:
 
 def _binned(log_f: Array, log_boxes: Array, counts: Array) -> tuple[Array, Array]:
     """(row, source) densities of the model and the boxes, in any unit for each row; and counts."""
+    if not (is_seen := counts > 0).all():
+        # A resample leaves some units out, and a bin of those alone would have no mean.
+        log_f, log_boxes, counts = log_f[is_seen], log_boxes[is_seen], counts[is_seen]
     if len(counts) > _MANY_ROWS:
         top = log_boxes.max(axis=1, initial=-1e3)
         gaps = np.round((log_f - top).clip(-300, 30) / _BIN)

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from pymc_dm.data.table import Table
 from pymc_dm.density.boxes import Line, far_box, nested_boxes, spikes
-from pymc_dm.density.noise import BINARY, MIXTURE, SINGLE, Noise
+from pymc_dm.density.noise import BINARY, MIXTURE, SINGLE, Noise, paying_shares
 from pymc_dm.density.support import Support
 
 REAL, COUNTS, POSITIVE = Support(False), Support(True), Support(False, 0.0)
@@ -106,3 +106,15 @@ def test_rare_events_are_not_noise():
     y, counts = np.array([0, 1]), np.array([9980.0, 20.0])
     line = line_of(y, COUNTS, counts)
     assert not Noise.best(line, line.position, np.log(counts / 10_000), BINARY).boxes
+
+
+@pytest.mark.parametrize("n", [300, 5000])
+def test_units_that_a_resample_leaves_out_do_not_count(n):
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(n) < 0.1, rng.uniform(-50, 50, n), rng.normal(size=n))
+    log_f, log_box, counts = stats.norm.logpdf(y), np.log(0.01), rng.poisson(1.0, n)
+    (share,) = paying_shares(log_f, np.full((n, 1), log_box), counts, np.ones(1))
+    expected = optimize.minimize_scalar(
+        lambda e: -counts @ np.logaddexp(log_f + np.log1p(-e), log_box + np.log(e)), bounds=(0, 1)
+    )
+    assert share == pytest.approx(expected.x, abs=0.002)
