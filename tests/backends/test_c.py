@@ -63,6 +63,16 @@ def test_gamma_functions_equal_scipys():
     assert_allclose(digamma, special.psi(values), rtol=1e-12, atol=1e-14)
 
 
+def test_error_functions_equal_scipys():
+    rng, x = np.random.default_rng(0), pt.dvector()
+    sizes = 10 ** rng.uniform(-300, 300, 9000)
+    values = np.concatenate([EDGES, sizes, -sizes, rng.uniform(-26, 30, 90_000)])
+    found = module.in_c([x], [pt.erf(x), pt.erfc(x), pt.erfcx(x)])(values)
+    # SciPy rounds the square in exp(x^2), which costs it three digits at the ends.
+    for own, reference in zip(found, [special.erf, special.erfc, special.erfcx], strict=True):
+        assert_allclose(own, reference(values), rtol=2e-13, atol=1e-307)
+
+
 P, ROWS, COUNT = pt.tensor(shape=(6,)), pt.tensor(shape=(None, 3)), pt.lvector()
 OTHERS = pt.dvector()
 MATRIX, PLACES = P.reshape((3, 2)), np.array([2, 0, 2])
@@ -122,7 +132,10 @@ GRAPHS = {
             pt.isnan(pt.log(ROWS)) & pt.isinf(1 / COUNT)[:, None],
             (3 * ROWS).astype("int64") // 2 & 3,
             ROWS.astype("float32") * np.float32(0.1),
-            pt.psi(COUNT + P[1]) + pt.erfcx(ROWS[:, 0]) + pt.erfc(P[2]),
+            pt.psi(COUNT + P[1])
+            + pt.erfcx(ROWS[:, 0])
+            + pt.erfc(P[2])
+            + pt.arctan(P[3]) * pt.tanh(ROWS[:, 1]),
             pt.grad(pt.gammaincc(P[0], abs(ROWS[:3])).sum(), P),
             ROWS,
             pt.constant(2.5),

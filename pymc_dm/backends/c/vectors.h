@@ -117,6 +117,21 @@ APART V by_lane(V x, int lanes) {
     return x;
 }
 static inline double square_root(double x) { return __builtin_sqrt(x); }
+static inline double error_function(double x) { return __builtin_erf(x); }
+static inline double error_complement(double x) { return __builtin_erfc(x); }
+
+// exp(x^2) erfc(x), for a normal's tail. PyTensor's own takes a second to compile.
+static inline double scaled_complement(double x) {
+    if (x < -27) return __builtin_inf();
+    const double square = x * x, z = 0.5 / square;
+    // The last factor puts back what the square has rounded away.
+    if (x < 26) return __builtin_exp(square) * __builtin_erfc(x) * (1 + __builtin_fma(x, x, -square));
+    // Beyond that erfc underflows, and eight terms of the asymptotic series give every digit.
+    double series = 1;
+    for (int odd = 13; odd > 0; odd -= 2) series = 1 - odd * z * series;
+    const double root_of_pi = 0x1.c5bf891b4ef6bp0;
+    return series / x / root_of_pi;
+}
 
 APART V power_of(V x, V y, int lanes) {
     for (int lane = 0; lane < lanes; lane++) x[lane] = __builtin_pow(x[lane], y[lane]);
