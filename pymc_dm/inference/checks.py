@@ -126,7 +126,8 @@ def _redundant_entry(fitted: Fitted) -> str:
         if part.mixture.kind.discrete or kept.ndim == 1 or len(kept) <= 2 * kept.shape[1]:
             continue
         centred = kept - kept.mean(axis=0)
-        left = np.abs(np.linalg.qr(centred, mode="r").diagonal()) / np.linalg.norm(centred, axis=0)
+        root = np.asarray(np.linalg.qr(centred, mode="r"))
+        left = np.abs(root.diagonal()) / np.linalg.norm(centred, axis=0)
         if (left < _REDUNDANT).any():
             return (
                 f"Entry {np.argmax(left < _REDUNDANT)} of {part.mixture.name!r} is all but a "
