@@ -176,8 +176,8 @@ def _unit_table(fitted: UnitPredictive, level: float, rng: np.random.Generator) 
         total, n_points = total + each.values.mean(axis=1), n_points + 1
         least, greatest = np.minimum(least, each.least), np.maximum(greatest, each.greatest)
     (own_lower, own_upper), (low, high) = of_means.limits(), of_values.limits()
-    average, reach = total / n_points, [least, greatest]
-    mean, lower, upper = with_limits(fitted, fitted.mean, level, np.array(reach))
+    average = total / n_points
+    mean, lower, upper = with_limits(fitted, fitted.mean, level, np.array([least, greatest]))
     # A subject's own mean is uncertain through its class and effects as well.
     is_own = (fitted.family.sizes[fitted.slots] > 0) & ~np.isnan(lower)
     lower = np.where(is_own, np.minimum(own_lower, mean), lower)

@@ -81,9 +81,8 @@ class UnitPredictive(Uncertain):
             draws = [self._in_class(criterion, state, k, rng) for k in classes.tolist()]
             weights, means, values = map(np.column_stack, zip(*draws, strict=True))
             # A slot for which no draw has any weight takes them all alike.
-            places = systematic_resample(np.nan_to_num(weights).clip(1e-300, 1e100), rng)[
-                self.slots
-            ]
+            weights = np.nan_to_num(weights).clip(1e-300, 1e100)
+            places = systematic_resample(weights, rng)[self.slots]
             yield Simulated(
                 np.take_along_axis(means, places, axis=1),
                 np.take_along_axis(values, places, axis=1),

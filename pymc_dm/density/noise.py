@@ -162,7 +162,7 @@ def _binned(log_f: Array, log_boxes: Array, counts: Array) -> tuple[Array, Array
         pattern, levels = np.zeros((2, len(top)))
         for column in log_boxes.T:
             is_inside = np.isfinite(column)
-            pattern += pattern + is_inside
+            pattern = 2 * pattern + is_inside
             # Most boxes are level, and this tells apart the rows of one that is not.
             np.add(levels, column - top, out=levels, where=is_inside)
         bins = pd.factorize(hashes(gaps, pattern, np.round(levels / _BIN / 5)))[0]

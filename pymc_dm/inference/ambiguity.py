@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_dm.arrays import Array, end_to_end
-from pymc_dm.data.hashing import hashes
+from pymc_dm.data.hashing import distinct_rows
 from pymc_dm.data.rows import places_in
 from pymc_dm.density.boxes import ends_of
 from pymc_dm.errors import AmbiguityWarning, warn
@@ -205,12 +205,11 @@ def _log_even_density(part: Part, is_ignored: Array, members: Array) -> Array:
 
 def _is_spike(part: Part, rows: Array, members: Array, log_class: Array) -> bool:
     """Whether a class is nearly all one value, or has far more of one than its family would."""
-    table, kind = part.table, hashes(part.table.values)
-    own = rows[members > 0]
+    table, own = part.table, rows[members > 0]
     # Among all the rows, since a subsample's value stands for its neighbours too.
-    values, place = np.unique(kind, return_inverse=True)
+    examples, place = distinct_rows(table.values)
     counts = np.bincount(place, table.counts)[place[own]]
-    by_value = np.bincount(place[own], members[members > 0], len(values))
+    by_value = np.bincount(place[own], members[members > 0], len(examples))
     commonest = by_value.argmax()
     share = min(by_value[commonest], counts[place[own] == commonest][0] / table.n_observations)
     if not part.mixture.kind.discrete:
